@@ -1,0 +1,53 @@
+package pool
+
+import "github.com/paceline-io/paceline/pkg/image"
+
+// Report is what an agent says of itself. Its lists are sorted, and none grows with the number of chunks.
+type Report struct {
+	StoreID string `json:"storeID"`
+	// DiskBytes is the size of the file system that holds the data folder. UsedBytes is what placed copies take.
+	DiskBytes int64 `json:"diskBytes"`
+	UsedBytes int64 `json:"usedBytes"`
+	// FetchedBytes counts the compressed bytes that volumes drew from peers since the agent started.
+	FetchedBytes int64 `json:"fetchedBytes"`
+	// Epoch is the layout that the agent has. EpochReached is the last one for which it held every copy placed on it.
+	Epoch        uint64 `json:"epoch"`
+	EpochReached uint64 `json:"epochReached"`
+	// Images lists the images that the agent knows, by ID, each with the last reset that it has carried out.
+	Images   map[string]Reset `json:"images,omitempty"`
+	Imports  []Import         `json:"imports,omitempty"`
+	Profiles []Profile        `json:"profiles,omitempty"`
+	Volumes  []Volume         `json:"volumes,omitempty"`
+}
+
+// Import is an import that this agent receives or has received. The agent, not the importer, vouches for its
+// figures. A complete import is reported, across restarts, until its image is in the State or a day has passed.
+type Import struct {
+	// ImageID is the name in the importer's certificate.
+	ImageID string `json:"imageID"`
+	// DoneBytes of the image have arrived. VirtualBytes is 0 while the image's size is unknown.
+	DoneBytes    int64 `json:"doneBytes"`
+	VirtualBytes int64 `json:"virtualBytes"`
+	// StoredBytes is the size of one copy of the image's distinct chunks.
+	StoredBytes int64 `json:"storedBytes"`
+	// Digest is zero until every copy of every chunk is durable.
+	Digest image.Digest `json:"digest,omitzero"`
+}
+
+// Profile sums up an access profile that the agent keeps a copy of.
+type Profile struct {
+	Image     image.Digest `json:"image"`
+	Namespace string       `json:"namespace"`
+	Name      string       `json:"name"`
+	Instances int64        `json:"instances"`
+	Chunks    int64        `json:"chunks"`
+}
+
+// Volume is a volume on the agent's node.
+type Volume struct {
+	Spec VolumeSpec `json:"spec"`
+	// Boot is nil until the instance is ready, and stays nil if the agent restarted before then.
+	Boot *Boot `json:"boot,omitempty"`
+	// Error says why the volume could not be opened.
+	Error string `json:"error,omitempty"`
+}

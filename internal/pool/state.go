@@ -1,0 +1,99 @@
+// Package pool is the language between a control plane and its agents. The control plane, which is the API server
+// in a cluster and a file in local mode, hands each agent a State, and each agent answers with a Report.
+package pool
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+// Format is the version of the JSON encodings of State and Layout.
+const Format = 1
+
+// State is everything an agent needs to know. An agent keeps the last one on disk and serves from it while the
+// control plane is away.
+type State struct {
+	Layout   Layout   `json:"layout"`
+	Settings Settings `json:"settings"`
+	// Addresses maps a node's name to the host:port of its peer service. They change without a new epoch.
+	Addresses map[string]string `json:"addresses"`
+	// Images holds the images whose import is complete, and no others.
+	Images []Image `json:"images"`
+}
+
+// Settings is the repository's configuration.
+type Settings struct {
+	ChunkSize int `json:"chunkSize"`
+	// CacheBytes bounds the node cache on disk, MemoryCacheBytes the decompressed chunks in memory.
+	CacheBytes       int64      `json:"cacheBytes"`
+	MemoryCacheBytes int64      `json:"memoryCacheBytes"`
+	WriteCache       WriteCache `json:"writeCache"`
+	// DiskModel names the model of the nodes' drives. With PaceDisk, real I/O is slowed to it.
+	DiskModel string `json:"diskModel"`
+	PaceDisk  bool   `json:"paceDisk,omitempty"`
+	// MountNamespaces lists the namespaces whose images the kernel may mount as file systems.
+	MountNamespaces []string `json:"mountNamespaces,omitempty"`
+}
+
+// WriteCache configures each node's non-volatile write cache. Destaging starts when HighPercent of it is dirty and
+// stops at LowPercent.
+type WriteCache struct {
+	Bytes       int64 `json:"bytes"`
+	HighPercent int   `json:"highPercent"`
+	LowPercent  int   `json:"lowPercent"`
+}
+
+// DefaultSettings returns the settings of a repository that states none.
+func DefaultSettings() Settings {
+	return Settings{
+		ChunkSize:        256 << 10,
+		CacheBytes:       10 << 30,
+		MemoryCacheBytes: 256 << 20,
+		WriteCache:       WriteCache{Bytes: 64 << 20, HighPercent: 90, LowPercent: 15},
+		DiskModel:        "ssd",
+	}
+}
+
+// Image is an imported image.
+type Image struct {
+	// ID is never used for another image: it is the DiskImage's UID in a cluster.
+	ID        string       `json:"id"`
+	Namespace string       `json:"namespace"`
+	Name      string       `json:"name"`
+	Digest    image.Digest `json:"digest"`
+	// SharedWith lists the other namespaces that may use the image. "*" stands for all.
+	SharedWith []string `json:"sharedWith,omitempty"`
+	Reset      Reset    `json:"reset,omitzero"`
+}
+
+// Reset asks agents to forget. An agent that sees Caches change empties its node cache of the image, and one that
+// sees Profiles change deletes the image's access profiles.
+type Reset struct {
+	Caches   int64 `json:"caches,omitempty"`
+	Profiles int64 `json:"profiles,omitempty"`
+}
+
+// UsableFrom reports whether a workload in the namespace may use the image.
+func (i Image) UsableFrom(namespace string) bool {
+	return namespace != "" &&
+		(namespace == i.Namespace || slices.Contains(i.SharedWith, namespace) || slices.Contains(i.SharedWith, "*"))
+}
+
+// Image finds an image by name.
+func (s State) Image(namespace, name string) (Image, bool) {
+	at := slices.IndexFunc(s.Images, func(i Image) bool { return i.Namespace == namespace && i.Name == name })
+	if at < 0 {
+		return Image{}, false
+	}
+	return s.Images[at], true
+}
+
+// CheckFormat refuses data of a format that this version does not know. what names the data in the error.
+func CheckFormat(what string, format int) error {
+	if format != Format {
+		return fmt.Errorf("%s has format %d, and this version of Paceline reads format %d", what, format, Format)
+	}
+	return nil
+}
