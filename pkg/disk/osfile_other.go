@@ -1,0 +1,11 @@
+//go:build !linux
+
+package disk
+
+import "errors"
+
+func (osFile) DropCache() error { return nil }
+
+func (osFile) allocate(_, _ int64) error { return errors.ErrUnsupported }
+
+func (osFile) punchHole(_, _ int64) error { return errors.ErrUnsupported }

@@ -1,0 +1,172 @@
+package disk
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// fileSpacing is the distance between files on the modelled drive: no access runs on from one into the next.
+const fileSpacing = 1 << 44
+
+// pacer holds a drive's timeline and its page cache. A request books the next free stretch of the timeline and sleeps
+// until that ends, with no lock held, which serves requests one at a time in order of arrival.
+type pacer struct {
+	model Model
+	clock Clock
+	busy  *atomic.Int64
+
+	mu        sync.Mutex
+	busyUntil time.Time
+	// late is by how much the last sleeper overslept. The next request is booked that much earlier, so that a caller
+	// who issues one request after another keeps to the model's pace.
+	late     time.Duration
+	head     int64
+	files    map[string]*cachedFile
+	nextBase int64
+}
+
+// cachedFile is what the page cache holds of one file. The pacer's mutex guards it.
+type cachedFile struct {
+	pacer           *pacer
+	base            int64 // the address on the drive of the file's first byte
+	resident, dirty extents
+	arriving        []arrival // resident, but still on its way from the drive
+	writtenAt       time.Time // when the last write-back ends
+}
+
+type arrival struct {
+	extent
+	at time.Time
+}
+
+func newPacer(m Model, clock Clock, busy *atomic.Int64) *pacer {
+	return &pacer{model: m, clock: clock, busy: busy, head: -1, files: map[string]*cachedFile{}}
+}
+
+func (p *pacer) file(name string) *cachedFile {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	f := p.files[name]
+	if f == nil {
+		f = &cachedFile{pacer: p, base: p.nextBase}
+		p.nextBase += fileSpacing
+		p.files[name] = f
+	}
+	return f
+}
+
+// move follows the renaming of a file or folder, or its removal if to is empty.
+func (p *pacer) move(from, to string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	moved := map[string]*cachedFile{}
+	if f := p.files[from]; f != nil {
+		moved[to] = f
+		delete(p.files, from)
+	} else {
+		for name, f := range p.files {
+			if rest, ok := strings.CutPrefix(name, from); ok && strings.HasPrefix(rest, "/") {
+				moved[to+rest] = f
+				delete(p.files, name)
+			}
+		}
+	}
+	if to != "" {
+		delete(p.files, to)
+		maps.Copy(p.files, moved)
+	}
+}
+
+// book puts an access on the timeline and returns when it ends.
+func (f *cachedFile) book(e extent) time.Time {
+	p := f.pacer
+	e = extent{f.base + e.start, f.base + e.end}
+	cost := p.model.cost(p.head, e)
+	p.busy.Add(int64(cost))
+	p.busyUntil = later(p.busyUntil, p.clock.Now().Add(-p.late)).Add(cost)
+	p.head, p.late = e.end, 0
+	return p.busyUntil
+}
+
+// wait sleeps until a booked time. The zero time stands for no booking.
+func (p *pacer) wait(until time.Time) {
+	if until.IsZero() {
+		return
+	}
+	if d := until.Sub(p.clock.Now()); d > 0 {
+		p.clock.Sleep(d)
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if until.Equal(p.busyUntil) {
+		p.late = min(p.clock.Now().Sub(until), maxLate)
+	}
+}
+
+// maxLate keeps one long stall from buying many requests their way past the model.
+const maxLate = 5 * time.Millisecond
+
+func (f *cachedFile) read(e extent) {
+	var until time.Time
+	f.pacer.mu.Lock()
+	now := f.pacer.clock.Now()
+	f.arriving = slices.DeleteFunc(f.arriving, func(a arrival) bool { return !a.at.After(now) })
+	for _, a := range f.arriving {
+		if a.start < e.end && e.start < a.end {
+			until = later(until, a.at)
+		}
+	}
+	for _, gap := range f.resident.missing(e) {
+		until = f.book(gap)
+		f.arriving = append(f.arriving, arrival{gap, until})
+	}
+	f.resident.add(e)
+	f.pacer.mu.Unlock()
+	f.pacer.wait(until)
+}
+
+func (f *cachedFile) write(e extent) {
+	f.pacer.mu.Lock()
+	defer f.pacer.mu.Unlock()
+	f.resident.add(e)
+	f.dirty.add(e)
+}
+
+// writeBack books the dirty runs, and returns when they and those of concurrent syncs are on the drive.
+func (f *cachedFile) writeBack() time.Time {
+	f.pacer.mu.Lock()
+	defer f.pacer.mu.Unlock()
+	if !f.writtenAt.After(f.pacer.clock.Now()) {
+		f.writtenAt = time.Time{}
+	}
+	for _, run := range f.dirty {
+		f.writtenAt = f.book(run)
+	}
+	f.dirty = nil
+	return f.writtenAt
+}
+
+// discard makes a range a hole, which costs nothing to read or to sync.
+func (f *cachedFile) discard(e extent) {
+	f.pacer.mu.Lock()
+	defer f.pacer.mu.Unlock()
+	f.dirty.remove(e)
+	f.resident.add(e)
+}
+
+func (f *cachedFile) drop() {
+	f.pacer.mu.Lock()
+	defer f.pacer.mu.Unlock()
+	f.resident = slices.Clone(f.dirty)
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
