@@ -5,9 +5,68 @@ SHELL := bash
 .DEFAULT_GOAL := help
 .DELETE_ON_ERROR:
 
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+IMAGE ?= paceline:dev
+# What `make test` tests, and extra flags for every `go test`, such as -run or -v.
+PACKAGES ?= ./...
+TESTFLAGS ?=
+# offline or stock: see hack/cluster.
+export CLUSTER ?= offline
+export PACELINE_DEBIAN ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/paceline/debian
 export CGO_ENABLED := 0
 
-.PHONY: generate generate-api generate-proto
+MODULES := . hack/generate hack/kind hack/lint
+SCRIPTS = $(shell grep -rlx '.!/usr/bin/env bash' .ci hack)
+
+.PHONY: help build demo image
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+build: ## Build bin/paceline
+	go build -ldflags '-s -w -X main.version=$(VERSION)' -o bin/paceline ./cmd/paceline
+
+demo: build ## Boot a fleet three times on local agents; needs only Go
+	bin/paceline demo
+
+image: ## Build the container image, named by IMAGE
+	docker build --build-arg VERSION='$(VERSION)' -t '$(IMAGE)' .
+
+.PHONY: test test-boot test-cluster e2e cluster debian-image
+# The race detector needs cgo, and so a C compiler, on Linux. CI never does without it.
+test: RACE = $(if $(or $(CI),$(shell command -v "$$(go env CC)")),-race)
+test: ## Run the unit and integration tests, with the race detector and a real API server
+	$(if $(RACE),,@echo 'no C compiler: testing without the race detector')
+	assets=$$(hack/kind/programs etcd kube-apiserver kubectl); \
+	KUBEBUILDER_ASSETS=$$assets CGO_ENABLED=$(if $(RACE),1,0) go test $(RACE) -timeout 20m $(TESTFLAGS) $(PACKAGES)
+
+e2e: test-boot ## Run test-boot, then test-cluster on a new kind cluster; needs root
+	trap 'hack/cluster down' EXIT; $(MAKE) cluster; $(MAKE) test-cluster
+
+test-boot: debian-image ## Boot Debian in QEMU from volumes of local agents
+	go test -tags e2e -count 1 -v -timeout 20m $(TESTFLAGS) ./test/boot
+
+cluster: ## Create the kind cluster and leave it running; `hack/cluster down` deletes it
+	hack/cluster up
+
+test-cluster: debian-image ## Load the current code into the running cluster and test it there
+	hack/cluster load
+	go test -tags e2e -count 1 -v -timeout 30m -exec '"$(CURDIR)/hack/cluster" run' $(TESTFLAGS) ./test/e2e
+
+debian-image:
+	hack/debian-image '$(PACELINE_DEBIAN)'
+
+.PHONY: lint verify generate generate-api generate-proto
+lint: bin/golangci-lint ## Run go vet, golangci-lint and shellcheck
+	go vet -tags e2e ./...
+	go vet -C hack/generate ./...
+	bin/golangci-lint run ./...
+	cd hack/generate && ../../bin/golangci-lint run --config ../../.golangci.yml ./...
+	$(if $(or $(CI),$(shell command -v shellcheck)),shellcheck $(SCRIPTS),@echo 'no shellcheck: scripts not checked')
+
+verify: ## Fail if a generated file, go.mod or go.sum is stale
+	hack/unchanged-by $(MAKE) generate
+	for module in $(MODULES); do go mod tidy -C $$module -diff; done
+
 generate: generate-api generate-proto ## Regenerate CRDs, RBAC, deep copies and protobuf code
 
 generate-api: bin/controller-gen
@@ -17,6 +76,7 @@ generate-api: bin/controller-gen
 generate-proto: bin/protogen bin/protoc-gen-go bin/protoc-gen-go-grpc
 	bin/protogen -plugin bin/protoc-gen-go -plugin bin/protoc-gen-go-grpc internal/wire/*.proto
 
+# Tools are pinned in modules of their own, so that their dependencies never move the product's.
 bin/controller-gen: hack/generate/go.mod
 	go build -C hack/generate -o ../../$@ sigs.k8s.io/controller-tools/cmd/controller-gen
 bin/protoc-gen-go: hack/generate/go.mod
@@ -25,3 +85,5 @@ bin/protoc-gen-go-grpc: hack/generate/go.mod
 	go build -C hack/generate -o ../../$@ google.golang.org/grpc/cmd/protoc-gen-go-grpc
 bin/protogen: hack/generate/go.mod hack/generate/protogen/main.go
 	go build -C hack/generate -o ../../$@ ./protogen
+bin/golangci-lint: hack/lint/go.mod
+	go build -C hack/lint -o ../../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint

@@ -1,0 +1,21 @@
+# One static binary and the CA certificates that imports over HTTPS need.
+
+# BUILDER_IMAGE supplies Go and the certificates. A builder that already holds /paceline is not asked to compile:
+# that is how the image is built where no module or Go image can be fetched.
+ARG BUILDER_IMAGE=golang:1.26
+ARG BASE_IMAGE=scratch
+
+FROM ${BUILDER_IMAGE} AS build
+WORKDIR /src
+COPY go.mod go.sum ./
+RUN test -e /paceline || go mod download
+COPY . .
+ARG VERSION=dev
+RUN test -e /paceline || CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=${VERSION}" -o /paceline ./cmd/paceline
+
+FROM ${BASE_IMAGE}
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+COPY --from=build /paceline /usr/local/bin/paceline
+ENV PATH=/usr/local/bin:/usr/bin:/bin
+USER 65532:65532
+ENTRYPOINT ["paceline"]
