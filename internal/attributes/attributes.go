@@ -1,0 +1,155 @@
+// Package attributes reads and writes the attributes of an inline CSI volume. The operator writes them into pod
+// templates, users write them by hand, and the agent parses them when a pod starts.
+package attributes
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"k8s.io/apimachinery/pkg/util/validation"
+
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+// Driver is the name of the CSI driver.
+const Driver = "csi.paceline.io"
+
+const (
+	keyImage          = "image"
+	keyImageNamespace = "imageNamespace"
+	keyDigest         = "digest"
+	keyMode           = "mode"
+	keyPrefetch       = "prefetch"
+	keyProfile        = "profile"
+	keyThreshold      = "thresholdPercent"
+	keyRollout        = "rollout"
+
+	// kubeletPrefix starts the keys in which the kubelet describes the pod.
+	kubeletPrefix = "csi.storage.k8s.io/"
+
+	modeFile         = "File"
+	modeFilesystem   = "Filesystem"
+	prefetchAdaptive = "Adaptive"
+	prefetchOff      = "Off"
+
+	// maxText bounds free text, which agents store and report.
+	maxText = 253
+)
+
+var keys = []string{keyImage, keyImageNamespace, keyDigest, keyMode, keyPrefetch, keyProfile, keyThreshold, keyRollout}
+
+// Volume is what a pod asks of the driver.
+type Volume struct {
+	// Image names a DiskImage. An empty ImageNamespace stands for the pod's.
+	Image, ImageNamespace string
+	// Digest, unless zero, is the digest that the image must have.
+	Digest image.Digest
+	// Filesystem asks for the image's own file system in place of a folder with disk.img.
+	Filesystem bool
+	Prefetch   pool.Prefetch
+	// Rollout is shared by instances that start together.
+	Rollout string
+}
+
+// Parse reads attributes and fills in the defaults. It passes over the kubelet's keys, and refuses any other that it
+// does not know, so that a misspelt digest pin cannot go unnoticed.
+func Parse(attributes map[string]string) (Volume, error) {
+	v := Volume{Prefetch: pool.DefaultPrefetch()}
+	for _, key := range slices.Sorted(maps.Keys(attributes)) {
+		if strings.HasPrefix(key, kubeletPrefix) {
+			continue
+		}
+		if err := v.set(key, attributes[key]); err != nil {
+			return Volume{}, fmt.Errorf("volume attribute %q: %w", key, err)
+		}
+	}
+	if v.Image == "" {
+		return Volume{}, fmt.Errorf("volume attribute %q is required", keyImage)
+	}
+	return v, nil
+}
+
+func (v *Volume) set(key, value string) (err error) {
+	switch key {
+	case keyImage:
+		v.Image, err = name(value, validation.IsDNS1123Subdomain)
+	case keyImageNamespace:
+		v.ImageNamespace, err = name(value, validation.IsDNS1123Label)
+	case keyDigest:
+		if v.Digest, err = image.ParseDigest(value); err == nil && v.Digest.IsZero() {
+			err = errors.New("no image has a digest of zeros")
+		}
+	case keyMode:
+		v.Filesystem, err = either(value, modeFilesystem, modeFile)
+	case keyPrefetch:
+		v.Prefetch.Enabled, err = either(value, prefetchAdaptive, prefetchOff)
+	case keyProfile:
+		v.Prefetch.Profile, err = text(value)
+	case keyThreshold:
+		v.Prefetch.ThresholdPercent, err = percent(value)
+	case keyRollout:
+		v.Rollout, err = text(value)
+	default:
+		err = fmt.Errorf("unknown; the attributes are %s", strings.Join(keys, ", "))
+	}
+	return err
+}
+
+func name(value string, faults func(string) []string) (string, error) {
+	if found := faults(value); len(found) > 0 {
+		return "", fmt.Errorf("%q is not a name: %s", value, found[0])
+	}
+	return value, nil
+}
+
+func either(value, yes, no string) (bool, error) {
+	if value != yes && value != no {
+		return false, fmt.Errorf("%q is neither %s nor %s", value, yes, no)
+	}
+	return value == yes, nil
+}
+
+func text(value string) (string, error) {
+	if value == "" || len(value) > maxText {
+		return "", fmt.Errorf("it has %d bytes, and must have 1 to %d", len(value), maxText)
+	}
+	return value, nil
+}
+
+func percent(value string) (int, error) {
+	n, err := strconv.Atoi(value)
+	if err != nil || n < 0 || n > 100 {
+		return 0, fmt.Errorf("%q is not a whole number from 0 to 100", value)
+	}
+	return n, nil
+}
+
+// Map returns the attributes that Parse reads as v. Empty text and a zero digest are left out, and so take their
+// defaults. The result goes into pod templates: a change in what it holds for the same v restarts running pods.
+func (v Volume) Map() map[string]string {
+	attributes := map[string]string{
+		keyImage:          v.Image,
+		keyImageNamespace: v.ImageNamespace,
+		keyMode:           modeFile,
+		keyPrefetch:       prefetchOff,
+		keyProfile:        v.Prefetch.Profile,
+		keyThreshold:      strconv.Itoa(v.Prefetch.ThresholdPercent),
+		keyRollout:        v.Rollout,
+	}
+	if !v.Digest.IsZero() {
+		attributes[keyDigest] = v.Digest.String()
+	}
+	if v.Filesystem {
+		attributes[keyMode] = modeFilesystem
+	}
+	if v.Prefetch.Enabled {
+		attributes[keyPrefetch] = prefetchAdaptive
+	}
+	maps.DeleteFunc(attributes, func(_, value string) bool { return value == "" })
+	return attributes
+}
