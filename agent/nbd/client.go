@@ -1,0 +1,236 @@
+package nbd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"math/rand/v2"
+	"syscall"
+	"time"
+)
+
+const (
+	// A large call becomes requests of at most these sizes, of which it has at most window under way.
+	dataPiece  = 1 << 20
+	rangePiece = 1 << 30 // for commands without a payload
+	window     = 8
+
+	// The pause before an attempt to reconnect doubles between these bounds. Up to half of it is left out at random.
+	firstPause   = 10 * time.Millisecond
+	longestPause = 250 * time.Millisecond
+)
+
+// Client is a [Device] on an NBD server, and rides out the server's restarts: while it is away, calls wait.
+//
+// A call returns as soon as its context ends, and its buffer is then the caller's again. A write that was cancelled
+// may or may not take effect, but never after a later request for the same bytes. An error from the server wraps a
+// [syscall.Errno].
+type Client struct {
+	socket, export string
+	size           int64
+	log            *slog.Logger
+	queue          queue
+
+	life  context.Context // its cause is the error of every call after it has ended
+	end   context.CancelCauseFunc
+	ended chan struct{} // no goroutine or connection is left
+}
+
+var _ Device = (*Client)(nil)
+
+// Dial connects to a writable export on a unix socket. It tries once, within ctx, which has no bearing on the client
+// afterwards. The error wraps [fs.ErrNotExist] only if the server does not know the export.
+//
+// From then on the client reconnects for as long as it takes. It gives up, and fails every call, only if the server
+// comes back without the export or with one of another size.
+func Dial(ctx context.Context, socket, export string, log *slog.Logger) (*Client, error) {
+	l, err := connect(ctx, socket, export)
+	if err != nil {
+		return nil, fmt.Errorf("connecting to NBD export %q: %w", export, err)
+	}
+	c := &Client{socket: socket, export: export, size: l.size, log: log.With("export", export), ended: make(chan struct{})}
+	c.queue.changed = make(chan struct{}, 1)
+	c.life, c.end = context.WithCancelCause(context.Background())
+	go c.run(l)
+	return c, nil
+}
+
+// Close disconnects, without a flush. Calls under way and later ones fail with an error that wraps [fs.ErrClosed].
+func (c *Client) Close() error {
+	c.end(fs.ErrClosed)
+	<-c.ended
+	return nil
+}
+
+// Size returns the size of the export in bytes.
+func (c *Client) Size() int64 { return c.size }
+
+// ReadAt fills p from the export.
+func (c *Client) ReadAt(ctx context.Context, p []byte, off int64) error {
+	return c.split(ctx, cmdRead, p, off, int64(len(p)))
+}
+
+// WriteAt writes p to the export.
+func (c *Client) WriteAt(ctx context.Context, p []byte, off int64) error {
+	return c.split(ctx, cmdWrite, p, off, int64(len(p)))
+}
+
+// Zero makes a range read as zeros, and lets the server free it.
+func (c *Client) Zero(ctx context.Context, off, n int64) error {
+	return c.split(ctx, cmdWriteZeroes, nil, off, n)
+}
+
+// Flush makes durable every write that has returned.
+func (c *Client) Flush(ctx context.Context) error {
+	_, err := c.do(ctx, request{command: cmdFlush})
+	return c.describe(cmdFlush, err)
+}
+
+// Extent describes the run at off. On a server without block status, no run is known to be zeros.
+func (c *Client) Extent(ctx context.Context, off, limit int64) (n int64, zero bool, err error) {
+	if off < 0 || off >= c.size || limit <= 0 {
+		return 0, false, c.describe(cmdBlockStatus, fmt.Errorf("no run of up to %d bytes at %d: %w", limit, off, syscall.EINVAL))
+	}
+	length := uint32(min(limit, c.size-off, rangePiece))
+	call, err := c.do(ctx, request{command: cmdBlockStatus, flags: flagReqOne, offset: uint64(off), length: length})
+	if err != nil {
+		return 0, false, c.describe(cmdBlockStatus, err)
+	}
+	return int64(call.run), call.zero, nil
+}
+
+func (c *Client) describe(cmd command, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%v on NBD export %q: %w", cmd, c.export, err)
+}
+
+func (c *Client) do(ctx context.Context, r request) (*call, error) {
+	call, err := c.start(ctx, r, nil)
+	if err != nil {
+		return nil, err
+	}
+	return call, c.wait(ctx, call)
+}
+
+// split carries out a command on a range of any length. p holds the range's bytes, if the command has any.
+func (c *Client) split(ctx context.Context, cmd command, p []byte, off, n int64) error {
+	if off < 0 || n < 0 {
+		return c.describe(cmd, fmt.Errorf("%d bytes at %d: %w", n, off, syscall.EINVAL))
+	}
+	err := checkRange(cmd, uint64(off), uint64(n), uint64(c.size))
+	piece := int64(dataPiece)
+	if cmd == cmdWriteZeroes {
+		piece = rangePiece
+	}
+	var calls [window]*call
+	var started, finished int64 // pieces
+	for err == nil && finished*piece < n {
+		if at := started * piece; at < n && started-finished < window {
+			r := request{command: cmd, offset: uint64(off + at), length: uint32(min(piece, n-at))}
+			var payload []byte
+			if cmd == cmdWrite {
+				payload = p[at:][:r.length]
+			}
+			if calls[started%window], err = c.start(ctx, r, payload); err == nil {
+				started++
+			}
+			continue
+		}
+		call := calls[finished%window]
+		if err = c.wait(ctx, call); err == nil {
+			if cmd == cmdRead {
+				copy(p[finished*piece:], call.data.bytes)
+			}
+			call.recycle()
+		}
+		finished++
+	}
+	for ; finished < started; finished++ {
+		c.queue.abandon(calls[finished%window])
+	}
+	return c.describe(cmd, err)
+}
+
+// start queues a request with a copy of its payload.
+func (c *Client) start(ctx context.Context, r request, payload []byte) (*call, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if c.life.Err() != nil {
+		return nil, context.Cause(c.life)
+	}
+	call := &call{request: r, done: make(chan struct{})}
+	if len(payload) > 0 {
+		call.data = newBuffer(len(payload))
+		copy(call.data.bytes, payload)
+	}
+	c.queue.submit(call)
+	return call, nil
+}
+
+func (c *Client) wait(ctx context.Context, call *call) error {
+	select {
+	case <-call.done:
+		return call.err
+	case <-ctx.Done():
+		c.queue.abandon(call)
+		return ctx.Err()
+	case <-c.life.Done():
+		c.queue.abandon(call)
+		return context.Cause(c.life)
+	}
+}
+
+// run uses one link after another until the client ends.
+func (c *Client) run(l *link) {
+	defer close(c.ended)
+	pause := firstPause
+	for {
+		err := l.carry(c.life, &c.queue)
+		if c.life.Err() != nil {
+			return
+		}
+		lost := time.Now()
+		c.log.Warn("Lost the NBD server; requests wait for it", "unanswered", c.queue.rewind(), "error", err)
+		if l.answered {
+			pause = firstPause
+		}
+		if l, err = c.reconnect(&pause); err != nil {
+			if c.life.Err() == nil {
+				c.log.Error("Gave up on the NBD export", "error", err)
+			}
+			c.end(err)
+			return
+		}
+		c.log.Info("The NBD server is back", "after", time.Since(lost))
+	}
+}
+
+func (c *Client) reconnect(pause *time.Duration) (*link, error) {
+	for reported := ""; ; {
+		select {
+		case <-time.After(*pause - rand.N(*pause/2)):
+		case <-c.life.Done():
+			return nil, context.Cause(c.life)
+		}
+		*pause = min(2**pause, longestPause)
+
+		l, err := connect(c.life, c.socket, c.export)
+		switch {
+		case err == nil && l.size == c.size:
+			return l, nil
+		case err == nil:
+			_ = l.conn.Close()
+			return nil, fmt.Errorf("the server came back with an export of %d bytes instead of %d", l.size, c.size)
+		case errors.Is(err, fs.ErrNotExist):
+			return nil, fmt.Errorf("the server came back without the export: %w", err)
+		case err.Error() != reported:
+			reported = err.Error()
+			c.log.Info("Still waiting for the NBD server", "error", err)
+		}
+	}
+}

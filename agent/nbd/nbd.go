@@ -1,0 +1,51 @@
+// Package nbd serves volumes with the Network Block Device protocol, and has a client that outlives the server.
+//
+// The two are built so that a restart of the server is a pause and never an error. A server that stops drops its
+// connections instead of failing their requests, and closes each only when none of its requests can still reach the
+// device. The client waits for that close, connects anew, and sends again whatever was not answered.
+//
+// The protocol is specified in doc/proto.md of github.com/NetworkBlockDevice/nbd.
+package nbd
+
+import (
+	"context"
+	"net/url"
+	"strings"
+)
+
+// Device is a disk of fixed size. Its methods take any byte alignment, are safe for concurrent use, return soon after
+// their context ends, and do not keep p.
+//
+// The server calls them only for ranges that are not empty and lie inside the device. It passes on an error that wraps
+// ENOSPC, EPERM, ENOMEM or EINVAL as such, and others as EIO. An error that wraps ESHUTDOWN or [context.Canceled] says
+// that the device is stopping: the server drops the connection, so that the client can try again.
+type Device interface {
+	Size() int64
+	// ReadAt fills all of p, or fails.
+	ReadAt(ctx context.Context, p []byte, off int64) error
+	WriteAt(ctx context.Context, p []byte, off int64) error
+	// Zero makes a range read as zeros. It serves both trim and write-zeroes.
+	Zero(ctx context.Context, off, n int64) error
+	// Flush makes durable every write that has returned, whichever connection it came from.
+	Flush(ctx context.Context) error
+	// Extent describes the run at off: its length, 0 < n <= limit, and whether it is known to hold only zeros.
+	Extent(ctx context.Context, off, limit int64) (n int64, zero bool, err error)
+}
+
+// Exports is the set of devices that a server offers. It may change while the server runs.
+type Exports interface {
+	// Export returns the named device. An error that wraps [io/fs.ErrNotExist] means that there is none, and ends a
+	// [Client] that is reconnecting. After any other error, such a client tries again.
+	Export(name string) (Device, error)
+	Names() []string
+}
+
+// URI returns the address of an export on a unix socket, as QEMU and libnbd take it.
+func URI(socket, export string) string {
+	return "nbd+unix:///" + escape(export) + "?socket=" + escape(socket)
+}
+
+// escape percent-encodes all but slashes and unreserved characters. NBD clients do not read "+" as a space.
+func escape(s string) string {
+	return strings.NewReplacer("+", "%20", "%2F", "/").Replace(url.QueryEscape(s))
+}
