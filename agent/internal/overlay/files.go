@@ -1,0 +1,166 @@
+package overlay
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/nvcache"
+)
+
+const (
+	// dataName is as long as the volume, and holds each written sector at its own offset.
+	dataName = "overlay.data"
+	// mapName holds the header and the sector map. An overlay exists for as long as it does.
+	mapName = "overlay.map"
+)
+
+// files is an overlay on disk: the backing into which the write cache destages.
+type files struct {
+	header        header
+	data, mapFile disk.File
+	sectors       *sectorMap
+}
+
+func createFiles(fsys disk.FS, dir string, h header) (_ *files, err error) {
+	f := &files{header: h}
+	defer f.closeAfter(&err)
+	if f.data, err = fsys.Create(path.Join(dir, dataName)); err != nil {
+		return nil, err
+	}
+	if err := errors.Join(f.data.Truncate(h.Size), f.data.Sync()); err != nil {
+		return nil, err
+	}
+	if f.mapFile, err = fsys.Create(path.Join(dir, mapName)); err != nil {
+		return nil, err
+	}
+	f.sectors = newSectorMap(f.mapFile, h.Size)
+	if err := errors.Join(f.mapFile.Truncate(f.sectors.fileSize()), writeHeader(f.mapFile, h), f.mapFile.Sync()); err != nil {
+		return nil, err
+	}
+	if err := fsys.SyncDir(dir); err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+func openFiles(fsys disk.FS, dir string, cache nvcache.ID) (_ *files, err error) {
+	f := &files{}
+	defer f.closeAfter(&err)
+	if f.mapFile, err = fsys.Open(path.Join(dir, mapName)); err != nil {
+		return nil, err
+	}
+	// The map skips writes that would not change it, so what it reads must be what the drive has, and not pages that
+	// a killed process or a failed sync left behind.
+	if err := errors.Join(f.mapFile.Sync(), f.mapFile.DropCache()); err != nil {
+		return nil, err
+	}
+	if f.header, err = readHeader(f.mapFile); err != nil {
+		return nil, err
+	}
+	if f.header.CacheID != cache {
+		return nil, fmt.Errorf("write cache %s, which held its latest writes, is gone; the present one is %s", f.header.CacheID, cache)
+	}
+	if f.data, err = fsys.Open(path.Join(dir, dataName)); err != nil {
+		return nil, err
+	}
+	f.sectors = newSectorMap(f.mapFile, f.header.Size)
+	if err := errors.Join(checkSize(f.data, dataName, f.header.Size), checkSize(f.mapFile, mapName, f.sectors.fileSize())); err != nil {
+		return nil, err
+	}
+	if err := f.sectors.load(); err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+func checkSize(f disk.File, name string, want int64) error {
+	size, err := f.Size()
+	if err == nil && size != want {
+		return fmt.Errorf("%w: %s has %d bytes instead of %d", errDamaged, name, size, want)
+	}
+	return err
+}
+
+func peekHeader(fsys disk.FS, dir string) (header, error) {
+	f, err := fsys.Open(path.Join(dir, mapName))
+	if err != nil {
+		return header{}, err
+	}
+	defer f.Close()
+	return readHeader(f)
+}
+
+// removeMap durably ends the existence of the overlay in dir, if there is one.
+func removeMap(fsys disk.FS, dir string) error {
+	err := fsys.Remove(path.Join(dir, mapName))
+	if err == nil || errors.Is(err, fs.ErrNotExist) { // an earlier try may have removed it and got no further
+		err = fsys.SyncDir(dir)
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("discard the overlay in %s: %w", dir, err)
+	}
+	return nil
+}
+
+func (f *files) closeAfter(err *error) {
+	if *err != nil {
+		*err = errors.Join(*err, f.close())
+	}
+}
+
+func (f *files) close() (err error) {
+	for _, file := range []disk.File{f.data, f.mapFile} {
+		if file != nil {
+			err = errors.Join(err, file.Close())
+		}
+	}
+	return err
+}
+
+// read fills p from the data file where the map says so, and from base elsewhere.
+func (f *files) read(p []byte, off int64, base func(p []byte, off int64) error) error {
+	for len(p) > 0 {
+		n, written, err := f.sectors.extent(off, int64(len(p)))
+		switch {
+		case err != nil:
+		case written:
+			if _, err = f.data.ReadAt(p[:n], off); err != nil {
+				err = fmt.Errorf("read %s: %w", dataName, err)
+			}
+		default:
+			err = base(p[:n], off)
+		}
+		if err != nil {
+			return err
+		}
+		p, off = p[n:], off+n
+	}
+	return nil
+}
+
+// Write implements [nvcache.Backing].
+func (f *files) Write(p []byte, off int64) error {
+	if _, err := f.data.WriteAt(p, off); err != nil {
+		return err
+	}
+	return f.sectors.mark(off, int64(len(p)))
+}
+
+// Zero implements [nvcache.Backing].
+func (f *files) Zero(off, n int64) error {
+	if err := f.data.PunchHole(off, n); err != nil {
+		return err
+	}
+	return f.sectors.mark(off, n)
+}
+
+// Sync implements [nvcache.Backing].
+func (f *files) Sync() error {
+	if err := f.data.Sync(); err != nil {
+		return err
+	}
+	return f.sectors.sync()
+}

@@ -1,0 +1,109 @@
+package overlay
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/nvcache"
+)
+
+// Overlay is one volume's writes. It is safe for concurrent use. Offsets and lengths are multiples of 512.
+type Overlay struct {
+	store  *Store
+	dir    string
+	files  *files
+	volume *nvcache.Volume
+	// touched is false while the volume is open and has never been written. Reads then take no lock.
+	touched atomic.Bool
+}
+
+// Size returns the volume's size in bytes.
+func (o *Overlay) Size() int64 { return o.files.header.Size }
+
+func (o *Overlay) check(off, n int64) error {
+	if off < 0 || n < 0 || n > o.Size()-off || (off|n)%disk.SectorSize != 0 {
+		return fmt.Errorf("%d bytes at offset %d are not whole sectors within a volume of %d bytes", n, off, o.Size())
+	}
+	return nil
+}
+
+// Write stores p. Once it has returned, p survives a killed process.
+func (o *Overlay) Write(ctx context.Context, p []byte, off int64) error {
+	if err := o.check(off, int64(len(p))); err != nil {
+		return err
+	}
+	o.touched.Store(true)
+	return o.volume.Write(ctx, p, off)
+}
+
+// Zero is a Write of zeros that takes no space, and gives back what the range took.
+func (o *Overlay) Zero(ctx context.Context, off, n int64) error {
+	if err := o.check(off, n); err != nil {
+		return err
+	}
+	o.touched.Store(true)
+	return o.volume.Zero(ctx, off, n)
+}
+
+// Flush makes the writes that have returned survive power loss.
+func (o *Overlay) Flush(ctx context.Context) error { return o.volume.Flush(ctx) }
+
+// Read fills p. For each run that was never written it calls base, with no lock held.
+func (o *Overlay) Read(p []byte, off int64, base func(p []byte, off int64) error) error {
+	if err := o.check(off, int64(len(p))); err != nil || len(p) == 0 {
+		return err
+	}
+	if !o.touched.Load() {
+		return base(p, off)
+	}
+	return o.volume.Read(p, off, func(p []byte, off int64) error { return o.files.read(p, off, base) })
+}
+
+// Extent returns the length, at most limit, of a run at off that is all written or all unwritten. Zeroed sectors count
+// as written. The next run may be of the same sort.
+func (o *Overlay) Extent(off, limit int64) (n int64, written bool, err error) {
+	if off >= 0 && off < o.Size() {
+		limit = min(limit, o.Size()-off)
+	}
+	if err := o.check(off, limit); err != nil || limit == 0 {
+		return 0, false, err
+	}
+	if !o.touched.Load() {
+		return limit, false, nil
+	}
+	if n, written, err = o.volume.Extent(off, limit); written || err != nil {
+		return n, written, err
+	}
+	return o.files.sectors.extent(off, n)
+}
+
+// Discard destroys the overlay: it forgets the cached writes for good and closes the files. The caller then removes the
+// folder. After a crash in between, Attach refuses what is left.
+func (o *Overlay) Discard() error {
+	if o.store.find(o.dir) != o {
+		return nil
+	}
+	if err := removeMap(o.store.disk, o.dir); err != nil {
+		return err
+	}
+	if err := o.store.cache.Discard(o.files.header.ID); err != nil {
+		return err
+	}
+	return o.close()
+}
+
+func (o *Overlay) close() error {
+	o.touched.Store(true) // sends reads to the cache, which refuses them
+	o.store.mu.Lock()
+	open := o.store.open[o.dir] == o
+	if open {
+		delete(o.store.open, o.dir)
+	}
+	o.store.mu.Unlock()
+	if !open {
+		return nil
+	}
+	return o.files.close()
+}

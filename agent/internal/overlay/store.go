@@ -1,0 +1,149 @@
+// Package overlay keeps what volumes have written over their images.
+//
+// A write goes to the node's write cache, which later destages it into the volume's overlay: a sparse data file and a
+// map of the sectors that it holds. A read takes each sector from the first of these that has it: the write cache, the
+// overlay, the base image. The map is by sector, so no write ever needs the base.
+//
+// Data is durable before the map that points to it, and the map before the write cache forgets.
+package overlay
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/nvcache"
+)
+
+// Config describes a store.
+type Config struct {
+	// Disk holds the overlays, and its model gives the track size.
+	Disk *disk.Disk
+	// CacheFS holds the write cache, in files in its root whose names start with "write-cache".
+	CacheFS disk.FS
+	StoreID string
+	Clock   disk.Clock
+	// Bytes, HighPercent and LowPercent are those of [nvcache.Settings].
+	Bytes                   int64
+	HighPercent, LowPercent int
+}
+
+// Store is a node's overlays and the write cache that they share. It is safe for concurrent use, though calls for one
+// folder must not overlap.
+type Store struct {
+	disk  *disk.Disk
+	cache *nvcache.Cache
+
+	mu   sync.Mutex
+	open map[string]*Overlay // by folder
+}
+
+// Open recovers the write cache, or creates it. It fails with [nvcache.ErrForeign] if that has another store's ID.
+func Open(c Config) (*Store, error) {
+	s := &Store{disk: c.Disk, open: map[string]*Overlay{}}
+	var err error
+	s.cache, err = nvcache.Open(nvcache.Config{
+		FS: c.CacheFS, StoreID: c.StoreID, Clock: c.Clock, Settings: s.settings(c.Bytes, c.HighPercent, c.LowPercent),
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *Store) settings(bytes int64, high, low int) nvcache.Settings {
+	return nvcache.Settings{Bytes: bytes, HighPercent: high, LowPercent: low, TrackSize: s.disk.Model().TrackSize}
+}
+
+// Configure changes the write cache, and picks up the track size of the disk's present model. It is cheap unless a size
+// changes; then it destages everything first.
+func (s *Store) Configure(bytes int64, high, low int) error {
+	return s.cache.Configure(s.settings(bytes, high, low))
+}
+
+// Create makes an empty overlay in an existing folder, durably. It replaces one that is there and not open.
+func (s *Store) Create(dir string, size int64) (*Overlay, error) {
+	if size <= 0 || size > maxSize || size%disk.SectorSize != 0 {
+		return nil, fmt.Errorf("volume size %d is not a multiple of %d from one sector to 1 PiB", size, disk.SectorSize)
+	}
+	if s.find(dir) != nil {
+		return nil, fmt.Errorf("the overlay in %s is open: %w", dir, fs.ErrExist)
+	}
+	if err := s.Discard(dir); err != nil {
+		return nil, err
+	}
+	f, err := createFiles(s.disk, dir, header{Size: size, ID: nvcache.NewID(), CacheID: s.cache.ID()})
+	if err != nil {
+		return nil, fmt.Errorf("create an overlay in %s: %w", dir, err)
+	}
+	return s.attach(dir, f)
+}
+
+// Attach opens an overlay from an earlier run. It refuses one whose files or write cache are gone, since the volume
+// would silently lack writes. It may be tried again at any time, also after Recovered.
+func (s *Store) Attach(dir string) (*Overlay, error) {
+	if s.find(dir) != nil {
+		return nil, fmt.Errorf("the overlay in %s is open: %w", dir, fs.ErrExist)
+	}
+	f, err := openFiles(s.disk, dir, s.cache.ID())
+	if err != nil {
+		return nil, fmt.Errorf("open the overlay in %s: %w", dir, err)
+	}
+	return s.attach(dir, f)
+}
+
+func (s *Store) attach(dir string, f *files) (*Overlay, error) {
+	volume, err := s.cache.Attach(f.header.ID, f)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("attach the overlay in %s: %w", dir, err), f.close())
+	}
+	o := &Overlay{store: s, dir: dir, files: f, volume: volume}
+	// Writes only ever move from the cache to the files, so looking in this order misses none.
+	o.touched.Store(!volume.Empty() || !f.sectors.empty())
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.open[dir] = o
+	return o, nil
+}
+
+func (s *Store) find(dir string) *Overlay {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.open[dir]
+}
+
+// Recovered is called once every surviving volume has been offered to Attach. The cached writes of the others are parked
+// beside the write cache until they are attached or discarded. After an error the store is still usable.
+func (s *Store) Recovered() error { return s.cache.Recovered() }
+
+// Discard destroys the overlay in a folder, with its cached and parked writes. It works as well on one that could not
+// be attached, or that is not there. The caller then removes the folder.
+func (s *Store) Discard(dir string) error {
+	if o := s.find(dir); o != nil {
+		return o.Discard()
+	}
+	h, unreadable := peekHeader(s.disk, dir)
+	if err := removeMap(s.disk, dir); err != nil {
+		return err
+	}
+	if unreadable == nil {
+		return s.cache.Discard(h.ID)
+	}
+	return nil
+}
+
+// Close makes every write durable and closes all overlays.
+func (s *Store) Close() error {
+	err := s.cache.Close()
+	s.mu.Lock()
+	open := slices.Collect(maps.Values(s.open))
+	s.mu.Unlock()
+	for _, o := range open {
+		err = errors.Join(err, o.close())
+	}
+	return err
+}

@@ -1,0 +1,293 @@
+// Package nvcache is a non-volatile write cache, after Haining and Long, "Management Policies for Non-Volatile Write
+// Caches" (1999). Writes are absorbed on a fast device and destaged later, a track at a time, so that the disk behind
+// sees fewer and larger writes.
+//
+// The cache has three parts. The core keeps tracks on a dirty and a clean list, and decides when to destage (a policy)
+// and what (an order); it does no I/O and is told the time. The log is a ring of records in one preallocated file, and
+// the only place where cached data lives: the core holds positions in it. The destager copies tracks from the log to
+// each volume's [Backing], and then lets the log forget them.
+//
+// A write that has returned survives a killed process. One followed by [Volume.Flush] survives power loss.
+package nvcache
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// MinBytes is the size of the smallest cache.
+const MinBytes = 64 << 10
+
+var (
+	// ErrCorrupt means that data which had been made durable is damaged.
+	ErrCorrupt = errors.New("the write cache is corrupt")
+	// ErrForeign means that the cache's file is stamped with another store's ID.
+	ErrForeign = errors.New("the write cache belongs to another store")
+	// ErrClosed means that the cache was closed or the volume discarded.
+	ErrClosed = errors.New("the volume is closed")
+)
+
+// ID names a volume or a cache. It must never be used for another.
+type ID [16]byte
+
+// NewID returns a random ID.
+func NewID() ID {
+	var id ID
+	_, _ = rand.Read(id[:]) // never fails
+	return id
+}
+
+// String returns the ID in hexadecimal.
+func (id ID) String() string { return hex.EncodeToString(id[:]) }
+
+// Settings are what can change while a cache is open.
+type Settings struct {
+	// Bytes is how much data the cache holds. Its file is twice as large, for headers and overwritten records.
+	Bytes int64
+	// Destaging starts when more than HighPercent of Bytes is dirty, and stops at LowPercent.
+	HighPercent, LowPercent int
+	// TrackSize is the unit of destaging, as in [disk.Model].
+	TrackSize int64
+}
+
+func (s Settings) check() error {
+	switch {
+	case s.Bytes < MinBytes || s.Bytes > 1<<50:
+		return fmt.Errorf("a write cache of %d bytes is out of range: it must be from 64 KiB to 1 PiB", s.Bytes)
+	case s.LowPercent < 0 || s.LowPercent > s.HighPercent || s.HighPercent > 100:
+		return fmt.Errorf("write cache thresholds must satisfy 0 <= low <= high <= 100, not low %d and high %d", s.LowPercent, s.HighPercent)
+	case s.TrackSize <= 0 || s.TrackSize%disk.SectorSize != 0:
+		return fmt.Errorf("track size %d is not a positive multiple of %d", s.TrackSize, disk.SectorSize)
+	}
+	return nil
+}
+
+func (s Settings) policy() policy { return dualThreshold{int64(s.HighPercent), int64(s.LowPercent)} }
+
+func (s Settings) ringSize() int64 { return 2 * (s.Bytes &^ (blockSize - 1)) }
+
+// Config describes a cache.
+type Config struct {
+	// FS holds the cache in its root, in files whose names start with "write-cache".
+	FS disk.FS
+	// StoreID is stamped in a new cache and must match in an existing one.
+	StoreID string
+	// Clock defaults to the system's.
+	Clock disk.Clock
+	Settings
+}
+
+// Cache is a write cache shared by many volumes. It is safe for concurrent use.
+type Cache struct {
+	fs    disk.FS
+	clock disk.Clock
+	log   *log
+
+	// A goroutine that needs both turns takes appending first. Destaging never appends, so whoever waits for room
+	// can always make it.
+	appending turn
+	destaging turn
+	buffer    []byte // belongs to the destaging turn
+
+	wake    chan struct{} // tells the background destager to look for work; closed by Close
+	stopped chan struct{}
+
+	mu       sync.Mutex
+	core     *core
+	settings Settings
+	volumes  map[ID]*Volume // attached, or with records in the log
+	parked   map[ID]bool
+	indexed  int64 // every record before this position is in the core
+	closed   bool
+}
+
+// Open creates the cache or recovers it, in time bounded by its size. Recovered writes wait for [Cache.Attach].
+func Open(config Config) (*Cache, error) {
+	if err := config.check(); err != nil {
+		return nil, err
+	}
+	if config.Clock == nil {
+		config.Clock = disk.SystemClock{}
+	}
+	l, err := openLog(config.FS, config.StoreID, config.ringSize())
+	if err != nil {
+		return nil, err
+	}
+	c := &Cache{
+		fs: config.FS, clock: config.Clock, log: l,
+		appending: newTurn(), destaging: newTurn(),
+		wake: make(chan struct{}, 1), stopped: make(chan struct{}),
+		core:     newCore(l.ring.Load()/2, config.TrackSize, leastRecentlyUsed{}, config.policy()),
+		settings: config.Settings,
+		volumes:  map[ID]*Volume{},
+	}
+	if c.parked, err = findParked(c.fs); err == nil {
+		err = l.replay(c.index)
+	}
+	if err != nil {
+		return nil, errors.Join(err, l.file.Close())
+	}
+	c.indexed = l.head.Load()
+	go c.destageInBackground()
+	return c, nil
+}
+
+// ID identifies the cache from its creation on. A volume that was attached under another ID has lost writes.
+func (c *Cache) ID() ID { return c.log.id }
+
+// Attach connects a volume to its backing, together with whatever the cache holds for it from an earlier run.
+func (c *Cache) Attach(id ID, backing Backing) (*Volume, error) {
+	c.mu.Lock()
+	known := c.volumes[id] != nil || c.parked[id]
+	c.mu.Unlock()
+	if known { // a new volume need not wait for the destager
+		c.destaging.take()
+		defer c.destaging.give()
+		if err := c.unpark(id, backing); err != nil {
+			return nil, err
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return nil, ErrClosed
+	}
+	v := c.volume(id)
+	if v.backing != nil {
+		return nil, fmt.Errorf("volume %s is already attached to the write cache", id)
+	}
+	v.backing, v.failure = backing, nil
+	return v, nil
+}
+
+// Recovered ends recovery. It parks the writes of volumes that nobody attached: they move to a file of their own, where
+// they take no room from others and a later Attach finds them. Then it applies the size given to Open. After an error
+// nothing is lost, the cache remains usable, and Recovered may be called again.
+func (c *Cache) Recovered() error {
+	c.destaging.take()
+	_, err := c.destage(goal{unattached: true})
+	c.destaging.give()
+	if err != nil {
+		return err
+	}
+	return c.reshape()
+}
+
+// Configure applies new settings. Thresholds apply at once. A new size or track size holds writes back while everything
+// is destaged; if that fails the old ones stay in force until the next call.
+func (c *Cache) Configure(s Settings) error {
+	if err := s.check(); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	c.settings = s
+	c.core.policy = s.policy()
+	c.wakeIfDue()
+	c.mu.Unlock()
+	return c.reshape()
+}
+
+// shape returns the settings, and whether their sizes are in force.
+func (c *Cache) shape() (Settings, bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.settings, c.settings.ringSize() == 2*c.core.capacity && c.settings.TrackSize == c.core.trackSize
+}
+
+func (c *Cache) reshape() error {
+	if _, done := c.shape(); done {
+		return nil
+	}
+	c.appending.take()
+	defer c.appending.give()
+	c.destaging.take()
+	defer c.destaging.give()
+	s, done := c.shape()
+	if done {
+		return nil
+	}
+	_, err := c.destage(goal{everything: true})
+	if err == nil {
+		err = c.log.resize(s.ringSize())
+	}
+	if err != nil {
+		return fmt.Errorf("resize the write cache to %d bytes: %w", s.Bytes, err)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.core.capacity, c.core.trackSize = s.ringSize()/2, s.TrackSize
+	return nil
+}
+
+// Discard forgets a volume's writes for good, whether or not it is attached. Its backing is not used after the call.
+// The caller must already have made sure that the ID is never attached again.
+func (c *Cache) Discard(id ID) error {
+	c.destaging.take()
+	c.mu.Lock()
+	v, parked, closed := c.volumes[id], c.parked[id], c.closed
+	if v != nil && !closed {
+		c.forget(v)
+	}
+	c.mu.Unlock()
+	var err error
+	if closed {
+		err = ErrClosed
+	} else if parked {
+		err = c.removeParked(id)
+	}
+	c.destaging.give()
+	if err != nil || (v == nil && !parked) {
+		return err
+	}
+	// Without this record a restart would park the volume's writes, which wastes space and harms nothing. So a full
+	// or failed log does not keep a volume from being deleted.
+	if _, err := c.append(context.Background(), nil, record{kind: kindDiscard, volume: id}, nil); err == nil {
+		_ = c.log.syncTo(context.Background(), c.log.head.Load())
+	}
+	return nil
+}
+
+// Close makes every write durable in the log and closes it. It destages nothing.
+func (c *Cache) Close() error {
+	c.mu.Lock()
+	closed := c.closed
+	if !closed {
+		c.closed = true
+		close(c.wake)
+	}
+	c.mu.Unlock()
+	if closed {
+		return nil
+	}
+	<-c.stopped
+	c.appending.take()
+	defer c.appending.give()
+	c.destaging.take()
+	defer c.destaging.give()
+	return errors.Join(c.checkpoint(c.oldestNeeded()), c.log.file.Close())
+}
+
+// volume finds or adds a volume. The caller holds mu.
+func (c *Cache) volume(id ID) *Volume {
+	v := c.volumes[id]
+	if v == nil {
+		v = &Volume{cache: c, id: id, tracks: map[int64]*track{}}
+		c.volumes[id] = v
+	}
+	return v
+}
+
+// forget drops all that is known of a volume. The caller holds mu.
+func (c *Cache) forget(v *Volume) {
+	for _, t := range v.tracks {
+		c.core.drop(t)
+	}
+	v.zeroes, v.gone = nil, true
+	delete(c.volumes, v.id)
+}

@@ -1,0 +1,224 @@
+package nvcache
+
+import (
+	"container/list"
+	"iter"
+	"slices"
+	"time"
+)
+
+// An order says which dirty tracks to destage first.
+type order interface {
+	// victims yields the tracks, best first. They are given with the least recently written first.
+	victims(dirty iter.Seq[*track]) iter.Seq[*track]
+}
+
+// A policy says when to destage without being forced to by a full cache.
+type policy interface {
+	// cleaning returns the next state of the paper's "clean request" flag.
+	cleaning(was bool, l load) bool
+}
+
+// load is what a policy decides by.
+type load struct {
+	dirty, capacity int64
+	idle            time.Duration // since the last write
+}
+
+// core is the cache of the paper: tracks on a dirty and a clean list, which together hold at most capacity bytes. It
+// does no I/O, takes no lock and reads no clock, so it runs as well on a trace as under a Cache.
+type core struct {
+	capacity, trackSize int64
+	order               order
+	policy              policy
+
+	dirty, clean trackList
+	cleaning     bool
+	lastWrite    time.Time
+}
+
+func newCore(capacity, trackSize int64, o order, p policy) *core {
+	return &core{capacity: capacity, trackSize: trackSize, order: o, policy: p}
+}
+
+// trackList holds tracks, oldest first, and counts their bytes.
+type trackList struct {
+	tracks list.List
+	bytes  int64
+}
+
+// all yields the tracks. The one just yielded may be removed.
+func (l *trackList) all(yield func(*track) bool) {
+	for e := l.tracks.Front(); e != nil; {
+		t := e.Value.(*track)
+		e = e.Next()
+		if !yield(t) {
+			return
+		}
+	}
+}
+
+func (c *core) listOf(t *track) *trackList {
+	if t.dirty {
+		return &c.dirty
+	}
+	return &c.clean
+}
+
+// edit changes a track's runs where it stands in its list, and drops the track if none is left.
+func (c *core) edit(t *track, change func()) {
+	before := t.bytes
+	change()
+	c.listOf(t).bytes += t.bytes - before
+	if t.bytes == 0 {
+		c.drop(t)
+	}
+}
+
+func (c *core) link(t *track) {
+	l := c.listOf(t)
+	t.place = l.tracks.PushBack(t)
+	l.bytes += t.bytes
+}
+
+func (c *core) unlink(t *track) {
+	l := c.listOf(t)
+	l.tracks.Remove(t.place)
+	l.bytes -= t.bytes
+	t.place = nil
+}
+
+func (c *core) drop(t *track) {
+	c.unlink(t)
+	delete(t.volume.tracks, t.number)
+}
+
+// fits reports whether a write can proceed without a stall. Bytes that are dirty already need no new room.
+func (c *core) fits(v *Volume, start, end int64) bool {
+	excess := c.dirty.bytes + end - start - c.capacity
+	for number := start / c.trackSize; excess > 0 && number*c.trackSize < end; number++ {
+		if t := v.tracks[number]; t != nil && t.dirty {
+			excess -= t.held(start, end)
+		}
+	}
+	return excess <= 0
+}
+
+// write makes the tracks under r dirty and most recent, and evicts clean ones for their room.
+func (c *core) write(v *Volume, r run, now time.Time) {
+	for r.start < r.end {
+		number := r.start / c.trackSize
+		t := v.tracks[number]
+		if t == nil || !t.dirty {
+			if t != nil {
+				c.drop(t)
+			}
+			t = &track{volume: v, number: number, dirty: true}
+			v.tracks[number] = t
+			c.link(t)
+		}
+		end := min(r.end, (number+1)*c.trackSize)
+		c.edit(t, func() { t.insert(r.upTo(end)) })
+		c.dirty.tracks.MoveToBack(t.place)
+		r = r.from(end)
+	}
+	for t := range c.clean.all {
+		if c.dirty.bytes+c.clean.bytes <= c.capacity {
+			break
+		}
+		c.drop(t)
+	}
+	c.lastWrite = now
+}
+
+// erase removes [start, end) from the cache, in time bounded by both the range and the volume's tracks.
+func (c *core) erase(v *Volume, start, end int64) {
+	if (end-start)/c.trackSize > int64(len(v.tracks)) {
+		for _, t := range v.tracks {
+			c.edit(t, func() { t.cut(start, end) })
+		}
+		return
+	}
+	for number := start / c.trackSize; number*c.trackSize < end; number++ {
+		if t := v.tracks[number]; t != nil {
+			c.edit(t, func() { t.cut(start, end) })
+		}
+	}
+}
+
+// maxSearch bounds the tracks that one call of find looks at.
+const maxSearch = 1024
+
+// find returns the cached run that starts at start, or else an uncached stretch that does. Neither goes beyond end.
+func (c *core) find(v *Volume, start, end int64) (r run, cached bool) {
+	if len(v.tracks) == 0 {
+		return run{start: start, end: end}, false
+	}
+	first := start / c.trackSize
+	end = min(end, (first+maxSearch)*c.trackSize)
+	for number := first; number*c.trackSize < end; number++ {
+		t := v.tracks[number]
+		if t == nil {
+			continue
+		}
+		if i, j := t.overlapping(start, end); i < j {
+			if r = t.runs[i]; r.start > start {
+				return run{start: start, end: r.start}, false
+			}
+			return r.from(start).upTo(min(r.end, end)), true
+		}
+	}
+	return run{start: start, end: end}, false
+}
+
+func (c *core) load(now time.Time) load {
+	return load{dirty: c.dirty.bytes, capacity: c.capacity, idle: now.Sub(c.lastWrite)}
+}
+
+// due updates the clean request flag and returns it.
+func (c *core) due(now time.Time) bool {
+	c.cleaning = c.policy.cleaning(c.cleaning, c.load(now))
+	return c.cleaning
+}
+
+// choose offers dirty tracks to take, in the cache's order, until those taken leave room bytes free and either the
+// policy is content or they add up to limit bytes.
+func (c *core) choose(now time.Time, room, limit int64, take func(*track) bool) {
+	cleaning, l := c.due(now), c.load(now)
+	for t := range c.order.victims(c.dirty.all) {
+		cleaning = cleaning && c.dirty.bytes-l.dirty < limit && c.policy.cleaning(true, l)
+		if !cleaning && l.dirty+room <= c.capacity {
+			return
+		}
+		if take(t) {
+			l.dirty -= t.bytes
+		}
+	}
+}
+
+// destaged notes that the backing has what the track held in records before upTo. A track written since stays dirty,
+// with its newer runs alone.
+func (c *core) destaged(t *track, upTo int64) {
+	if t.place == nil {
+		return
+	}
+	if !slices.ContainsFunc(t.runs, func(r run) bool { return r.record >= upTo }) {
+		c.unlink(t)
+		t.dirty = false
+		c.link(t)
+		return
+	}
+	c.edit(t, func() {
+		t.runs = slices.DeleteFunc(t.runs, func(r run) bool { return r.record < upTo })
+		t.bytes = t.held(t.runs[0].start, t.runs[len(t.runs)-1].end)
+	})
+}
+
+// evictBefore drops the clean tracks that need a record before tail.
+func (c *core) evictBefore(tail int64) {
+	for t := range c.clean.all {
+		if t.oldest() < tail {
+			c.drop(t)
+		}
+	}
+}

@@ -1,0 +1,203 @@
+package nvcache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync/atomic"
+
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// primeStep is how far ahead of small appends the ring is filled with zeros on its first lap.
+const primeStep = 1 << 20
+
+// log is the ring of records. Always tail <= durable <= head <= tail+ring. One goroutine at a time may append, and one
+// may advance the tail; resize needs both rights. Reads and syncs may come from anywhere.
+type log struct {
+	file disk.File
+	id   ID
+	salt uint64
+
+	ring, origin        atomic.Int64
+	tail, durable, head atomic.Int64
+
+	// syncing admits one sync at a time. The kernel reports a lost write to one caller only, and a second, concurrent
+	// sync would claim success.
+	syncing  turn
+	failure  atomic.Pointer[error]
+	sequence uint64
+	// spare is the copy of the checkpoint that may be written first: the other is known to be good.
+	spare int64
+
+	buffer []byte
+	primed int64
+}
+
+func (l *log) used() int64 { return l.head.Load() - l.tail.Load() }
+
+func (l *log) crowded() bool { return l.used() > l.ring.Load()/4*3 }
+
+// maxData is small enough that a record always fits in a log that is not crowded.
+func (l *log) maxData() int64 { return min(maxRecordData, l.ring.Load()/8) }
+
+// err returns the failure that has ended the log's service, if any. After a failed sync the kernel may have dropped
+// the data and marked its pages clean, so neither a later sync nor a later read means anything.
+func (l *log) err() error {
+	if failure := l.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
+}
+
+func (l *log) fail(err error) error {
+	if err != nil {
+		err = fmt.Errorf("the write cache has failed: %w", err)
+		l.failure.CompareAndSwap(nil, &err)
+	}
+	return err
+}
+
+// place returns the file offset of a position, and how many of n bytes lie before the ring wraps.
+func (l *log) place(position int64, n int) (off int64, first int) {
+	ring := l.ring.Load()
+	at := (position - l.origin.Load()) % ring
+	return ringStart + at, int(min(int64(n), ring-at))
+}
+
+func (l *log) readAt(p []byte, position int64) error {
+	for len(p) > 0 {
+		off, n := l.place(position, len(p))
+		if err := readFull(l.file, p[:n], off); err != nil {
+			return err
+		}
+		p, position = p[n:], position+int64(n)
+	}
+	return l.err()
+}
+
+func (l *log) writeAt(p []byte, position int64) error {
+	for len(p) > 0 {
+		off, n := l.place(position, len(p))
+		if _, err := l.file.WriteAt(p[:n], off); err != nil {
+			return err
+		}
+		p, position = p[n:], position+int64(n)
+	}
+	return nil
+}
+
+func readFull(f disk.File, p []byte, off int64) error {
+	n, err := f.ReadAt(p, off)
+	switch {
+	case n == len(p):
+		return nil
+	case errors.Is(err, io.EOF):
+		return fmt.Errorf("%w: the file is cut short", ErrCorrupt)
+	}
+	return err
+}
+
+// append writes a record at the head, and fills in its position. The caller has made sure that it fits.
+func (l *log) append(r *record, data []byte) error {
+	if err := l.err(); err != nil {
+		return err
+	}
+	r.position, r.salt, r.durable = l.head.Load(), l.salt, l.durable.Load()
+	l.buffer = r.encode(l.buffer, data)
+	if err := l.writeAt(l.buffer, r.position); err != nil {
+		return fmt.Errorf("append to the write cache: %w", err)
+	}
+	l.prime(r)
+	l.head.Store(r.end())
+	return nil
+}
+
+// prime writes zeros ahead of a record that directly follows a sync. The first write to a preallocated block changes the
+// file's metadata, so each flush on the ring's first lap would cost a journal commit too; this way one in hundreds does.
+// Nothing lives ahead of the head on that lap.
+func (l *log) prime(r *record) {
+	origin := l.origin.Load()
+	end := min(r.end()+primeStep, origin+l.ring.Load())
+	if r.durable != r.position || r.position == origin || r.end() <= l.primed || end <= r.end() {
+		return
+	}
+	_ = l.writeAt(make([]byte, end-r.end()), r.end()) // only speed depends on it
+	l.primed = end
+}
+
+// syncTo returns once all before position is durable. Those who wait while a sync runs share the next one.
+func (l *log) syncTo(ctx context.Context, position int64) error {
+	if l.durable.Load() >= position {
+		return l.err()
+	}
+	if err := l.syncing.await(ctx); err != nil {
+		return err
+	}
+	defer l.syncing.give()
+	if l.durable.Load() >= position {
+		return l.err()
+	}
+	return l.sync()
+}
+
+func (l *log) sync() error {
+	if err := l.err(); err != nil {
+		return err
+	}
+	head := l.head.Load()
+	if err := l.fail(l.file.Sync()); err != nil {
+		return err
+	}
+	l.durable.Store(head)
+	return nil
+}
+
+// advance moves the tail, and frees the space before it.
+func (l *log) advance(tail int64) error { return l.commit(tail, l.ring.Load(), l.origin.Load()) }
+
+// commit stores a checkpoint and then lets it take effect.
+//
+// The records come first: an old one may be dispensable only because a newer one overwrote it. Then each copy is written
+// and synced in turn, so that a crash spoils at most one, and damage to either at rest loses nothing.
+func (l *log) commit(tail, ring, origin int64) error {
+	l.syncing.take()
+	defer l.syncing.give()
+	if err := l.sync(); err != nil {
+		return err
+	}
+	l.sequence++
+	c := checkpoint{Sequence: l.sequence, Ring: ring, Origin: origin, Tail: tail, Durable: l.durable.Load(), Salt: l.salt}
+	for _, off := range []int64{l.spare, otherCopy(l.spare)} {
+		if err := l.fail(writeSector(l.file, off, c)); err != nil {
+			return err
+		}
+		if err := l.sync(); err != nil {
+			return err
+		}
+	}
+	l.tail.Store(tail)
+	l.ring.Store(ring)
+	l.origin.Store(origin)
+	return nil
+}
+
+func otherCopy(off int64) int64 { return ringStart - off }
+
+// resize changes the size of an empty ring. At every moment the file is long enough for the durable checkpoint.
+func (l *log) resize(ring int64) error {
+	old, head := l.ring.Load(), l.head.Load()
+	if ring == old {
+		return nil
+	}
+	if err := l.file.Allocate(0, ringStart+ring); err != nil {
+		return errors.Join(err, l.file.Truncate(ringStart+old))
+	}
+	if err := l.commit(head, ring, head); err != nil {
+		return err
+	}
+	l.primed = head
+	_ = l.file.Truncate(ringStart + ring) // only space depends on it
+	return nil
+}

@@ -1,0 +1,81 @@
+package nvcache
+
+import (
+	"container/list"
+	"math"
+	"slices"
+	"sort"
+)
+
+// A run is a stretch of a volume whose bytes lie together in one record.
+type run struct {
+	start, end int64 // in the volume
+	record     int64 // the log position of the record
+	data       int64 // the log position of the byte at start
+}
+
+// from returns the part of the run from off on.
+func (r run) from(off int64) run { return run{off, r.end, r.record, r.data + off - r.start} }
+
+// upTo returns the part of the run before off.
+func (r run) upTo(off int64) run { return run{r.start, off, r.record, r.data} }
+
+// A track holds the cached part of one track of a volume. It is dirty or clean as a whole, and never empty.
+type track struct {
+	volume *Volume
+	number int64
+	runs   []run // sorted and disjoint
+	bytes  int64
+	dirty  bool
+	place  *list.Element // on the dirty or the clean list; nil once dropped
+}
+
+// overlapping returns the bounds of the runs that meet [start, end).
+func (t *track) overlapping(start, end int64) (i, j int) {
+	i = sort.Search(len(t.runs), func(k int) bool { return t.runs[k].end > start })
+	j = sort.Search(len(t.runs), func(k int) bool { return t.runs[k].start >= end })
+	return i, j
+}
+
+// held returns how many bytes of [start, end) the track has.
+func (t *track) held(start, end int64) (n int64) {
+	i, j := t.overlapping(start, end)
+	for _, r := range t.runs[i:j] {
+		n += min(r.end, end) - max(r.start, start)
+	}
+	return n
+}
+
+// cut removes [start, end), and returns the index at which a run for that range belongs.
+func (t *track) cut(start, end int64) int {
+	i, j := t.overlapping(start, end)
+	if i == j {
+		return i
+	}
+	t.bytes -= t.held(start, end)
+	first, last := t.runs[i], t.runs[j-1]
+	at, kept := i, make([]run, 0, 2)
+	if first.start < start {
+		at, kept = i+1, append(kept, first.upTo(start))
+	}
+	if last.end > end {
+		kept = append(kept, last.from(end))
+	}
+	t.runs = slices.Replace(t.runs, i, j, kept...)
+	return at
+}
+
+func (t *track) insert(r run) {
+	at := t.cut(r.start, r.end)
+	t.runs = slices.Insert(t.runs, at, r)
+	t.bytes += r.end - r.start
+}
+
+// oldest returns the position of the earliest record that the track needs.
+func (t *track) oldest() int64 {
+	oldest := int64(math.MaxInt64)
+	for _, r := range t.runs {
+		oldest = min(oldest, r.record)
+	}
+	return oldest
+}

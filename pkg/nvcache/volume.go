@@ -1,0 +1,164 @@
+package nvcache
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// maxZeroes bounds a volume's zeroed ranges that await destaging, since every read looks through them.
+const maxZeroes = 1024
+
+// Backing is where a volume's writes end up. The cache makes one call at a time. After any error it repeats all that it
+// asked for since the last successful Sync.
+type Backing interface {
+	// Write stores p at off. It must not keep p.
+	Write(p []byte, off int64) error
+	// Zero makes n bytes at off read as zeros.
+	Zero(off, n int64) error
+	// Sync makes the earlier calls durable.
+	Sync() error
+}
+
+// Volume is one volume's view of a cache. It is safe for concurrent use. Offsets and lengths are multiples of
+// [disk.SectorSize]; keeping them within the volume is the caller's task.
+type Volume struct {
+	cache *Cache
+	id    ID
+
+	// The cache's mutex guards the rest.
+	backing Backing // nil until attached
+	tracks  map[int64]*track
+	// zeroes await destaging, oldest first. Zeroing erases from tracks, so whatever a track holds is newer.
+	zeroes   []run
+	logged   int64 // the log position after the volume's last record
+	failure  error // why destaging failed at failedAt, if it has not worked since
+	failedAt time.Time
+	gone     bool
+}
+
+func checkRange(off, n int64) error {
+	if off < 0 || n < 0 || off > 1<<62 || n > 1<<62-off || (off|n)%disk.SectorSize != 0 {
+		return fmt.Errorf("%d bytes at offset %d are not a range of whole %d-byte sectors", n, off, disk.SectorSize)
+	}
+	return nil
+}
+
+// Write puts p in the cache, and stalls while there is no room. A long write is split into records, between which other
+// writers get their turn; an error or a crash may leave only some of them written.
+func (v *Volume) Write(ctx context.Context, p []byte, off int64) error {
+	if err := checkRange(off, int64(len(p))); err != nil {
+		return err
+	}
+	for len(p) > 0 {
+		n, err := v.cache.append(ctx, v, record{kind: kindWrite, volume: v.id, off: off}, p)
+		if err != nil {
+			return err
+		}
+		p, off = p[n:], off+n
+	}
+	return nil
+}
+
+// Zero makes a range read as zeros, at the cost of one sector in the log. The backing is told without delay.
+func (v *Volume) Zero(ctx context.Context, off, n int64) error {
+	if err := checkRange(off, n); err != nil || n == 0 {
+		return err
+	}
+	_, err := v.cache.append(ctx, v, record{kind: kindZero, volume: v.id, off: off, n: n}, nil)
+	return err
+}
+
+// Flush makes the writes that have returned durable. It costs at most one sync of the log, which concurrent flushes
+// share. Once a sync has failed, every write and flush fails until the cache is opened again.
+func (v *Volume) Flush(ctx context.Context) error {
+	v.cache.mu.Lock()
+	logged, closed := v.logged, v.closed()
+	v.cache.mu.Unlock()
+	if closed {
+		return ErrClosed
+	}
+	return v.cache.log.syncTo(ctx, logged)
+}
+
+// Read fills p from the cache, and calls miss, with no lock held, for each part that only the backing can have.
+func (v *Volume) Read(p []byte, off int64, miss func(p []byte, off int64) error) error {
+	if err := checkRange(off, int64(len(p))); err != nil {
+		return err
+	}
+	for len(p) > 0 {
+		r, where, err := v.locate(off, off+int64(len(p)))
+		if err != nil {
+			return err
+		}
+		part := p[:r.end-off]
+		switch where {
+		case inLog:
+			err = v.cache.log.readAt(part, r.data)
+			if r.record < v.cache.log.tail.Load() {
+				continue // the record's space may have been used again under the read
+			}
+		case zeroed:
+			clear(part)
+		case inBacking:
+			err = miss(part, off)
+		}
+		if err != nil {
+			return err
+		}
+		p, off = p[len(part):], r.end
+	}
+	return nil
+}
+
+// Extent returns the length, at most limit, of a stretch at off that the cache either holds or lacks as a whole. The
+// next stretch may be of the same sort.
+func (v *Volume) Extent(off, limit int64) (n int64, cached bool, err error) {
+	if err := checkRange(off, limit); err != nil {
+		return 0, false, err
+	}
+	r, where, err := v.locate(off, off+limit)
+	return r.end - r.start, where != inBacking, err
+}
+
+// Empty reports whether the cache holds nothing of the volume.
+func (v *Volume) Empty() bool {
+	v.cache.mu.Lock()
+	defer v.cache.mu.Unlock()
+	return len(v.tracks) == 0 && len(v.zeroes) == 0
+}
+
+type location int
+
+const (
+	inBacking location = iota
+	inLog
+	zeroed
+)
+
+// locate says where the newest bytes from start on are, and how far that holds.
+func (v *Volume) locate(start, end int64) (run, location, error) {
+	v.cache.mu.Lock()
+	defer v.cache.mu.Unlock()
+	if v.closed() {
+		return run{}, inBacking, ErrClosed
+	}
+	r, cached := v.cache.core.find(v, start, end)
+	if cached {
+		return r, inLog, nil
+	}
+	uncached := r
+	for _, z := range v.zeroes {
+		if z.start <= start && start < z.end {
+			return uncached.upTo(min(uncached.end, z.end)), zeroed, nil
+		}
+		if z.start > start {
+			r.end = min(r.end, z.start)
+		}
+	}
+	return r, inBacking, nil
+}
+
+func (v *Volume) closed() bool { return v.gone || v.cache.closed }
