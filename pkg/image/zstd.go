@@ -1,0 +1,58 @@
+package image
+
+import (
+	"bytes"
+	"fmt"
+	"sync"
+
+	"github.com/klauspost/compress/zstd"
+)
+
+// A channel made inside a testing/synctest bubble is fatal to use outside it, and the library keeps its coders in
+// channels. So the decoder is made before any bubble exists. Encoders are too large to make in every process; they use
+// the streaming calls, which at a concurrency of one need no channel.
+var (
+	decoder = must(zstd.NewReader(nil, zstd.WithDecoderConcurrency(0),
+		zstd.WithDecoderMaxMemory(MaxChunkSize), zstd.WithDecodeAllCapLimit(true)))
+	compressors = sync.Pool{New: func() any {
+		return &compressor{encoder: must(zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1),
+			zstd.WithEncoderLevel(zstd.SpeedDefault), zstd.WithWindowSize(1<<20), zstd.WithEncoderCRC(false)))}
+	}}
+)
+
+// must is for constructors whose options are constant.
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+type compressor struct {
+	encoder *zstd.Encoder
+	frame   bytes.Buffer
+}
+
+// compress returns plain as one zstd frame, valid until the next call.
+func (c *compressor) compress(plain []byte) ([]byte, error) {
+	c.frame.Reset()
+	c.encoder.ResetContentSize(&c.frame, int64(len(plain)))
+	if _, err := c.encoder.Write(plain); err != nil {
+		return nil, err
+	}
+	err := c.encoder.Close()
+	return c.frame.Bytes(), err
+}
+
+// decompress returns exactly length bytes, and gives up on a frame as soon as it yields more.
+func decompress(frame []byte, length int) ([]byte, error) {
+	const slack = 16 // lets the decoder take its faster path, which copies in whole vectors
+	plain, err := decoder.DecodeAll(frame, make([]byte, 0, length+slack))
+	if err != nil {
+		return nil, fmt.Errorf("decompressing: %w", err)
+	}
+	if len(plain) != length {
+		return nil, fmt.Errorf("it decompresses to %d bytes, not %d", len(plain), length)
+	}
+	return plain[:length:length], nil
+}
