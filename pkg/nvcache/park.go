@@ -59,9 +59,12 @@ func (c *Cache) park(j *job) error {
 		}
 		return c.copyOut(j, &parkedWriter{file: f, volume: id, position: disk.SectorSize})
 	})
-	if _, missing := c.fs.Stat(parkedName(id)); err != nil && missing == nil {
-		// The file is complete, but its name may not be durable. Left alone it would be stale after an Attach.
-		return errors.Join(err, c.log.fail(err))
+	if err == nil {
+		return nil
+	}
+	if _, absent := c.fs.Stat(parkedName(id)); !errors.Is(absent, fs.ErrNotExist) {
+		// A crash may keep the file or lose it. Only a new Open can settle that, and no write may make it stale first.
+		return c.log.fail(err)
 	}
 	return err
 }

@@ -11,8 +11,8 @@ import (
 // maxZeroes bounds a volume's zeroed ranges that await destaging, since every read looks through them.
 const maxZeroes = 1024
 
-// Backing is where a volume's writes end up. The cache makes one call at a time. After any error it repeats all that it
-// asked for since the last successful Sync.
+// Backing is where a volume's writes end up. The cache makes one call at a time. After any error, all that it asked for
+// since the last successful Sync stays dirty, and is asked for again.
 type Backing interface {
 	// Write stores p at off. It must not keep p.
 	Write(p []byte, off int64) error

@@ -1,0 +1,237 @@
+package overlay
+
+import (
+	"context"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"testing/synctest"
+
+	"pgregory.net/rapid"
+
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// The test works in a window that spans the end of one region and the whole of a short last one.
+const (
+	windowSectors = 320
+	windowStart   = regionSize - 256*sector
+	volumeSize    = windowStart + windowSectors*sector
+)
+
+type sectorWrite struct {
+	sector int64
+	stamp  stamp
+}
+
+// plainVolume is the model: a known state, and the sectors written since, in order. After a crash the volume must equal
+// some prefix of that history, of at least the promised length. That rules out lost, stale and invented data at once.
+type plainVolume struct {
+	dir     string
+	overlay *Overlay // nil while not attached
+
+	known             []stamp
+	history           []sectorWrite
+	promised, flushed int
+}
+
+func (v *plainVolume) reset(known []stamp) {
+	v.known, v.history, v.promised, v.flushed = known, nil, 0, 0
+}
+
+// match returns whether stamps, from sector first on, agree with an allowed prefix.
+func (v *plainVolume) match(first int64, stamps []stamp) bool {
+	state := slices.Clone(v.known)
+	for i := 0; ; i++ {
+		if i >= v.promised && slices.Equal(state[first:][:len(stamps)], stamps) {
+			return true
+		}
+		if i == len(v.history) {
+			return false
+		}
+		state[v.history[i].sector] = v.history[i].stamp
+	}
+}
+
+type simulation struct {
+	t       *rapid.T
+	random  *rand.Rand
+	memory  *disk.Memory
+	process *process
+	store   *Store
+	volumes []*plainVolume
+	stamp   stamp
+}
+
+// ok reports whether an operation worked. Only a dead process may fail.
+func (s *simulation) ok(err error) bool {
+	if err != nil && !s.process.dead() {
+		s.t.Fatalf("%v", err)
+	}
+	return err == nil
+}
+
+func (s *simulation) settings() (bytes int64, high, low int) {
+	high = []int{0, 50, 90, 100}[s.random.IntN(4)]
+	return []int64{64 << 10, 64 << 10, 100 << 10}[s.random.IntN(3)], high, s.random.IntN(high + 1)
+}
+
+// start opens the store, and leaves some volumes unattached as if they were damaged.
+func (s *simulation) start(steps int64) bool {
+	s.process = &process{FS: s.memory}
+	s.process.steps.Store(steps)
+	config := smallConfig(s.process)
+	config.Bytes, config.HighPercent, config.LowPercent = s.settings()
+	var err error
+	if s.store, err = Open(config); !s.ok(err) {
+		return false
+	}
+	for _, v := range s.volumes {
+		if s.random.IntN(4) > 0 {
+			s.attach(v)
+		}
+	}
+	return s.random.IntN(4) == 0 || s.ok(s.store.Recovered())
+}
+
+func (s *simulation) attach(v *plainVolume) {
+	o, err := s.store.Attach(v.dir)
+	if !s.ok(err) {
+		return
+	}
+	stamps, err := readStamps(o, windowStart, windowSectors)
+	if !s.ok(err) {
+		return
+	}
+	if !v.match(0, stamps) {
+		s.t.Fatalf("%s recovered to %v\nfrom %v\nand %v, of which %d were promised", v.dir, stamps, v.known, v.history, v.promised)
+	}
+	v.overlay = o
+	v.reset(stamps) // what recovery has shown once must stay
+}
+
+// stop ends the process, cleanly if it is alive, and may cut the power.
+func (s *simulation) stop() {
+	clean := s.store != nil && s.ok(s.store.Close()) && !s.process.dead()
+	cut := s.random.IntN(3) > 0
+	if cut {
+		s.memory.Crash(s.random.Uint64())
+	}
+	for _, v := range s.volumes {
+		if v.overlay = nil; clean {
+			v.flushed = v.promised
+		}
+		if cut {
+			v.promised = v.flushed
+		}
+	}
+}
+
+func (s *simulation) recreate(v *plainVolume) {
+	s.process.steps.Add(1 << 20)
+	defer s.process.steps.Add(-1 << 20)
+	check(s.t, s.store.Discard(v.dir))
+	v.overlay = createOverlay(s.t, s.store, v.dir, volumeSize)
+	v.reset(slices.Repeat([]stamp{baseStamp}, windowSectors))
+}
+
+func (s *simulation) operate(ctx context.Context, v *plainVolume) {
+	first := s.random.Int64N(windowSectors)
+	if s.random.IntN(3) == 0 {
+		first %= 16 // a hot spot
+	}
+	n := 1 + s.random.Int64N(min([]int64{2, 8, 16, 32, windowSectors}[s.random.IntN(5)], windowSectors-first))
+	off := windowStart + first*sector
+	change := func(to stamp, do func() error) {
+		for i := range n {
+			v.history = append(v.history, sectorWrite{first + i, to})
+		}
+		if s.ok(do()) {
+			v.promised = len(v.history)
+		}
+	}
+	switch roll := s.random.IntN(100); {
+	case roll < 50:
+		s.stamp++
+		change(s.stamp, func() error { return v.overlay.Write(ctx, s.stamp.fill(make([]byte, n*sector), off), off) })
+	case roll < 58:
+		change(0, func() error { return v.overlay.Zero(ctx, off, n*sector) })
+	case roll < 68:
+		if s.ok(v.overlay.Flush(ctx)) {
+			v.flushed = v.promised
+		}
+	case roll < 80:
+		s.read(v, first, n)
+	case roll < 98:
+		synctest.Wait()
+	default:
+		s.ok(s.store.Configure(s.settings()))
+	}
+}
+
+func (s *simulation) read(v *plainVolume, first, n int64) {
+	off := windowStart + first*sector
+	stamps, err := readStamps(v.overlay, off, n)
+	if !s.ok(err) {
+		return
+	}
+	if !v.match(first, stamps) {
+		s.t.Fatalf("%s reads %v from sector %d\nafter %v\nand %v", v.dir, stamps, first, v.known, v.history)
+	}
+	length, written, err := v.overlay.Extent(off, n*sector)
+	if s.ok(err) && (length <= 0 || slices.ContainsFunc(stamps[:length/sector], func(s stamp) bool { return (s != baseStamp) != written })) {
+		s.t.Fatalf("Extent gave %d, %t for %v", length, written, stamps)
+	}
+}
+
+func (s *simulation) run() {
+	s.start(math.MaxInt32)
+	defer func() { // lets the goroutines end after a failure too
+		if s.store != nil {
+			_ = s.store.Close()
+		}
+	}()
+	s.volumes = []*plainVolume{{dir: "a"}, {dir: "b"}}
+	for _, v := range s.volumes {
+		s.recreate(v)
+	}
+	for range 10 {
+		for n := s.random.IntN(120); n > 0 && !s.process.dead(); n-- {
+			if v := s.volumes[s.random.IntN(2)]; v.overlay != nil {
+				s.operate(s.t.Context(), v)
+			} else if s.random.IntN(40) == 0 {
+				s.attach(v)
+			}
+		}
+		if synctest.Wait(); !s.process.dead() && s.random.IntN(8) == 0 {
+			s.recreate(s.volumes[s.random.IntN(2)])
+		}
+		if s.random.IntN(2) == 0 {
+			s.process.steps.Store(-1)
+		}
+		// The smaller budgets of steps end during recovery, and most of the larger during destaging.
+		for s.stop(); !s.start(s.random.Int64N([]int64{60, 300, 1500}[s.random.IntN(3)])); {
+			s.stop()
+		}
+	}
+	s.stop()
+	s.start(math.MaxInt32)
+	for _, v := range s.volumes {
+		if v.overlay == nil {
+			s.attach(v)
+		}
+	}
+}
+
+// TestCrashes checks random operations, restarts, kills and power cuts against the model. Each check is at least ten
+// restarts; -rapid.checks sets their number.
+func TestCrashes(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		seed := rapid.Uint64().Draw(t, "seed")
+		rapid.SyncTest(t, func(t *rapid.T) {
+			s := &simulation{t: t, random: rand.New(rand.NewPCG(seed, 0)), memory: disk.NewMemory()}
+			s.run()
+		})
+	})
+}
