@@ -1,0 +1,102 @@
+package mounter
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+)
+
+// A call is POST /VERSION/NAME with a JSON body. The answer is 204, or a status from the table below with the
+// message as plain text. Mounters are replaced rarely and so are often older than their agent: one that meets a
+// version, call or field that it does not know refuses, and never does half of what was asked.
+const (
+	apiVersion = "v1"
+	maxMessage = 16 << 10
+
+	callMount   = "mount"
+	callUnmount = "unmount"
+	callCheck   = "check"
+)
+
+// The errors that a caller can tell apart.
+var (
+	// ErrInvalid marks a request that the mounter will never accept.
+	ErrInvalid = errors.New("invalid request")
+	// ErrConflict says that the target or the export is in another mount, which was left alone.
+	ErrConflict = errors.New("conflicting mount")
+	// ErrBusy says that the target is unmounted, and that a process or a bind mount still uses its volume.
+	ErrBusy = errors.New("volume in use")
+	// ErrNotMounted is Check's answer for a target that is not mounted, or whose mounter has died.
+	ErrNotMounted = errors.New("not mounted")
+)
+
+var errorOfStatus = map[int]error{
+	http.StatusBadRequest: ErrInvalid,
+	http.StatusConflict:   ErrConflict,
+	http.StatusLocked:     ErrBusy,
+	http.StatusGone:       ErrNotMounted,
+}
+
+// Mode says how a volume appears at its target.
+type Mode string
+
+const (
+	// File is a folder with the volume in it as disk.img.
+	File Mode = "File"
+	// Filesystem is the file system that the volume holds.
+	Filesystem Mode = "Filesystem"
+)
+
+// Mount describes a mount.
+type Mount struct {
+	// Target is the folder to make and mount on. Its parent must exist.
+	Target string `json:"target"`
+	// Socket and Export say where the volume is served over NBD.
+	Socket   string `json:"socket"`
+	Export   string `json:"export"`
+	Mode     Mode   `json:"mode"`
+	ReadOnly bool   `json:"readOnly,omitempty"`
+}
+
+type unmountRequest struct {
+	Target string `json:"target"`
+	Export string `json:"export"`
+}
+
+func handler(t *table) http.Handler {
+	mux := http.NewServeMux()
+	handle(mux, callMount, t.mount)
+	handle(mux, callUnmount, t.unmount)
+	handle(mux, callCheck, t.check)
+	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		message := fmt.Sprintf("this mounter speaks API %s and does not know %s %s", apiVersion, r.Method, r.URL.Path)
+		http.Error(w, message, http.StatusNotImplemented)
+	})
+	return mux
+}
+
+func handle[Request Mount | unmountRequest](mux *http.ServeMux, name string, call func(context.Context, Request) error) {
+	mux.HandleFunc("POST /"+apiVersion+"/"+name, func(w http.ResponseWriter, r *http.Request) {
+		decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxMessage))
+		decoder.DisallowUnknownFields()
+		var request Request
+		if err := decoder.Decode(&request); err != nil {
+			http.Error(w, "this mounter cannot read the request: "+err.Error(), http.StatusNotImplemented)
+		} else if err := call(r.Context(), request); err != nil {
+			http.Error(w, err.Error(), statusOf(err))
+		} else {
+			w.WriteHeader(http.StatusNoContent)
+		}
+	})
+}
+
+func statusOf(err error) int {
+	for status, kind := range errorOfStatus {
+		if errors.Is(err, kind) {
+			return status
+		}
+	}
+	return http.StatusInternalServerError
+}

@@ -1,0 +1,76 @@
+package mounter
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+)
+
+// Client calls a mounter. Calls are idempotent, and those for one target run one at a time. A call whose context
+// ends may still take effect.
+type Client struct{ transport *http.Transport }
+
+// NewClient returns a client of the mounter at socket. It connects anew for each call, and needs no closing.
+func NewClient(socket string) *Client {
+	return &Client{transport: &http.Transport{
+		DisableKeepAlives: true,
+		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "unix", socket)
+		},
+	}}
+}
+
+// Mount makes the target folder and mounts the export on it, in place of any mount that an earlier mounter left dead
+// there. An export has one mount at a time: two would each cache what the other overwrites.
+func (c *Client) Mount(ctx context.Context, m Mount) error {
+	return call(ctx, c, callMount, m)
+}
+
+// Check returns nil if m is mounted and served. It changes nothing.
+func (c *Client) Check(ctx context.Context, m Mount) error {
+	return call(ctx, c, callCheck, m)
+}
+
+// Unmount unmounts the export from the target and removes the folder. After it returns nil, nothing uses the export
+// through the mounter.
+func (c *Client) Unmount(ctx context.Context, target, export string) error {
+	return call(ctx, c, callUnmount, unmountRequest{Target: target, Export: export})
+}
+
+func call[Request Mount | unmountRequest](ctx context.Context, c *Client, name string, request Request) error {
+	body, err := json.Marshal(request)
+	if err != nil {
+		return err
+	}
+	post, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://mounter/"+apiVersion+"/"+name, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	response, err := c.transport.RoundTrip(post)
+	if err != nil {
+		return fmt.Errorf("the mounter does not answer: %w", err)
+	}
+	defer response.Body.Close()
+	if response.StatusCode == http.StatusNoContent {
+		return nil
+	}
+	message, err := io.ReadAll(io.LimitReader(response.Body, maxMessage))
+	if err != nil {
+		return fmt.Errorf("reading the mounter's answer: %w", err)
+	}
+	return &refusal{message: strings.TrimSpace(string(message)), kind: errorOfStatus[response.StatusCode]}
+}
+
+// refusal is an error that came from the mounter.
+type refusal struct {
+	message string
+	kind    error
+}
+
+func (r *refusal) Error() string { return r.message }
+func (r *refusal) Unwrap() error { return r.kind }

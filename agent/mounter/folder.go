@@ -1,0 +1,185 @@
+package mounter
+
+import (
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/paceline-io/paceline/agent/nbd"
+)
+
+const (
+	fuseName = "paceline"
+	fileName = "disk.img"
+
+	folderNode = fuse.FUSE_ROOT_ID
+	fileNode   = folderNode + 1
+
+	blockSize   = 4096
+	maxRequest  = 1 << 20
+	maxInFlight = 64
+	// cacheTime is how long the kernel may keep names and attributes. They change only through the kernel.
+	cacheTime = 24 * time.Hour
+)
+
+// folder is a FUSE file system with one file, a volume. This file has its names and attributes, file.go its data.
+// Locks, QEMU's OFD locks among them, are left to the kernel, which sees every user of the file.
+type folder struct {
+	fuse.RawFileSystem
+	device nbd.Device
+	log    *slog.Logger
+	// directOpenFlags are added to an open with O_DIRECT.
+	directOpenFlags uint32
+
+	mu    sync.Mutex
+	attrs map[uint64]fuse.Attr
+}
+
+// serveFolder mounts a folder for the device. If it returns a channel, with or without an error, the mount exists and
+// owns the device: the channel is closed when the mount has ended and the device is closed.
+func serveFolder(path, export string, device *nbd.Client, readOnly bool, log *slog.Logger) (<-chan struct{}, error) {
+	flags := uintptr(unix.MS_NODEV | unix.MS_NOSUID | unix.MS_NOATIME)
+	if readOnly {
+		flags |= unix.MS_RDONLY
+	}
+	server, err := fuse.NewServer(newFolder(device, log), path, &fuse.MountOptions{
+		Name:                     fuseName,
+		FsName:                   export,
+		DirectMountStrict:        true,
+		DirectMountFlags:         flags,
+		AllowOther:               true,
+		Options:                  []string{"default_permissions"},
+		MaxWrite:                 maxRequest,
+		MaxBackground:            maxInFlight,
+		MaxInflightRequestBytes:  2 * maxInFlight * maxRequest,
+		ExtraCapabilities:        fuse.CAP_ASYNC_DIO | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		ExplicitDataCacheControl: true,
+		DisableXAttrs:            true,
+		DisableReadDirPlus:       true,
+		DisableSplice:            true,
+		Logger:                   slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		PanicHandler: func(cause any) fuse.Status {
+			log.Error("a FUSE request panicked", "cause", cause)
+			return fuse.EIO
+		},
+	})
+	if err != nil {
+		return nil, fmt.Errorf("mounting FUSE on %s: %w", path, err)
+	}
+	released := make(chan struct{})
+	go func() {
+		defer close(released)
+		defer device.Close()
+		server.Serve()
+	}()
+	return released, withoutFUSE(server.WaitMount)
+}
+
+func newFolder(device nbd.Device, log *slog.Logger) *folder {
+	now, size := time.Now(), uint64(device.Size())
+	dir := fuse.Attr{Ino: folderNode, Mode: unix.S_IFDIR | 0o755, Nlink: 2, Blksize: blockSize}
+	file := fuse.Attr{Ino: fileNode, Mode: unix.S_IFREG | 0o666, Nlink: 1, Blksize: blockSize, Size: size, Blocks: size / sectorSize}
+	dir.SetTimes(&now, &now, &now)
+	file.SetTimes(&now, &now, &now)
+	return &folder{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(),
+		device:        device,
+		log:           log,
+		attrs:         map[uint64]fuse.Attr{folderNode: dir, fileNode: file},
+	}
+}
+
+// Init decides how O_DIRECT is served. The kernel lets synchronous direct writes to one file overlap only under
+// FOPEN_DIRECT_IO, and keeps that coherent with the page cache only in versions that can also mmap such a file.
+func (f *folder) Init(server *fuse.Server) {
+	if server.KernelSettings().Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0 {
+		f.directOpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
+	}
+}
+
+func (f *folder) attr(node uint64) fuse.Attr {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.attrs[node]
+}
+
+func (f *folder) Lookup(_ <-chan struct{}, _ *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	if name != fileName {
+		return fuse.ENOENT
+	}
+	out.NodeId, out.Attr = fileNode, f.attr(fileNode)
+	out.SetEntryTimeout(cacheTime)
+	out.SetAttrTimeout(cacheTime)
+	return fuse.OK
+}
+
+func (f *folder) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	out.Attr = f.attr(in.NodeId)
+	out.SetTimeout(cacheTime)
+	return fuse.OK
+}
+
+// SetAttr refuses a change of size, keeps a new owner or mode for the life of the mount, and ignores times.
+func (f *folder) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	attr := f.attrs[in.NodeId]
+	if size, ok := in.GetSize(); ok && size != attr.Size {
+		return fuse.EPERM
+	}
+	if mode, ok := in.GetMode(); ok {
+		attr.Mode = attr.Mode&unix.S_IFMT | mode&0o777
+	}
+	if uid, ok := in.GetUID(); ok {
+		attr.Uid = uid
+	}
+	if gid, ok := in.GetGID(); ok {
+		attr.Gid = gid
+	}
+	f.attrs[in.NodeId], out.Attr = attr, attr
+	out.SetTimeout(cacheTime)
+	return fuse.OK
+}
+
+// StatFs describes a file system that the file fills exactly, so that nothing tries to grow it into free space.
+func (f *folder) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	blocks := uint64(f.device.Size()+blockSize-1) / blockSize
+	*out = fuse.StatfsOut{Blocks: blocks, Files: 2, Bsize: blockSize, Frsize: blockSize, NameLen: unix.NAME_MAX}
+	return fuse.OK
+}
+
+func (f *folder) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status { return fuse.OK }
+
+func (f *folder) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	entries := []fuse.DirEntry{
+		{Name: ".", Ino: folderNode, Mode: unix.S_IFDIR},
+		{Name: "..", Ino: folderNode, Mode: unix.S_IFDIR},
+		{Name: fileName, Ino: fileNode, Mode: unix.S_IFREG},
+	}
+	for _, entry := range entries[min(in.Offset, uint64(len(entries))):] {
+		if !out.AddDirEntry(entry) {
+			break
+		}
+	}
+	return fuse.OK
+}
+
+// The folder's entries are fixed.
+
+func (f *folder) Create(<-chan struct{}, *fuse.CreateIn, string, *fuse.CreateOut) fuse.Status {
+	return fuse.EPERM
+}
+
+func (f *folder) Mkdir(<-chan struct{}, *fuse.MkdirIn, string, *fuse.EntryOut) fuse.Status {
+	return fuse.EPERM
+}
+
+func (f *folder) Rename(<-chan struct{}, *fuse.RenameIn, string, string) fuse.Status {
+	return fuse.EPERM
+}
+
+func (f *folder) Unlink(<-chan struct{}, *fuse.InHeader, string) fuse.Status { return fuse.EPERM }

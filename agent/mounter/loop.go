@@ -1,0 +1,88 @@
+package mounter
+
+import (
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+// loopAttempts bounds the tries for a free loop device. Each lost race is won by someone else, so the bound only has
+// to exceed the number of mounts that a node makes at once.
+const loopAttempts = 1000
+
+// attachLoop puts a free loop device on a region of a file, makes the device file, and returns a descriptor of it.
+// The device detaches itself when that descriptor and any file system on it are gone. It runs under withoutFUSE.
+func attachLoop(device, file string, r region) (loop int, err error) {
+	control, err := unix.Open("/dev/loop-control", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, fmt.Errorf("opening /dev/loop-control: %w", err)
+	}
+	defer unix.Close(control) //nolint:errcheck // nothing was written through it
+	backing, err := unix.Open(file, unix.O_RDWR|unix.O_DIRECT|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, fmt.Errorf("opening %s: %w", file, err)
+	}
+	defer unix.Close(backing) //nolint:errcheck // nothing was written through it
+
+	// Direct I/O keeps many requests in flight and caches no block twice. A kernel that cannot do it ignores the flag.
+	config := unix.LoopConfig{Fd: uint32(backing), Size: sectorSize, Info: unix.LoopInfo64{
+		Offset:    uint64(r.offset),
+		Sizelimit: uint64(r.size),
+		Flags:     unix.LO_FLAGS_AUTOCLEAR | unix.LO_FLAGS_DIRECT_IO,
+	}}
+	for range loopAttempts {
+		if loop, err = configureFreeLoop(control, device, &config); err == nil {
+			return loop, nil
+		}
+		// Between being named and being configured, a free device can be taken (EBUSY) or removed (ENXIO).
+		if !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.ENXIO) && !errors.Is(err, unix.EINTR) {
+			break
+		}
+	}
+	return -1, fmt.Errorf("attaching a loop device: %w", err)
+}
+
+func configureFreeLoop(control int, device string, config *unix.LoopConfig) (int, error) {
+	index, err := unix.IoctlRetInt(control, unix.LOOP_CTL_GET_FREE)
+	if err != nil {
+		return -1, err
+	}
+	number, err := loopNumber(index)
+	if err != nil {
+		return -1, err
+	}
+	if err := unix.Unlink(device); err != nil && !errors.Is(err, unix.ENOENT) {
+		return -1, err
+	}
+	if err := unix.Mknod(device, unix.S_IFBLK|0o600, int(number)); err != nil {
+		return -1, err
+	}
+	loop, err := unix.Open(device, unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, err
+	}
+	if err := unix.IoctlLoopConfigure(loop, config); err != nil {
+		return -1, errors.Join(err, unix.Close(loop))
+	}
+	return loop, nil
+}
+
+// loopNumber returns a loop device's number. Its minor is not its index where loop devices may have partitions.
+func loopNumber(index int) (uint64, error) {
+	path := fmt.Sprintf("/sys/block/loop%d/dev", index)
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return 0, fmt.Errorf("opening %s: %w", path, err)
+	}
+	text := make([]byte, 32)
+	n, err := unix.Read(fd, text)
+	if err := errors.Join(err, unix.Close(fd)); err != nil {
+		return 0, fmt.Errorf("reading %s: %w", path, err)
+	}
+	var major, minor uint32
+	if _, err := fmt.Sscanf(string(text[:n]), "%d:%d", &major, &minor); err != nil {
+		return 0, fmt.Errorf("parsing %s: %w", path, err)
+	}
+	return unix.Mkdev(major, minor), nil
+}

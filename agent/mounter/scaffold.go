@@ -1,0 +1,84 @@
+package mounter
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+const scaffoldPrefix = "mount-"
+
+// A scaffold is a private tmpfs that holds the two names which mounting a file system needs:
+//
+//	STATE/mount-HASH/fuse/disk.img   the volume
+//	STATE/mount-HASH/loop            its loop device
+//
+// It is a tmpfs because /run forbids device files, and a container's /dev lacks loop devices made after it started.
+// Once the file system is mounted the kernel needs neither name, and the scaffold is removed.
+type scaffold string
+
+func scaffoldOf(stateDir, target string) scaffold {
+	hash := sha256.Sum256([]byte(target))
+	return scaffold(filepath.Join(stateDir, scaffoldPrefix+hex.EncodeToString(hash[:16])))
+}
+
+func (s scaffold) folder() string { return filepath.Join(string(s), "fuse") }
+func (s scaffold) device() string { return filepath.Join(string(s), "loop") }
+
+func (s scaffold) raise() error {
+	if err := os.Mkdir(string(s), 0o700); err != nil {
+		return err
+	}
+	if err := unix.Mount("tmpfs", string(s), "tmpfs", unix.MS_NOSUID|unix.MS_NOEXEC, "size=4k,mode=0700"); err != nil {
+		return fmt.Errorf("mounting a tmpfs on %s: %w", s, err)
+	}
+	if err := unix.Mount("", string(s), "", unix.MS_PRIVATE, ""); err != nil {
+		return fmt.Errorf("making %s private: %w", s, err)
+	}
+	return os.Mkdir(s.folder(), 0o700)
+}
+
+// mount mounts the file system that was found in the scaffold's disk.img.
+func (s scaffold) mount(found filesystem, target string, readOnly bool) error {
+	// Access times would turn a boot's reads into writes.
+	flags := uintptr(unix.MS_NODEV | unix.MS_NOSUID | unix.MS_NOATIME)
+	if readOnly || found.readOnly {
+		flags |= unix.MS_RDONLY
+	}
+	return withoutFUSE(func() error {
+		loop, err := attachLoop(s.device(), filepath.Join(s.folder(), fileName), found.region)
+		if err != nil {
+			return err
+		}
+		defer unix.Close(loop) //nolint:errcheck // nothing was written through it
+		switch err := unix.Mount(s.device(), target, found.name, flags, found.options); {
+		case errors.Is(err, unix.ENODEV):
+			return fmt.Errorf("the image holds %s, which this node's kernel lacks", found.name)
+		case err != nil:
+			return fmt.Errorf("the kernel refuses the image's %s file system (the node's dmesg says why): %w", found.name, err)
+		}
+		return nil
+	})
+}
+
+// remove takes down the scaffold, however much of it stands. Detaching the tmpfs detaches the FUSE mount in it.
+func (s scaffold) remove() error {
+	return removeMountPoint(string(s), 1)
+}
+
+// removeScaffolds removes those of a mounter that died while it was mounting.
+func removeScaffolds(stateDir string) error {
+	entries, err := os.ReadDir(stateDir)
+	for _, entry := range entries {
+		if strings.HasPrefix(entry.Name(), scaffoldPrefix) {
+			err = errors.Join(err, scaffold(filepath.Join(stateDir, entry.Name())).remove())
+		}
+	}
+	return err
+}
