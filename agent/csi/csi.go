@@ -1,0 +1,99 @@
+// Package csi is the agent's face towards the kubelet: the CSI identity and node services for inline ephemeral
+// volumes, and the registration service by which the kubelet finds them.
+//
+// It decides whether a pod may have a volume and has the engine create it. Everything at the target path is the
+// mounter's work: the agent has no privilege, and does not see mounts come and go.
+package csi
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+
+	spec "github.com/container-storage-interface/spec/lib/go/csi"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
+	registerapi "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
+
+	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/internal/attributes"
+	"github.com/paceline-io/paceline/internal/pool"
+)
+
+// Engine is the part of the agent that keeps volumes.
+type Engine interface {
+	State() pool.State
+	// Report lists every volume that has been created and not deleted, those that failed to open included.
+	Report() pool.Report
+	CreateVolume(ctx context.Context, spec pool.VolumeSpec) error
+	DeleteVolume(ctx context.Context, id string) error
+}
+
+// Config configures Serve.
+type Config struct {
+	// Node is the node's name and Version the agent's.
+	Node, Version string
+	// KubeletDir and NBDSocket are paths that mean the same to the agent, the mounter and the node.
+	KubeletDir, NBDSocket string
+	MounterSocket         string
+	Engine                Engine
+	Log                   *slog.Logger
+}
+
+// Serve answers the kubelet until ctx ends. Calls under way are then cancelled, and the kubelet repeats them.
+func Serve(ctx context.Context, c Config) error {
+	c.Log = cmp.Or(c.Log, slog.Default())
+	if c.Node == "" || !filepath.IsAbs(c.KubeletDir) {
+		return fmt.Errorf("CSI needs the node's name and the absolute path of the kubelet's folder, and has %q and %q", c.Node, c.KubeletDir)
+	}
+	endpoint := filepath.Join(c.KubeletDir, "plugins", attributes.Driver, "csi.sock")
+	server := grpc.NewServer(grpc.WaitForHandlers(true))
+	spec.RegisterIdentityServer(server, &identity{version: cmp.Or(c.Version, "unknown")})
+	spec.RegisterNodeServer(server, &node{Config: c, mounter: mounter.NewClient(c.MounterSocket)})
+	registerapi.RegisterRegistrationServer(server, &registration{endpoint: endpoint, log: c.Log})
+
+	// The kubelet calls the endpoint as soon as the registration socket appears, so that one comes second.
+	var listeners []net.Listener
+	for _, socket := range []string{endpoint, filepath.Join(c.KubeletDir, "plugins_registry", attributes.Driver+"-reg.sock")} {
+		listener, err := listen(socket)
+		if err != nil {
+			return fmt.Errorf("listening for the kubelet: %w", err)
+		}
+		defer listener.Close()
+		listeners = append(listeners, listener)
+	}
+
+	group, ctx := errgroup.WithContext(ctx)
+	for _, listener := range listeners {
+		group.Go(func() error { return server.Serve(listener) })
+	}
+	<-ctx.Done()
+	server.Stop()
+	if err := group.Wait(); !errors.Is(err, grpc.ErrServerStopped) {
+		return err
+	}
+	return nil
+}
+
+// listen replaces the socket of an agent that was killed. A new registration socket makes the kubelet register anew.
+func listen(socket string) (net.Listener, error) {
+	if err := os.MkdirAll(filepath.Dir(socket), 0o750); err != nil {
+		return nil, err
+	}
+	if err := os.Remove(socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	listener, err := net.Listen("unix", socket)
+	if err == nil {
+		if err = os.Chmod(socket, 0o600); err != nil {
+			listener.Close()
+		}
+	}
+	return listener, err
+}
