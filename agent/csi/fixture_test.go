@@ -92,7 +92,8 @@ func dial(t *testing.T, socket string) *grpc.ClientConn {
 		if err == nil {
 			probe.Close()
 			break
-		} else if time.Now().After(deadline) {
+		}
+		if time.Now().After(deadline) {
 			t.Fatal(err)
 		}
 	}

@@ -18,12 +18,12 @@ func attachLoop(device, file string, r region) (loop int, err error) {
 	if err != nil {
 		return -1, fmt.Errorf("opening /dev/loop-control: %w", err)
 	}
-	defer unix.Close(control) //nolint:errcheck // nothing was written through it
+	defer unix.Close(control)
 	backing, err := unix.Open(file, unix.O_RDWR|unix.O_DIRECT|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1, fmt.Errorf("opening %s: %w", file, err)
 	}
-	defer unix.Close(backing) //nolint:errcheck // nothing was written through it
+	defer unix.Close(backing)
 
 	// Direct I/O keeps many requests in flight and caches no block twice. A kernel that cannot do it ignores the flag.
 	config := unix.LoopConfig{Fd: uint32(backing), Size: sectorSize, Info: unix.LoopInfo64{

@@ -56,7 +56,7 @@ func (s scaffold) mount(found filesystem, target string, readOnly bool) error {
 		if err != nil {
 			return err
 		}
-		defer unix.Close(loop) //nolint:errcheck // nothing was written through it
+		defer unix.Close(loop)
 		switch err := unix.Mount(s.device(), target, found.name, flags, found.options); {
 		case errors.Is(err, unix.ENODEV):
 			return fmt.Errorf("the image holds %s, which this node's kernel lacks", found.name)
