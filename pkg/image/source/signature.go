@@ -1,0 +1,144 @@
+package source
+
+import (
+	"bytes"
+	"encoding/binary"
+	"regexp"
+	"slices"
+
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+// headSize covers every signature and superblock that is looked at. The furthest is that of btrfs, at 64 KiB.
+const headSize = 68 << 10
+
+// magic is a run of bytes at a fixed offset.
+type magic struct {
+	offset int
+	text   string
+}
+
+func (m magic) in(p []byte) bool {
+	return len(p) >= m.offset+len(m.text) && string(p[m.offset:m.offset+len(m.text)]) == m.text
+}
+
+// foreignFormat is a format that is recognised so that it is not mistaken for raw.
+type foreignFormat struct {
+	what   string
+	advice string
+	magics []magic // any one of them
+}
+
+func (f foreignFormat) refuse() error {
+	return fault(UnsupportedFormat, "it is %s, and only raw and qcow2 images are read; %s", f.what, f.advice)
+}
+
+func unpackWith(command string) string { return "unpack it with `" + command + " FILE`" }
+
+func convertFrom(format string) string {
+	return "convert it with `qemu-img convert -f " + format + " -O qcow2 FILE disk.qcow2`"
+}
+
+var foreignFormats = []foreignFormat{
+	{"compressed with gzip", unpackWith("gzip -d"), []magic{{0, "\x1f\x8b\x08"}}},
+	{"compressed with xz", unpackWith("xz -d"), []magic{{0, "\xfd7zXZ\x00"}}},
+	// The second is the skippable frame that pzstd starts with.
+	{"compressed with zstd", unpackWith("zstd -d"), []magic{{0, "\x28\xb5\x2f\xfd"}, {0, "\x50\x2a\x4d\x18"}}},
+	// The marker of the first block, or of the end of an empty stream, follows "BZh" and a digit.
+	{"compressed with bzip2", unpackWith("bzip2 -d"), []magic{{4, "1AY&SY"}, {4, "\x17\x72\x45\x38\x50\x90"}}},
+	{"compressed with lz4", unpackWith("lz4 -d"), []magic{{0, "\x04\x22\x4d\x18"}, {0, "\x02\x21\x4c\x18"}}},
+	{"a zip archive", unpackWith("unzip"), []magic{{0, "PK\x03\x04"}, {0, "PK\x05\x06"}, {0, "PK\x07\x08"}}},
+	{"a 7z archive", unpackWith("7z x"), []magic{{0, "7z\xbc\xaf\x27\x1c"}}},
+	{"a tar archive or OVA", unpackWith("tar -xf"), []magic{{257, "ustar\x00"}, {257, "ustar  \x00"}}},
+	{"a VMDK image", convertFrom("vmdk"), []magic{{0, "KDMV"}, {0, "COWD"}, {0, "# Disk DescriptorFile"}}},
+	{"a VDI image", convertFrom("vdi"), []magic{{64, "\x7f\x10\xda\xbe"}}},
+	{"a VHD image", convertFrom("vpc"), []magic{{0, vhdCookie}}},
+	{"a VHDX image", convertFrom("vhdx"), []magic{{0, "vhdxfile"}}},
+	{"a QED image", convertFrom("qed"), []magic{{0, "QED\x00"}}},
+	{"a qcow version 1 image", convertFrom("qcow"), []magic{{0, qcow2Magic + "\x00\x00\x00\x01"}}},
+	{"a Parallels image", convertFrom("parallels"), []magic{{0, "WithoutFreeSpace"}, {0, "WithouFreSpacExt"}}},
+	{"a Git LFS pointer", "fetch the file itself with `git lfs pull`", []magic{{0, "version https://git-lfs"}}},
+}
+
+// identify returns the header of a qcow2, nil for what may be raw, or the refusal of anything else. head is the first
+// headSize bytes of the file, or all of a shorter one.
+func identify(head []byte) (*qcow2Header, error) {
+	if len(head) == 0 {
+		return nil, fault(SourceEmpty, "it is empty")
+	}
+	for _, format := range foreignFormats {
+		if slices.ContainsFunc(format.magics, func(m magic) bool { return m.in(head) }) {
+			return nil, format.refuse()
+		}
+	}
+	if (magic{0, qcow2Magic}).in(head) {
+		return parseQcow2Header(head)
+	}
+	if what := textKind(head); what != "" {
+		// The text is not quoted: it may come from a server that the reader of this message has no access to.
+		return nil, fault(UnsupportedFormat, "it is %s, not a disk image; check that the address is that of the file "+
+			"itself and needs no login", what)
+	}
+	return nil, nil
+}
+
+var (
+	htmlPattern = regexp.MustCompile(`(?i)<(!doctype\s+html|html|head|body|title|script|meta|h1)\b`)
+	tagPattern  = regexp.MustCompile(`^<(\?xml|!--|![A-Za-z]|[A-Za-z][^<]*>)`)
+	jsonPattern = regexp.MustCompile(`^(\{\s*["}]|\[\s*[{"\]0-9])`)
+)
+
+// textKind names the kind of text that head is, or returns "". A disk filled with one printable byte is no document,
+// so text without any syntax counts only if it could not be raw anyway.
+func textKind(head []byte) string {
+	text := bytes.TrimLeft(narrow(head), " \t\r\n\f")
+	text = text[:min(len(text), image.SectorSize)]
+	isControl := func(b byte) bool { return b < '\t' || b > '\r' && b < ' ' }
+	switch {
+	case slices.ContainsFunc(text, isControl):
+		return ""
+	case bytes.HasPrefix(text, []byte("<")) && htmlPattern.Match(text):
+		return "an HTML page"
+	case tagPattern.Match(text):
+		return "an XML or HTML document"
+	case jsonPattern.Match(text):
+		return "a JSON document"
+	case len(head)%image.SectorSize != 0:
+		return "plain text"
+	}
+	return ""
+}
+
+// narrow drops a byte order mark, and reduces UTF-16 to one byte for each character, which is exact for ASCII.
+func narrow(text []byte) []byte {
+	var order binary.ByteOrder
+	switch {
+	case magic{0, "\xff\xfe"}.in(text):
+		order = binary.LittleEndian
+	case magic{0, "\xfe\xff"}.in(text):
+		order = binary.BigEndian
+	default:
+		return bytes.TrimPrefix(text, []byte("\xef\xbb\xbf"))
+	}
+	var narrowed []byte
+	for at := 2; at+2 <= len(text); at += 2 {
+		narrowed = append(narrowed, byte(min(order.Uint16(text[at:]), 0xff)))
+	}
+	return narrowed
+}
+
+const vhdCookie = "conectix"
+
+// checkFooter refuses the formats that are marked only in tail, the last 512 bytes of the file.
+func checkFooter(tail []byte) error {
+	// Early writers made the VHD footer one byte shorter. Disk type 2 is fixed.
+	for start := range 2 {
+		if (magic{start, vhdCookie}).in(tail) && (magic{start + 60, "\x00\x00\x00\x02"}).in(tail) {
+			return foreignFormat{what: "a fixed VHD image", advice: convertFrom("vpc")}.refuse()
+		}
+	}
+	if (magic{0, "koly\x00\x00\x00\x04"}).in(tail) {
+		return foreignFormat{what: "a DMG image", advice: convertFrom("dmg")}.refuse()
+	}
+	return nil
+}
