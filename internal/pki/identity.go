@@ -15,8 +15,6 @@ const (
 	Agent Role = "agent"
 	// Importer sends one image and reads nothing. Its name is the image's ID.
 	Importer Role = "importer"
-	// Admin manages volumes and reads chunks. Only local mode issues it.
-	Admin Role = "admin"
 )
 
 const scheme = "paceline"
