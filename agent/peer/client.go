@@ -1,0 +1,108 @@
+package peer
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/paceline-io/paceline/internal/pki"
+	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/pkg/image"
+	"github.com/paceline-io/paceline/pkg/prefetch"
+)
+
+// GRPC is the Network of real agents. It keeps one connection to each node.
+type GRPC struct {
+	own *pki.Credentials
+
+	mu      sync.Mutex
+	clients map[string]*client // nil once closed
+}
+
+// NewGRPC returns a network on which the agent shows the given credentials.
+func NewGRPC(own *pki.Credentials) *GRPC {
+	return &GRPC{own: own, clients: map[string]*client{}}
+}
+
+// Peer implements Network. A node's new address replaces its connection.
+func (g *GRPC) Peer(node, address string) (Peer, error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.clients == nil {
+		return nil, net.ErrClosed
+	}
+	old := g.clients[node]
+	if old != nil && old.address == address {
+		return old, nil
+	}
+	conn, err := wire.Dial(g.own, node, address)
+	if err != nil {
+		return nil, err
+	}
+	if old != nil {
+		go old.conn.Close() //nolint:errcheck // calls on it fail and are tried again on the new one
+	}
+	g.clients[node] = &client{address: address, conn: conn, remote: wire.NewPeerClient(conn)}
+	return g.clients[node], nil
+}
+
+// Close closes every connection.
+func (g *GRPC) Close() error {
+	g.mu.Lock()
+	clients := g.clients
+	g.clients = nil
+	g.mu.Unlock()
+
+	var errs []error
+	for _, c := range clients {
+		errs = append(errs, c.conn.Close())
+	}
+	return errors.Join(errs...)
+}
+
+type client struct {
+	address string
+	conn    *grpc.ClientConn
+	remote  wire.PeerClient
+}
+
+func (c *client) GetChunk(ctx context.Context, request ChunkRequest) (ChunkReply, error) {
+	response, err := c.remote.GetChunk(ctx, &wire.GetChunkRequest{
+		Digest: request.Digest[:], Background: request.Background, Interest: interestToWire(request.Interest),
+	})
+	if status.Code(err) == codes.NotFound {
+		return ChunkReply{}, ErrNotFound
+	}
+	if err != nil {
+		return ChunkReply{}, err
+	}
+	return chunkReplyFromWire(response)
+}
+
+func (c *client) HurryChunk(ctx context.Context, digest image.Digest) error {
+	_, err := c.remote.HurryChunk(ctx, &wire.HurryChunkRequest{Digest: digest[:]})
+	return err
+}
+
+func (c *client) PutChunk(ctx context.Context, digest image.Digest, stored []byte) error {
+	_, err := c.remote.PutChunk(ctx, &wire.PutChunkRequest{Digest: digest[:], Stored: stored})
+	return err
+}
+
+func (c *client) Record(ctx context.Context, request RecordRequest) (prefetch.Update, error) {
+	response, err := c.remote.Record(ctx, recordToWire(request))
+	if err != nil {
+		return prefetch.Update{}, err
+	}
+	return updateFromWire(response)
+}
+
+func (c *client) PutProfile(ctx context.Context, key ProfileKey, profile []byte) error {
+	_, err := c.remote.PutProfile(ctx, &wire.PutProfileRequest{Key: keyToWire(key), Profile: profile})
+	return err
+}

@@ -1,0 +1,74 @@
+// Package peer is what the agents of a pool ask of each other: chunks, and access profiles. An agent implements
+// [Peer] and reaches the others through a [Network], which is gRPC over mutual TLS or plain calls within a process.
+package peer
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/paceline-io/paceline/pkg/image"
+	"github.com/paceline-io/paceline/pkg/prefetch"
+)
+
+// ErrNotFound means that the peer answered, and has no sound copy of the chunk.
+var ErrNotFound = errors.New("no copy of the chunk")
+
+// Peer is an agent as the others see it. Byte slices are read-only on both sides.
+type Peer interface {
+	// GetChunk returns a chunk's stored form, which the caller must verify.
+	GetChunk(ctx context.Context, request ChunkRequest) (ChunkReply, error)
+	// HurryChunk says that an instance now waits for a chunk that was asked for in the background.
+	HurryChunk(ctx context.Context, digest image.Digest) error
+	// PutChunk verifies a chunk and returns once it is durable.
+	PutChunk(ctx context.Context, digest image.Digest, stored []byte) error
+	// Record adds accesses to a profile that the peer keeps.
+	Record(ctx context.Context, request RecordRequest) (prefetch.Update, error)
+	// PutProfile offers an encoded profile. The peer takes it if it has seen more instances than its own copy.
+	PutProfile(ctx context.Context, key ProfileKey, profile []byte) error
+}
+
+// Network finds peers.
+type Network interface {
+	// Peer returns the agent of a node. It does no I/O.
+	Peer(node, address string) (Peer, error)
+}
+
+// ProfileKey names an access profile.
+type ProfileKey struct {
+	Image     image.Digest `json:"image"`
+	Namespace string       `json:"namespace"`
+	Name      string       `json:"name"`
+	// Generation changes when the image's profiles are reset, which fences whoever still holds an older one.
+	Generation int64 `json:"generation"`
+}
+
+// Interest says which hints a reader wants, and which it has. The zero Interest wants none.
+type Interest struct {
+	Key       ProfileKey
+	Threshold prefetch.Threshold
+	Have      prefetch.Cursor
+}
+
+// ChunkRequest asks for a chunk, and for any hints that the peer has at hand.
+type ChunkRequest struct {
+	Digest image.Digest
+	// Background reads wait behind those that an instance is waiting for.
+	Background bool
+	Interest   Interest
+}
+
+// ChunkReply answers a ChunkRequest.
+type ChunkReply struct {
+	Stored []byte
+	// Queued is how long the read was held back for being in the background.
+	Queued time.Duration
+	Update prefetch.Update
+}
+
+// RecordRequest carries an instance's accesses to the profile named in its Interest.
+type RecordRequest struct {
+	Interest  Interest
+	WantHints bool
+	Batch     prefetch.Batch
+}
