@@ -1,0 +1,131 @@
+// Package store keeps chunks on a node's disk: in the [Store] the copies that placement gave the node, which are
+// durable, and in the [Cache] those that it fetched for its own volumes, which may vanish at any time.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"sync/atomic"
+	"time"
+
+	"github.com/paceline-io/paceline/agent/internal/lru"
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+// hotBytes of recently read chunks stay in memory, because a fleet asks for the same chunk at about the same time.
+const hotBytes = 32 << 20
+
+// Store holds a node's placed copies. It is safe for concurrent use.
+type Store struct {
+	folder  folder
+	reads   *readQueue
+	hot     *lru.Cache[[]byte]
+	bytes   atomic.Int64
+	serial  atomic.Uint64 // makes the names of temporary files unique
+	damaged chan struct{}
+}
+
+// Open opens the store in a folder of the file system.
+func Open(fs disk.FS, dir string) (*Store, error) {
+	s := &Store{folder: folder{fs, dir}, hot: lru.New[[]byte](hotBytes), damaged: make(chan struct{}, 1)}
+	s.reads = newReadQueue(s.readHot)
+	if err := s.folder.recover(func(_ image.Digest, size int64) { s.bytes.Add(size) }); err != nil {
+		return nil, fmt.Errorf("opening the chunk store: %w", err)
+	}
+	return s, nil
+}
+
+// Bytes returns the size of the chunks held.
+func (s *Store) Bytes() int64 { return s.bytes.Load() }
+
+// Damaged receives a value after a copy was found damaged or gone.
+func (s *Store) Damaged() <-chan struct{} { return s.damaged }
+
+// Has reports whether there is a file for the chunk, without reading it.
+func (s *Store) Has(digest image.Digest) bool {
+	_, err := s.folder.fs.Stat(s.folder.name(digest))
+	return err == nil
+}
+
+// Get returns a chunk's stored form, which is read-only, and how long a background read waited for its turn. The
+// error wraps fs.ErrNotExist if there is no copy, and image.ErrCorrupt if the copy was damaged and has been removed.
+func (s *Store) Get(ctx context.Context, digest image.Digest, background bool) ([]byte, time.Duration, error) {
+	if stored, ok := s.hot.Get(digest); ok {
+		return stored, 0, nil
+	}
+	if background && !s.Has(digest) {
+		return nil, 0, fs.ErrNotExist
+	}
+	return s.reads.do(ctx, digest, background)
+}
+
+// Hurry starts a background read of the chunk at once, if one is waiting for its turn.
+func (s *Store) Hurry(digest image.Digest) { s.reads.hurry(digest) }
+
+func (s *Store) readHot(digest image.Digest) ([]byte, error) {
+	stored, err := s.read(digest)
+	if err == nil {
+		s.hot.Add(digest, stored, int64(len(stored)))
+	}
+	return stored, err
+}
+
+func (s *Store) read(digest image.Digest) ([]byte, error) {
+	stored, err := s.folder.read(digest)
+	if errors.Is(err, image.ErrCorrupt) {
+		err = errors.Join(err, s.Reject(digest))
+	}
+	return stored, err
+}
+
+// Reject removes a copy that turned out to be damaged.
+func (s *Store) Reject(digest image.Digest) error {
+	s.hot.Remove(digest)
+	name := s.folder.name(digest)
+	entry, err := s.folder.fs.Stat(name)
+	if err == nil {
+		if err = s.folder.fs.Remove(name); err == nil {
+			s.bytes.Add(-entry.Size)
+			s.reportDamage()
+		}
+	}
+	return ignoreAbsence(err)
+}
+
+func (s *Store) reportDamage() {
+	select {
+	case s.damaged <- struct{}{}:
+	default:
+	}
+}
+
+// Put makes a chunk durable. The caller has verified it. A file gets its name only once its content is on disk, so
+// after a crash every name stands for a whole chunk.
+func (s *Store) Put(digest image.Digest, stored []byte) error {
+	name := s.folder.name(digest)
+	if _, err := s.read(digest); err != nil {
+		temporary := fmt.Sprintf("%s.%d", name, s.serial.Add(1))
+		if err := s.folder.write(temporary, stored, true); err != nil {
+			return err
+		}
+		replaces := s.Has(digest)
+		if err := s.folder.fs.Rename(temporary, name); err != nil {
+			return errors.Join(err, s.folder.fs.Remove(temporary))
+		}
+		if !replaces {
+			s.bytes.Add(int64(len(stored)))
+		}
+	}
+	// Even a copy that was there may have been named a moment ago, by a Put that has yet to get here.
+	return s.folder.fs.SyncDir(path.Dir(name))
+}
+
+// Cool drops a chunk from memory, the kernel's included, so that the next read goes to the disk.
+func (s *Store) Cool(digest image.Digest) error {
+	s.hot.Remove(digest)
+	return s.folder.dropPages(digest)
+}
