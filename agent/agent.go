@@ -1,0 +1,172 @@
+// Package agent wires a node's chunk store, caches, profiles and volumes into one engine. The engine knows neither
+// Kubernetes nor sockets: it is given a file system, a network and the pool's state, so the same code runs in a
+// cluster, in local mode and in virtual time.
+//
+// Agents have no leader. From the state, each works out for itself what to fetch and what to hand over.
+package agent
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/paceline-io/paceline/agent/internal/fetch"
+	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/internal/profiles"
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/agent/store"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/record"
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// What the data folder holds, beside the write cache.
+const (
+	identityFile = "store.json"
+	stateFile    = "state.json"
+	resetsFile   = "resets.json"
+	importsFile  = "imports.json"
+	chunksDir    = "chunks"
+	cacheDir     = "cache"
+	profilesDir  = "profiles"
+	volumesDir   = "volumes"
+)
+
+// Config says where an agent runs.
+type Config struct {
+	// Node is the node's name in the pool.
+	Node string
+	// Data is the data folder. Only one agent may use it at a time.
+	Data disk.FS
+	// WriteCache is the folder of the write cache, on the node's fastest medium. If it is nil, Data serves.
+	WriteCache disk.FS
+	Network    peer.Network
+	Log        *slog.Logger
+}
+
+// Agent is the engine of one node. It is safe for concurrent use.
+type Agent struct {
+	config  Config
+	log     *slog.Logger
+	storeID string
+
+	disk     *disk.Disk
+	store    *store.Store
+	members  *members.Members
+	fetcher  *fetch.Fetcher
+	profiles *profiles.Keeper
+	views    profiles.Views
+	imports  *imports
+	resets   *resets
+	refills  *refills
+	writable atomic.Pointer[writable] // nil until the pool's settings are known
+
+	applying *semaphore.Weighted
+	stop     context.CancelFunc
+	upkeep   sync.WaitGroup
+}
+
+// Open starts an agent on what its data folder holds. If that includes a state, the agent serves from it at once.
+func Open(config Config) (*Agent, error) {
+	a := &Agent{
+		config:   config,
+		log:      cmp.Or(config.Log, slog.Default()),
+		disk:     disk.New(config.Data, disk.SystemClock{}),
+		applying: semaphore.NewWeighted(1),
+	}
+	a.members = members.New(config.Node, service{a}, config.Network)
+	if err := a.load(); err != nil {
+		return nil, err
+	}
+
+	ctx, stop := context.WithCancel(context.Background())
+	a.stop = stop
+	a.startUpkeep(ctx)
+	return a, nil
+}
+
+func (a *Agent) load() (err error) {
+	if a.storeID, err = loadStoreID(a.disk); err != nil {
+		return err
+	}
+	if a.store, err = store.Open(a.disk, chunksDir); err != nil {
+		return err
+	}
+	cache, err := store.OpenCache(a.disk, cacheDir)
+	if err != nil {
+		return err
+	}
+	a.fetcher = fetch.New(a.store, cache, a.members, a.log)
+	if a.profiles, err = profiles.Open(a.disk, profilesDir, a.members, a.log); err != nil {
+		return err
+	}
+	a.imports, a.resets, a.refills = openImports(a), openResets(a), newRefills(a)
+	return a.restoreState()
+}
+
+// loadStoreID returns the data folder's random ID, and gives it one if it is new or was wiped.
+func loadStoreID(data disk.FS) (string, error) {
+	var identity struct {
+		StoreID string `json:"storeID"`
+	}
+	err := record.Read(data, identityFile, &identity)
+	if errors.Is(err, fs.ErrNotExist) {
+		identity.StoreID = rand.Text()
+		err = record.Write(data, identityFile, identity)
+	}
+	if err != nil {
+		return "", fmt.Errorf("the data folder's identity: %w", err)
+	}
+	return identity.StoreID, nil
+}
+
+// recall reads a record that the agent can do without.
+func recall[T any](a *Agent, name string) (value T) {
+	if err := record.Read(a.disk, name, &value); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		a.log.Warn("Ignoring a file", "error", err)
+	}
+	return value
+}
+
+// Report describes the agent to its control plane. It reads no file.
+func (a *Agent) Report() pool.Report {
+	total, _, err := a.disk.Space()
+	if err != nil {
+		a.log.Warn("Could not measure the disk", "error", err)
+	}
+	report := pool.Report{
+		StoreID:      a.storeID,
+		DiskBytes:    total,
+		UsedBytes:    a.store.Bytes(),
+		FetchedBytes: a.fetcher.FetchedBytes(),
+		Epoch:        a.members.State().Layout.Epoch,
+		EpochReached: a.refills.reached.Load(),
+		Images:       a.resets.report(),
+		Imports:      a.imports.report(),
+		Profiles:     a.profiles.Summaries(),
+	}
+	if w := a.writable.Load(); w != nil {
+		report.Volumes = w.volumes.List()
+	}
+	return report
+}
+
+// Close stops the agent. Whatever serves its peers and its volumes must have stopped.
+func (a *Agent) Close() error {
+	a.stop()
+	a.upkeep.Wait()
+	var err error
+	if w := a.writable.Load(); w != nil {
+		err = w.volumes.Close()
+	}
+	a.fetcher.Wait()
+	return errors.Join(err, a.profiles.Save())
+}

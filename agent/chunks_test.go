@@ -1,0 +1,223 @@
+package agent_test
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+func TestImportStoresTwoDurableCopies(t *testing.T) {
+	inPool(t, 4, func(p *testPool) {
+		data := content(1, 100)
+		digest := p.importImage(data)
+		for node := range p.agents {
+			p.cutPower(node, uint64(node))
+		}
+		if copies := p.expectCopies(data); copies != 2*81 {
+			p.Errorf("81 chunks have %d copies", copies)
+		}
+		// No state is applied: the agents serve from what they kept.
+		for node := range p.agents {
+			p.start(node)
+		}
+		for node := range p.agents {
+			p.expectImage(node, digest, data)
+		}
+	})
+}
+
+func TestImportIsReportedOnlyWhenWhole(t *testing.T) {
+	inPool(t, 2, func(p *testPool) {
+		digest, stored := image.Encode(content(1, 1)[:chunkSize])
+		shortDigest, short := image.Encode([]byte("short"))
+		send := func(id string, digest image.Digest, stored []byte) error {
+			receiver, err := p.agents[0].BeginImport(p.Context(), id)
+			p.ok(err)
+			defer receiver.Close()
+			if err := receiver.Add(1, digest, stored, 2*chunkSize); err != nil {
+				return err
+			}
+			if imports := p.agents[0].Report().Imports; len(imports) != 1 || imports[0].DoneBytes != chunkSize || !imports[0].Digest.IsZero() {
+				p.Errorf("under way, the import is reported as %+v", imports)
+			}
+			_, err = receiver.Finish(2 * chunkSize)
+			return err
+		}
+		if err := send("lie", digest, short); !errors.Is(err, image.ErrCorrupt) {
+			p.Errorf("a chunk under another's digest gives %v", err)
+		}
+		if err := send("short", shortDigest, short); !errors.Is(err, image.ErrCorrupt) {
+			p.Errorf("a short chunk gives %v", err)
+		}
+		p.stop(1)
+		if err := send("alone", digest, stored); err == nil || !strings.Contains(err.Error(), "node-1") {
+			p.Errorf("with an owner away, the import gives %v", err)
+		}
+
+		p.start(1)
+		p.ok(send("good", digest, stored))
+		p.stop(0)
+		p.start(0)
+		if imports := p.agents[0].Report().Imports; len(imports) != 1 || imports[0].ImageID != "good" || imports[0].Digest.IsZero() {
+			p.Errorf("after a restart, the imports are %+v", imports)
+		}
+	})
+}
+
+func TestDataStaysReadableThroughChangesOfPlacement(t *testing.T) {
+	inPool(t, 2, func(p *testPool) {
+		data := content(1, 200)
+		digest := p.importImage(data)
+		p.state.Settings.CacheBytes, p.state.Settings.MemoryCacheBytes = 0, 0
+		p.state.Settings.DiskModel, p.state.Settings.PaceDisk = "sata-2011", true // so that reads overtake the refill
+		for _, capacities := range [][]int64{{1, 1, 1}, {1, 1, 1, 5}, {0, 1, 9, 5, 9}, {0, 0, 9, 1, 9, 9}} {
+			p.resize(capacities...)
+			p.expectImage(len(capacities)-1, digest, data)
+		}
+		p.settle()
+		p.expectCopies(data)
+		for node, a := range p.agents {
+			if report := a.Report(); report.EpochReached != p.state.Layout.Epoch {
+				p.Errorf("node %d has reached epoch %d of %d", node, report.EpochReached, p.state.Layout.Epoch)
+			}
+		}
+		p.stop(0)
+		p.stop(1)
+		p.expectImage(3, digest, data)
+	})
+}
+
+func TestDamagedStoreIsRebuilt(t *testing.T) {
+	data := content(1, 50)
+	overwrite := func(p *testPool) {
+		eachChunk(data, func(_ int64, digest image.Digest, stored []byte) {
+			if _, err := p.disks[0].Stat(chunkFile(digest)); err == nil {
+				stored[len(stored)/2] ^= 1
+				p.ok(disk.WriteFile(p.disks[0], chunkFile(digest), stored))
+			}
+		})
+	}
+	for title, damage := range map[string]func(*testPool){
+		"removed while running": func(p *testPool) { p.ok(p.disks[0].RemoveAll("chunks")) },
+		"flipped and read": func(p *testPool) {
+			overwrite(p)
+			p.expectImage(0, p.state.Images[0].Digest, data)
+		},
+		"flipped while stopped": func(p *testPool) {
+			p.stop(0)
+			overwrite(p)
+			p.start(0)
+		},
+		"wiped": func(p *testPool) {
+			before := p.agents[0].Report().StoreID
+			p.stop(0)
+			p.disks[0] = disk.NewMemory()
+			p.start(0)
+			p.apply()
+			if p.agents[0].Report().StoreID == before {
+				p.Error("a wiped store has its old ID")
+			}
+		},
+	} {
+		t.Run(title, func(t *testing.T) {
+			inPool(t, 3, func(p *testPool) {
+				p.importImage(data)
+				p.settle()
+				damage(p)
+				p.settle()
+				p.expectCopies(data)
+			})
+		})
+	}
+}
+
+// faulty is a peer whose chunks are replaced by those of get.
+type faulty struct {
+	peer.Peer
+	get func(context.Context) ([]byte, error)
+}
+
+func (f faulty) GetChunk(ctx context.Context, _ peer.ChunkRequest) (peer.ChunkReply, error) {
+	stored, err := f.get(ctx)
+	return peer.ChunkReply{Stored: stored}, err
+}
+
+func TestReadsGoAroundAFaultyPeer(t *testing.T) {
+	_, wrong := image.Encode(content(2, 1)[:chunkSize])
+	for title, get := range map[string]func(context.Context) ([]byte, error){
+		"failing": func(context.Context) ([]byte, error) { return nil, errors.New("broken") },
+		"lying":   func(context.Context) ([]byte, error) { return wrong, nil },
+		"frozen": func(ctx context.Context) ([]byte, error) {
+			<-ctx.Done()
+			return nil, ctx.Err()
+		},
+	} {
+		t.Run(title, func(t *testing.T) {
+			inPool(t, 3, func(p *testPool) {
+				data := content(1, 50)
+				digest := p.importImage(data)
+				p.network.Listen(name(1), faulty{p.agents[1].Peer(), get})
+				p.expectImage(0, digest, data)
+			})
+		})
+	}
+}
+
+func TestReadWaitsForACopyAndThenFails(t *testing.T) {
+	inPool(t, 3, func(p *testPool) {
+		data := content(1, 50)
+		v := p.create(0, pool.VolumeSpec{ID: "v", Image: p.importImage(data)})
+		p.stop(1)
+		p.stop(2)
+		if err := v.ReadAt(p.Context(), make([]byte, len(data)), 0); err == nil || !strings.Contains(err.Error(), "nothing answers") {
+			p.Errorf("with no copy in reach, a read gives %v", err)
+		}
+		// Writes of whole sectors need no chunk.
+		p.ok(v.WriteAt(p.Context(), data[512:], 512))
+		p.ok(p.agents[0].DeleteVolume(p.Context(), "v"))
+
+		p.start(1)
+		p.network.Listen(name(1), nil)
+		returning := p.agents[1].Peer()
+		time.AfterFunc(time.Minute, func() { p.network.Listen(name(1), returning) })
+		p.expectImage(0, p.state.Images[0].Digest, data)
+	})
+}
+
+func TestLostChunkIsAnError(t *testing.T) {
+	inPool(t, 2, func(p *testPool) {
+		data := content(1, 3)
+		v := p.create(0, pool.VolumeSpec{ID: "v", Image: p.importImage(data)})
+		for _, files := range p.disks {
+			p.ok(files.Remove(chunkFile(image.Sum(data[:chunkSize]))))
+		}
+		if err := v.ReadAt(p.Context(), make([]byte, 512), 0); err == nil || !strings.Contains(err.Error(), "no node of the pool has a sound copy") {
+			p.Errorf("got %v", err)
+		}
+	})
+}
+
+func TestStateOfAnotherPoolOrEpoch(t *testing.T) {
+	inPool(t, 2, func(p *testPool) {
+		old := p.state
+		p.resize(1, 2)
+		p.ok(p.agents[0].Apply(p.Context(), old))
+		if epoch := p.agents[0].State().Layout.Epoch; epoch != 2 {
+			p.Errorf("an older layout took the agent to epoch %d", epoch)
+		}
+
+		p.state.Layout.PoolID = "second"
+		p.apply() // an empty node may move
+		p.importImage(content(1, 3))
+		if err := p.agents[0].Apply(p.Context(), old); err == nil || !strings.Contains(err.Error(), "holds data of pool second") {
+			p.Errorf("another pool's state gives %v", err)
+		}
+	})
+}

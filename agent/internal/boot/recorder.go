@@ -1,0 +1,136 @@
+package boot
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/paceline-io/paceline/agent/internal/fetch"
+	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/pkg/prefetch"
+)
+
+const (
+	// An instance talks to the keeper that it takes hints from at most once in briskPace, and to the others once in
+	// slowPace. While it reads nothing new, the pauses between asking for hints grow from the one to the other.
+	briskPace = 10 * time.Millisecond
+	slowPace  = 500 * time.Millisecond
+
+	recordTimeout = 2 * time.Second
+)
+
+// recorder sends an instance's first reads to each keeper of its profile, and takes hints from the first keeper that
+// answers. No read ever waits for it.
+type recorder struct {
+	members *members.Members
+	hints   fetch.Hints
+	keepers []*keeper
+
+	mu       sync.Mutex
+	first    time.Time
+	accesses []prefetch.Access
+}
+
+type keeper struct {
+	node    string
+	news    chan struct{}
+	failing atomic.Bool
+	sent    int // accesses
+}
+
+func newRecorder(m *members.Members, hints fetch.Hints, nodes []string) *recorder {
+	r := &recorder{members: m, hints: hints}
+	for _, node := range nodes {
+		r.keepers = append(r.keepers, &keeper{node: node, news: make(chan struct{}, 1)})
+	}
+	return r
+}
+
+func (r *recorder) add(chunk int64) {
+	r.mu.Lock()
+	if len(r.accesses) == 0 {
+		r.first = time.Now()
+	}
+	r.accesses = append(r.accesses, prefetch.Access{Chunk: chunk, At: time.Since(r.first)})
+	r.mu.Unlock()
+
+	for _, k := range r.keepers {
+		select {
+		case k.news <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// run returns when ctx has ended and the keepers have been sent the rest.
+func (r *recorder) run(ctx context.Context) {
+	var loops sync.WaitGroup
+	for _, k := range r.keepers {
+		loops.Go(func() {
+			r.follow(ctx, k)
+			r.exchange(ctx, k, false)
+		})
+	}
+	loops.Wait()
+}
+
+func (r *recorder) follow(ctx context.Context, k *keeper) {
+	for idle := briskPace; ctx.Err() == nil; {
+		source := r.source() == k
+		progress := r.exchange(ctx, k, source || k.failing.Load())
+		if !source || k.failing.Load() {
+			pause(ctx, slowPace, nil)
+			continue
+		}
+		if idle = min(2*idle, slowPace); progress {
+			idle = briskPace
+		}
+		pause(ctx, briskPace, nil)
+		pause(ctx, idle-briskPace, k.news)
+	}
+}
+
+// source returns the keeper to take hints from, or nil if all are failing.
+func (r *recorder) source() *keeper {
+	for _, k := range r.keepers {
+		if !k.failing.Load() {
+			return k
+		}
+	}
+	return nil
+}
+
+// exchange sends a keeper what it lacks, and reports whether either side had news. A call is not cut short when ctx
+// ends, since its accesses would then be sent twice.
+func (r *recorder) exchange(ctx context.Context, k *keeper, wantHints bool) bool {
+	r.mu.Lock()
+	batch := prefetch.Batch{First: k.sent == 0, Accesses: r.accesses[k.sent:]}
+	r.mu.Unlock()
+	if len(batch.Accesses) == 0 && !wantHints {
+		return false
+	}
+
+	var update prefetch.Update
+	err := r.members.Call(context.WithoutCancel(ctx), k.node, recordTimeout, func(ctx context.Context, p peer.Peer) (err error) {
+		update, err = p.Record(ctx, peer.RecordRequest{Interest: r.hints.Interest(), WantHints: wantHints, Batch: batch})
+		return err
+	})
+	k.failing.Store(err != nil)
+	if err != nil {
+		return false
+	}
+	k.sent += len(batch.Accesses)
+	r.hints.Merge(update)
+	return len(batch.Accesses)+len(update.Hints) > 0
+}
+
+// pause waits for d, or less if ctx ends or something arrives on news.
+func pause(ctx context.Context, d time.Duration, news <-chan struct{}) {
+	select {
+	case <-time.After(d):
+	case <-news:
+	case <-ctx.Done():
+	}
+}

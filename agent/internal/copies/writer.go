@@ -1,0 +1,138 @@
+// Package copies puts chunks where placement wants them: a [Writer] sends those of a new image to their owners, and
+// [Refill] fetches those that a node owns and lacks.
+package copies
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+const (
+	// inFlightBytes of plain chunks are on their way at once, so that their syncs share the journal's commits.
+	inFlightBytes = 16 << 20
+	putTimeout    = 30 * time.Second
+	// putPatience is how long an import waits for an owner that is out of reach.
+	putPatience = 30 * time.Second
+)
+
+// Writer stores one image. One goroutine uses it, and must call Close.
+type Writer struct {
+	members   *members.Members
+	chunkSize int
+	builder   *image.Builder
+	puts      *errgroup.Group
+	ctx       context.Context // ends at the first failure
+	cancel    context.CancelFunc
+
+	sent        map[image.Digest]struct{}
+	storedBytes int64
+}
+
+// NewWriter starts an image with the pool's chunk size.
+func NewWriter(ctx context.Context, m *members.Members) (*Writer, error) {
+	state := m.State()
+	if state.Layout.Table == nil {
+		return nil, errors.New("the node is not part of a pool yet")
+	}
+	w := &Writer{members: m, chunkSize: state.Settings.ChunkSize, sent: map[image.Digest]struct{}{}}
+	var err error
+	w.builder, err = image.NewBuilder(w.chunkSize, func(_ context.Context, digest image.Digest, stored []byte) error {
+		return w.put(digest, stored, nil)
+	})
+	if err != nil {
+		return nil, err
+	}
+	ctx, w.cancel = context.WithCancel(ctx)
+	w.puts, w.ctx = errgroup.WithContext(ctx)
+	w.puts.SetLimit(min(64, inFlightBytes/w.chunkSize))
+	return w, nil
+}
+
+// ChunkSize returns the size of a plain chunk.
+func (w *Writer) ChunkSize() int { return w.chunkSize }
+
+// StoredBytes returns the size of one copy of the distinct chunks sent so far.
+func (w *Writer) StoredBytes() int64 { return w.storedBytes }
+
+// Add verifies a chunk and sends it to its owners. Indexes must increase. An error may concern an earlier chunk, and
+// wraps image.ErrCorrupt if a chunk is not what its digest says.
+func (w *Writer) Add(index int64, digest image.Digest, stored []byte) error {
+	err := w.put(digest, stored, func() error {
+		plain, err := image.Decode(digest, stored)
+		if err == nil && len(plain) != w.chunkSize {
+			err = fmt.Errorf("chunk %d has %d bytes, not %d: %w", index, len(plain), w.chunkSize, image.ErrCorrupt)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return w.builder.Add(w.ctx, index, digest)
+}
+
+// Reuse adds a chunk that the pool holds already. It must never be fed by an importer, which could then claim
+// another image's chunks by their digests.
+func (w *Writer) Reuse(index int64, digest image.Digest) error {
+	return w.builder.Add(w.ctx, index, digest)
+}
+
+// Finish returns the image's digest once every copy of every chunk and page is durable.
+func (w *Writer) Finish(size int64) (image.Digest, error) {
+	root, err := w.builder.Finish(w.ctx, size)
+	if err != nil {
+		return image.Digest{}, err
+	}
+	if err := w.puts.Wait(); err != nil {
+		return image.Digest{}, err
+	}
+	return root, nil
+}
+
+// Close abandons what is still on its way.
+func (w *Writer) Close() {
+	w.cancel()
+	_ = w.puts.Wait() // whoever wanted the error has it
+}
+
+func (w *Writer) put(digest image.Digest, stored []byte, verify func() error) error {
+	if w.ctx.Err() != nil {
+		return context.Cause(w.ctx)
+	}
+	if _, again := w.sent[digest]; again {
+		return nil
+	}
+	w.sent[digest] = struct{}{}
+	w.storedBytes += int64(len(stored))
+	w.puts.Go(func() error {
+		if verify != nil {
+			if err := verify(); err != nil {
+				return err
+			}
+		}
+		return members.Retry(w.ctx, putPatience, func() (bool, error) { return false, w.sendToOwners(digest, stored) })
+	})
+	return nil
+}
+
+func (w *Writer) sendToOwners(digest image.Digest, stored []byte) error {
+	var sends errgroup.Group
+	for _, node := range w.members.State().Layout.Owners(digest.Key()) {
+		sends.Go(func() error {
+			return w.members.Call(w.ctx, node, putTimeout, func(ctx context.Context, p peer.Peer) error {
+				return p.PutChunk(ctx, digest, stored)
+			})
+		})
+	}
+	if err := sends.Wait(); err != nil {
+		return fmt.Errorf("storing a copy: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,36 @@
+package fetch
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+// arrivalLimit is how many arrivals a node remembers. An older one passes for a chunk cached long ago.
+const arrivalLimit = 1 << 16
+
+// Arrival says how a chunk came into the node's caches.
+type Arrival struct {
+	At time.Time
+	// Cost is how long a demand read of it took, or would have.
+	Cost time.Duration
+	// Remote is false for a copy placed on this node.
+	Remote     bool
+	Prefetched bool
+}
+
+type arrival struct {
+	Arrival
+	claimed atomic.Bool
+}
+
+// Claim returns how a chunk arrived, and whether the caller is the first to read it since. It returns the zero
+// Arrival for a chunk that arrived too long ago.
+func (f *Fetcher) Claim(digest image.Digest) (_ Arrival, first bool) {
+	a, ok := f.arrivals.Get(digest)
+	if !ok {
+		return Arrival{}, false
+	}
+	return a.Arrival, !a.claimed.Swap(true)
+}

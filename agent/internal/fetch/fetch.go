@@ -1,0 +1,115 @@
+// Package fetch gets verified chunks for a node, from the nearest place that has them: its memory, its node cache,
+// its chunk store, its peers. All volumes of a node share one Fetcher, and so one copy of each chunk.
+package fetch
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/paceline-io/paceline/agent/internal/lru"
+	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/agent/store"
+	"github.com/paceline-io/paceline/pkg/image"
+	"github.com/paceline-io/paceline/pkg/prefetch"
+)
+
+// backgroundLimit bounds a node's prefetches in flight, and so what a demand read can queue behind on its link.
+const backgroundLimit = 16
+
+// Hints is a reader's side of the hints that travel with remote reads.
+type Hints interface {
+	Interest() peer.Interest
+	Merge(prefetch.Update)
+}
+
+// Fetcher is safe for concurrent use. The plain chunks that it returns are shared and read-only.
+type Fetcher struct {
+	store   *store.Store
+	cache   *store.Cache
+	members *members.Members
+	log     *slog.Logger
+
+	memory     *lru.Cache[[]byte]
+	arrivals   *lru.Cache[*arrival]
+	background *semaphore.Weighted
+	fetched    atomic.Int64
+	running    sync.WaitGroup
+
+	mu      sync.Mutex
+	flights map[image.Digest]*flight
+}
+
+// New returns a fetcher that keeps nothing in memory until Resize is called.
+func New(s *store.Store, cache *store.Cache, m *members.Members, log *slog.Logger) *Fetcher {
+	return &Fetcher{
+		store: s, cache: cache, members: m, log: log,
+		memory:     lru.New[[]byte](0),
+		arrivals:   lru.New[*arrival](arrivalLimit),
+		background: semaphore.NewWeighted(backgroundLimit),
+		flights:    map[image.Digest]*flight{},
+	}
+}
+
+// Resize bounds the chunks kept in memory and in the node cache, in bytes.
+func (f *Fetcher) Resize(memory, cache int64) error {
+	f.memory.Resize(memory)
+	return f.cache.Resize(cache)
+}
+
+// InMemory returns a chunk if that takes no I/O.
+func (f *Fetcher) InMemory(digest image.Digest) ([]byte, bool) { return f.memory.Get(digest) }
+
+// Get returns a chunk that somebody is waiting for. hints may be nil.
+func (f *Fetcher) Get(ctx context.Context, digest image.Digest, hints Hints) ([]byte, error) {
+	if plain, ok := f.memory.Get(digest); ok {
+		return plain, nil
+	}
+	fl, _ := f.board(ctx, digest, false, hints)
+	return f.await(ctx, fl)
+}
+
+// Page returns a page of a manifest. It is an image.GetFunc.
+func (f *Fetcher) Page(ctx context.Context, digest image.Digest) ([]byte, error) {
+	return f.Get(ctx, digest, nil)
+}
+
+// Underway reports whether a chunk is being fetched.
+func (f *Fetcher) Underway(digest image.Digest) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.flights[digest] != nil
+}
+
+// Prefetch brings a chunk into memory, behind any demand reads. It reports whether this call fetched the chunk, as
+// opposed to finding it cached or on its way.
+func (f *Fetcher) Prefetch(ctx context.Context, digest image.Digest, hints Hints) bool {
+	if f.background.Acquire(ctx, 1) != nil {
+		return false
+	}
+	defer f.background.Release(1)
+	if _, ok := f.memory.Get(digest); ok {
+		return false
+	}
+	fl, first := f.board(ctx, digest, true, hints)
+	_, err := f.await(ctx, fl)
+	return err == nil && first && !fl.cached
+}
+
+// Forget drops a chunk from every cache of the node. A placed copy stays on disk.
+func (f *Fetcher) Forget(digest image.Digest) error {
+	f.memory.Remove(digest)
+	f.arrivals.Remove(digest)
+	return errors.Join(f.cache.Remove(digest), f.store.Cool(digest))
+}
+
+// FetchedBytes returns the stored size of all that Get and Prefetch have drawn from peers.
+func (f *Fetcher) FetchedBytes() int64 { return f.fetched.Load() }
+
+// Wait returns once the work that calls have left behind is done. No call may be under way.
+func (f *Fetcher) Wait() { f.running.Wait() }

@@ -1,0 +1,137 @@
+// Package members is an agent's view of its pool: who should hold what, and how to reach them.
+package members
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/pool"
+)
+
+// suspicion is about how long a peer that failed is asked last. An agent only ever suspects a peer: the control
+// plane alone takes one out of the pool.
+const suspicion = 10 * time.Second
+
+// Members is safe for concurrent use.
+type Members struct {
+	self    string
+	local   peer.Peer
+	network peer.Network
+	state   atomic.Pointer[pool.State]
+
+	mu       sync.Mutex
+	suspects map[string]time.Time // until when
+}
+
+// New returns the view of the node self, whose own agent is local.
+func New(self string, local peer.Peer, network peer.Network) *Members {
+	m := &Members{self: self, local: local, network: network, suspects: map[string]time.Time{}}
+	m.state.Store(&pool.State{})
+	return m
+}
+
+// Self returns this node's name.
+func (m *Members) Self() string { return m.self }
+
+// State returns the current state, which is read-only.
+func (m *Members) State() *pool.State { return m.state.Load() }
+
+// SetState replaces it.
+func (m *Members) SetState(state pool.State) { m.state.Store(&state) }
+
+// Peer returns the agent of a node, which may be this one.
+func (m *Members) Peer(node string) (peer.Peer, error) {
+	if node == m.self {
+		return m.local, nil
+	}
+	address := m.State().Addresses[node]
+	if address == "" {
+		return nil, fmt.Errorf("node %s has no address", node)
+	}
+	return m.network.Peer(node, address)
+}
+
+// Call runs one call to a node's agent, and gives it up after the timeout.
+func (m *Members) Call(ctx context.Context, node string, timeout time.Duration, call func(context.Context, peer.Peer) error) error {
+	p, err := m.Peer(node)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	if err := call(ctx, p); err != nil {
+		return fmt.Errorf("node %s: %w", node, err)
+	}
+	return nil
+}
+
+// Holders yields every other node once, the likeliest to hold the object first: its owners, its owners in the epoch
+// before, then the rest. Suspects come after all of those.
+func (m *Members) Holders(key uint64) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		state := m.State()
+		seen := map[string]bool{m.self: true}
+		var suspects []string
+		offer := func(nodes []string) bool {
+			for _, node := range nodes {
+				switch {
+				case seen[node]:
+				case m.suspected(node):
+					suspects = append(suspects, node)
+				case !yield(node):
+					return false
+				}
+				seen[node] = true
+			}
+			return true
+		}
+		if !offer(state.Layout.Owners(key)) || !offer(state.Layout.PreviousOwners(key)) || !offer(slices.Sorted(maps.Keys(state.Addresses))) {
+			return
+		}
+		for _, node := range suspects {
+			if !yield(node) {
+				return
+			}
+		}
+	}
+}
+
+// Suspect notes that a node failed to answer.
+func (m *Members) Suspect(node string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.suspects[node] = time.Now().Add(jitter(suspicion))
+}
+
+func (m *Members) suspected(node string) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return time.Now().Before(m.suspects[node])
+}
+
+// Retry calls try until it succeeds, says that its error is final, or the patience runs out. The pauses grow and
+// carry jitter, so that a fleet does not retry in step.
+func Retry(ctx context.Context, patience time.Duration, try func() (final bool, err error)) error {
+	deadline := time.Now().Add(patience)
+	for pause := 20 * time.Millisecond; ; pause = min(2*pause, time.Second) {
+		final, err := try()
+		if err == nil || final || time.Now().After(deadline) {
+			return err
+		}
+		select {
+		case <-time.After(jitter(pause)):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func jitter(d time.Duration) time.Duration { return d/2 + rand.N(d) }

@@ -1,0 +1,97 @@
+package profiles
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"path"
+
+	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/record"
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/prefetch"
+)
+
+// file is a profile on disk, as JSON. It is named by the digest of its key, which keeps users' names out of paths.
+type file struct {
+	Key     peer.ProfileKey `json:"key"`
+	Profile []byte          `json:"profile"`
+}
+
+// Open reads the profiles in a folder of the file system.
+func Open(fs disk.FS, dir string, m *members.Members, log *slog.Logger) (*Keeper, error) {
+	k := &Keeper{
+		fs: fs, dir: dir, members: m, log: log, saving: make(chan struct{}, 1),
+		profiles: map[peer.ProfileKey]*prefetch.Profile{}, changed: map[peer.ProfileKey]struct{}{},
+	}
+	if err := fs.MkdirAll(dir); err != nil {
+		return nil, err
+	}
+	entries, err := fs.ReadDir(dir)
+	for _, entry := range entries {
+		name := path.Join(dir, entry.Name)
+		if err := k.load(name); err != nil {
+			log.Warn("Ignoring an access profile", "file", name, "error", err)
+		}
+	}
+	return k, err
+}
+
+func (k *Keeper) name(key peer.ProfileKey) string {
+	return path.Join(k.dir, digestOf(key).Hex()+".json")
+}
+
+func (k *Keeper) load(name string) error {
+	var stored file
+	if err := record.Read(k.fs, name, &stored); err != nil {
+		return err
+	}
+	if name != k.name(stored.Key) {
+		return errors.New("its name is not that of its key")
+	}
+	profile, err := prefetch.ParseProfile(stored.Profile)
+	if err == nil {
+		k.profiles[stored.Key] = profile
+	}
+	return err
+}
+
+// Save brings the files up to date.
+func (k *Keeper) Save() error {
+	k.saving <- struct{}{}
+	defer func() { <-k.saving }()
+	k.mu.Lock()
+	changed := k.changed
+	k.changed = map[peer.ProfileKey]struct{}{}
+	k.mu.Unlock()
+
+	var errs []error
+	for key := range changed {
+		if err := k.save(key); err != nil {
+			errs = append(errs, fmt.Errorf("saving profile %q: %w", key.Name, err))
+			k.mu.Lock()
+			k.changed[key] = struct{}{}
+			k.mu.Unlock()
+		}
+	}
+	return errors.Join(errs...)
+}
+
+func (k *Keeper) save(key peer.ProfileKey) error {
+	k.mu.Lock()
+	profile := k.profiles[key]
+	k.mu.Unlock()
+	if profile == nil {
+		if err := k.fs.Remove(k.name(key)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		return k.fs.SyncDir(k.dir)
+	}
+	encoded, err := profile.MarshalBinary()
+	if err != nil {
+		return err
+	}
+	return record.Write(k.fs, k.name(key), file{Key: key, Profile: encoded})
+}

@@ -1,0 +1,183 @@
+// Package profiles keeps the access profiles that placement gives a node, and the node's views of any profile that
+// its instances use. Losing either loses only speed, so damage is logged and then forgotten.
+package profiles
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/image"
+	"github.com/paceline-io/paceline/pkg/prefetch"
+)
+
+const handOverTimeout = 10 * time.Second
+
+// errOtherGeneration refuses a profile from before a reset, or from after one that this node has yet to hear of.
+var errOtherGeneration = errors.New("the profile is of another generation")
+
+// Keeper holds a node's copies of profiles. It is safe for concurrent use.
+type Keeper struct {
+	fs      disk.FS
+	dir     string
+	members *members.Members
+	log     *slog.Logger
+	saving  chan struct{} // held by Save
+
+	mu       sync.Mutex
+	profiles map[peer.ProfileKey]*prefetch.Profile
+	changed  map[peer.ProfileKey]struct{} // since the last Save; a key without a profile was dropped
+}
+
+// Key returns the key under which an instance uses a profile now.
+func Key(state *pool.State, digest image.Digest, namespace, name string) peer.ProfileKey {
+	generation, _ := generationOf(state, digest)
+	return peer.ProfileKey{Image: digest, Namespace: namespace, Name: name, Generation: generation}
+}
+
+// generationOf adds up the resets of all images of one content, since they share their profiles.
+func generationOf(state *pool.State, digest image.Digest) (generation int64, known bool) {
+	for _, img := range state.Images {
+		if img.Digest == digest {
+			generation, known = generation+img.Reset.Profiles, true
+		}
+	}
+	return generation, known
+}
+
+// Owners returns the nodes that keep a profile.
+func Owners(state *pool.State, key peer.ProfileKey) []string {
+	return state.Layout.Owners(digestOf(key).Key())
+}
+
+func digestOf(key peer.ProfileKey) image.Digest {
+	text, _ := json.Marshal(key) // plain fields: it cannot fail
+	return image.Sum(text)
+}
+
+func (k *Keeper) current(key peer.ProfileKey) bool {
+	generation, known := generationOf(k.members.State(), key.Image)
+	return !known || generation == key.Generation
+}
+
+// Record adds an instance's accesses to a profile, and answers with hints if they are wanted.
+func (k *Keeper) Record(request peer.RecordRequest) (prefetch.Update, error) {
+	interest := request.Interest
+	if !k.current(interest.Key) {
+		return prefetch.Update{}, errOtherGeneration
+	}
+	if len(request.Batch.Accesses) > 0 {
+		k.mu.Lock()
+		if k.profiles[interest.Key] == nil {
+			k.profiles[interest.Key] = prefetch.NewProfile()
+		}
+		k.profiles[interest.Key].Record(request.Batch, interest.Threshold)
+		k.changed[interest.Key] = struct{}{}
+		k.mu.Unlock()
+	}
+	if !request.WantHints {
+		return prefetch.Update{}, nil
+	}
+	return k.Hints(interest), nil
+}
+
+// Hints returns the hints that a reader lacks, if this node keeps the profile.
+func (k *Keeper) Hints(interest peer.Interest) prefetch.Update {
+	k.mu.Lock()
+	profile := k.profiles[interest.Key]
+	k.mu.Unlock()
+	if profile == nil {
+		return prefetch.Update{}
+	}
+	return profile.Since(interest.Have, interest.Threshold)
+}
+
+// Take replaces the node's copy of a profile with an encoded one that has seen more instances.
+func (k *Keeper) Take(key peer.ProfileKey, encoded []byte) error {
+	if !k.current(key) {
+		return errOtherGeneration
+	}
+	offered, err := prefetch.ParseProfile(encoded)
+	if err != nil {
+		return err
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if own := k.profiles[key]; own == nil || instances(offered) > instances(own) {
+		k.profiles[key], k.changed[key] = offered, struct{}{}
+	}
+	return nil
+}
+
+func instances(p *prefetch.Profile) int64 {
+	n, _ := p.Size()
+	return n
+}
+
+// DropReset drops the profiles whose images have been reset since.
+func (k *Keeper) DropReset() {
+	for key := range k.all() {
+		if !k.current(key) {
+			k.drop(key)
+		}
+	}
+}
+
+// HandOver offers each profile to its other owners, which refills those that are new or were wiped. A profile that
+// this node no longer owns is dropped once all of them have had the offer.
+func (k *Keeper) HandOver(ctx context.Context) error {
+	var errs []error
+	for key, profile := range k.all() {
+		owners := Owners(k.members.State(), key)
+		encoded, err := profile.MarshalBinary()
+		for _, node := range owners {
+			if node != k.members.Self() {
+				err = errors.Join(err, k.members.Call(ctx, node, handOverTimeout, func(ctx context.Context, p peer.Peer) error {
+					return p.PutProfile(ctx, key, encoded)
+				}))
+			}
+		}
+		if err == nil && len(owners) > 0 && !slices.Contains(owners, k.members.Self()) {
+			k.drop(key)
+		}
+		errs = append(errs, err)
+	}
+	return errors.Join(errs...)
+}
+
+// Summaries lists the profiles.
+func (k *Keeper) Summaries() []pool.Profile {
+	var summaries []pool.Profile
+	for key, profile := range k.all() {
+		summary := pool.Profile{Image: key.Image, Namespace: key.Namespace, Name: key.Name}
+		summary.Instances, summary.Chunks = profile.Size()
+		summaries = append(summaries, summary)
+	}
+	slices.SortFunc(summaries, func(a, b pool.Profile) int {
+		return cmp.Or(slices.Compare(a.Image[:], b.Image[:]), cmp.Compare(a.Namespace, b.Namespace), cmp.Compare(a.Name, b.Name))
+	})
+	return summaries
+}
+
+func (k *Keeper) all() map[peer.ProfileKey]*prefetch.Profile {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return maps.Clone(k.profiles)
+}
+
+func (k *Keeper) drop(key peer.ProfileKey) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	delete(k.profiles, key)
+	k.changed[key] = struct{}{}
+}

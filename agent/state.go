@@ -1,0 +1,86 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"reflect"
+
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/record"
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// State returns the state that the agent works from, which is read-only. Its epoch is 0 before it has had one.
+func (a *Agent) State() pool.State { return *a.members.State() }
+
+// Apply makes a state the agent's own, and keeps it on disk. A layout older than the agent's is passed over, and
+// the rest of its state is taken. The caller must not change the state afterwards.
+func (a *Agent) Apply(ctx context.Context, state pool.State) error {
+	if err := a.applying.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer a.applying.Release(1)
+
+	current := a.members.State()
+	switch {
+	case state.Layout.PoolID == current.Layout.PoolID:
+		if state.Layout.Epoch <= current.Layout.Epoch {
+			state.Layout = current.Layout
+		}
+	case current.Layout.PoolID != "" && (a.store.Bytes() > 0 || len(a.Report().Volumes) > 0):
+		return fmt.Errorf("the data folder of node %s holds data of pool %s, not %s: empty it to let the node join",
+			a.config.Node, current.Layout.PoolID, state.Layout.PoolID)
+	}
+	if reflect.DeepEqual(state, *current) {
+		return nil
+	}
+
+	if err := a.configure(state); err != nil {
+		return err
+	}
+	if err := record.Write(a.disk, stateFile, state); err != nil {
+		return fmt.Errorf("saving the pool's state: %w", err)
+	}
+	a.members.SetState(state)
+	a.resets.wake.send()
+	a.refills.wake.send()
+	return nil
+}
+
+// restoreState takes up the state that Apply saved. A damaged one is made good by the next Apply.
+func (a *Agent) restoreState() error {
+	var state pool.State
+	err := record.Read(a.disk, stateFile, &state)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case errors.Is(err, record.ErrDamaged):
+		a.log.Warn("Waiting for the pool's state", "error", err)
+		return a.configureVolumes(pool.DefaultSettings().WriteCache)
+	case err != nil:
+		return err
+	}
+	a.members.SetState(state)
+	return a.configure(state)
+}
+
+func (a *Agent) configure(state pool.State) error {
+	if err := pool.CheckFormat("the pool's layout", state.Layout.Format); err != nil {
+		return err
+	}
+	settings := state.Settings
+	model, err := disk.ModelNamed(settings.DiskModel)
+	if err != nil {
+		return err
+	}
+	if before := a.members.State().Settings; a.writable.Load() == nil ||
+		before.DiskModel != settings.DiskModel || before.PaceDisk != settings.PaceDisk {
+		a.disk.SetModel(model, settings.PaceDisk)
+	}
+	if err := a.fetcher.Resize(settings.MemoryCacheBytes, settings.CacheBytes); err != nil {
+		a.log.Warn("Could not shrink the node cache", "error", err)
+	}
+	return a.configureVolumes(settings.WriteCache)
+}

@@ -1,0 +1,68 @@
+package volume
+
+import (
+	"context"
+	"slices"
+
+	"github.com/paceline-io/paceline/agent/internal/copies"
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+// commit writes the volume's content as a new image. Writes wait meanwhile, so the image is what a crash at one
+// moment would have left. Only the chunks that the volume wrote to are read and stored.
+func (v *Volume) commit(ctx context.Context, w *copies.Writer) (image.Digest, error) {
+	manifest, err := v.openManifest(ctx)
+	if err != nil {
+		return image.Digest{}, err
+	}
+	buffer := make([]byte, manifest.ChunkSize())
+	err = v.asWriter(ctx, allWriters, func() error {
+		for index := range manifest.Chunks() {
+			if err := v.commitChunk(ctx, manifest, w, index, buffer); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return image.Digest{}, err
+	}
+	return w.Finish(v.Size())
+}
+
+func (v *Volume) commitChunk(ctx context.Context, manifest *image.Manifest, w *copies.Writer, index int64, buffer []byte) error {
+	off := index * int64(len(buffer))
+	length := min(int64(len(buffer)), v.Size()-off)
+	changed, err := v.wroteWithin(off, off+length)
+	if err != nil {
+		return err
+	}
+	if !changed {
+		digest, err := manifest.Lookup(ctx, index)
+		if err != nil || digest.IsZero() {
+			return err
+		}
+		return w.Reuse(index, digest)
+	}
+
+	clear(buffer[length:])
+	if err := v.ReadAt(ctx, buffer[:length], off); err != nil {
+		return err
+	}
+	if !slices.ContainsFunc(buffer, func(b byte) bool { return b != 0 }) {
+		return nil
+	}
+	digest, stored := image.Encode(buffer)
+	return w.Add(index, digest, stored)
+}
+
+func (v *Volume) wroteWithin(off, end int64) (bool, error) {
+	for off < end {
+		n, written, err := v.overlay.Extent(off, end-off)
+		if err != nil || written {
+			return written, err
+		}
+		off += n
+	}
+	return false, nil
+}

@@ -1,0 +1,223 @@
+package volume
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/paceline-io/paceline/agent/internal/boot"
+	"github.com/paceline-io/paceline/agent/internal/copies"
+	"github.com/paceline-io/paceline/agent/internal/overlay"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+// Config is what a node's volumes share.
+type Config struct {
+	FS       disk.FS
+	Dir      string
+	Overlays *overlay.Store
+	Node     boot.Node
+	Log      *slog.Logger
+}
+
+// Set holds a node's volumes. It is safe for concurrent use, and operations on one volume take turns.
+type Set struct {
+	config Config
+
+	mu      sync.Mutex
+	entries map[string]entry
+	busy    map[string]chan struct{} // closed when the operation on that volume is over
+}
+
+// entry is a volume, or the reason why it could not be opened.
+type entry struct {
+	volume  *Volume
+	err     error
+	spec    pool.VolumeSpec
+	since   time.Time // when its rollout reached this node; zero after a restart
+	figures *pool.Boot
+}
+
+// Get returns a volume. The error wraps fs.ErrNotExist if there is none of that ID.
+func (s *Set) Get(id string) (*Volume, error) {
+	e, ok := s.lookup(id)
+	if !ok {
+		return nil, fmt.Errorf("volume %q: %w", id, fs.ErrNotExist)
+	}
+	return e.volume, e.err
+}
+
+// List describes the volumes in the order of their IDs.
+func (s *Set) List() []pool.Volume {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var list []pool.Volume
+	for _, id := range slices.Sorted(maps.Keys(s.entries)) {
+		e := s.entries[id]
+		v := pool.Volume{Spec: e.spec, Boot: e.figures}
+		if e.err != nil {
+			v.Error = e.err.Error()
+		}
+		list = append(list, v)
+	}
+	return list
+}
+
+// Create makes a volume and starts its boot clock. If the volume exists with the same spec, nothing happens; with
+// another, the error wraps fs.ErrExist.
+func (s *Set) Create(ctx context.Context, spec pool.VolumeSpec) error {
+	began := time.Now()
+	if err := spec.Validate(); err != nil {
+		return err
+	}
+	return s.inTurn(ctx, spec.ID, func() error {
+		if e, ok := s.lookup(spec.ID); ok {
+			if e.err == nil && e.spec != spec {
+				return fmt.Errorf("volume %q, with other settings: %w", spec.ID, fs.ErrExist)
+			}
+			return e.err
+		}
+		since := s.rolloutSince(spec, began)
+		manifest, err := image.OpenManifest(ctx, spec.Image, s.config.Node.Fetcher.Page)
+		if err != nil {
+			return fmt.Errorf("opening image %s: %w", spec.Image, err)
+		}
+		v, err := s.make(description{Spec: spec, Size: manifest.Size()})
+		if err != nil {
+			return fmt.Errorf("creating volume %q: %w", spec.ID, err)
+		}
+		v.manifest.Store(manifest)
+		v.boot = boot.Start(s.config.Node, spec, manifest, began, since)
+		s.set(entry{volume: v, spec: spec, since: since})
+		return nil
+	})
+}
+
+// rolloutSince returns when the first of the node's present volumes of the spec's rollout was created.
+func (s *Set) rolloutSince(spec pool.VolumeSpec, now time.Time) time.Time {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	since := now
+	for _, e := range s.entries {
+		if spec.Rollout != "" && e.spec.Rollout == spec.Rollout && e.spec.Namespace == spec.Namespace &&
+			!e.since.IsZero() && e.since.Before(since) {
+			since = e.since
+		}
+	}
+	return since
+}
+
+// Ready ends a volume's boot and keeps its figures. Only the first call counts.
+func (s *Set) Ready(id string) error {
+	v, err := s.Get(id)
+	if err != nil || v.boot == nil {
+		return err
+	}
+	figures := v.boot.End()
+	return s.inTurn(context.Background(), id, func() error {
+		e, _ := s.lookup(id)
+		if e.volume != v || e.figures != nil {
+			return nil
+		}
+		e.figures = &figures
+		s.set(e)
+		return s.saveFigures(v.description, figures)
+	})
+}
+
+// Commit writes a volume's content to w, and returns the new image's digest. The volume's writes wait meanwhile.
+func (s *Set) Commit(ctx context.Context, id string, w *copies.Writer) (digest image.Digest, size int64, err error) {
+	err = s.inTurn(ctx, id, func() error {
+		v, err := s.Get(id)
+		if err == nil {
+			size = v.Size()
+			digest, err = v.commit(ctx, w)
+		}
+		return err
+	})
+	return digest, size, err
+}
+
+// Delete removes a volume and all that it wrote. Deleting one that does not exist is no error.
+func (s *Set) Delete(ctx context.Context, id string) error {
+	return s.inTurn(ctx, id, func() error {
+		e, ok := s.lookup(id)
+		if !ok {
+			return nil
+		}
+		if err := s.remove(id, e.volume); err != nil {
+			err = fmt.Errorf("deleting volume %q: %w", id, err)
+			s.set(entry{spec: e.spec, err: err})
+			return err
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.entries, id)
+		return nil
+	})
+}
+
+// Close ends every boot and closes the overlays.
+func (s *Set) Close() error {
+	var boots sync.WaitGroup
+	s.mu.Lock()
+	for _, e := range s.entries {
+		boots.Go(e.volume.endBoot)
+	}
+	s.mu.Unlock()
+	boots.Wait()
+	return s.config.Overlays.Close()
+}
+
+func (v *Volume) endBoot() {
+	if v != nil && v.boot != nil {
+		v.boot.End()
+	}
+}
+
+func (s *Set) lookup(id string) (entry, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e, ok := s.entries[id]
+	return e, ok
+}
+
+func (s *Set) set(e entry) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.entries[e.spec.ID] = e
+}
+
+func (s *Set) inTurn(ctx context.Context, id string, operation func() error) error {
+	done := make(chan struct{})
+	for {
+		s.mu.Lock()
+		other := s.busy[id]
+		if other == nil {
+			s.busy[id] = done
+		}
+		s.mu.Unlock()
+		if other == nil {
+			break
+		}
+		select {
+		case <-other:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.busy, id)
+		close(done)
+	}()
+	return operation()
+}

@@ -1,0 +1,108 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/paceline-io/paceline/agent/internal/boot"
+	"github.com/paceline-io/paceline/agent/internal/copies"
+	"github.com/paceline-io/paceline/agent/internal/overlay"
+	"github.com/paceline-io/paceline/agent/volume"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+var errNoPool = errors.New("the node is not part of a pool yet")
+
+// writable is the part of an agent that waits for the pool's settings, since they size the write cache.
+type writable struct {
+	overlays *overlay.Store
+	volumes  *volume.Set
+}
+
+func (a *Agent) configureVolumes(cache pool.WriteCache) error {
+	if w := a.writable.Load(); w != nil {
+		return w.overlays.Configure(cache.Bytes, cache.HighPercent, cache.LowPercent)
+	}
+	overlays, err := overlay.Open(overlay.Config{
+		Disk: a.disk, CacheFS: cmp.Or(a.config.WriteCache, a.config.Data), StoreID: a.storeID, Clock: disk.SystemClock{},
+		Bytes: cache.Bytes, HighPercent: cache.HighPercent, LowPercent: cache.LowPercent,
+	})
+	if err != nil {
+		return fmt.Errorf("opening the write cache: %w", err)
+	}
+	volumes, err := volume.Open(volume.Config{
+		FS: a.disk, Dir: volumesDir, Overlays: overlays, Log: a.log,
+		Node: boot.Node{Fetcher: a.fetcher, Members: a.members, Views: &a.views},
+	})
+	if err != nil {
+		return err
+	}
+	a.writable.Store(&writable{overlays, volumes})
+	return nil
+}
+
+func (a *Agent) volumes() (*volume.Set, error) {
+	if w := a.writable.Load(); w != nil {
+		return w.volumes, nil
+	}
+	return nil, errNoPool
+}
+
+// CreateVolume makes a volume and starts its boot clock. If the volume exists with the same spec, nothing happens;
+// with another, the error wraps fs.ErrExist.
+func (a *Agent) CreateVolume(ctx context.Context, spec pool.VolumeSpec) error {
+	volumes, err := a.volumes()
+	if err != nil {
+		return err
+	}
+	return volumes.Create(ctx, spec)
+}
+
+// Volume returns a volume to read and write.
+func (a *Agent) Volume(id string) (*volume.Volume, error) {
+	volumes, err := a.volumes()
+	if err != nil {
+		return nil, err
+	}
+	return volumes.Get(id)
+}
+
+// VolumeReady says that the volume's instance is ready. That stops its boot clock, its recording and its
+// prefetching, and puts the boot's figures in the Report. Only the first call counts.
+func (a *Agent) VolumeReady(id string) error {
+	volumes, err := a.volumes()
+	if err != nil {
+		return err
+	}
+	return volumes.Ready(id)
+}
+
+// CommitVolume stores a volume's content as a new image, and returns once every copy is durable. StoredBytes counts
+// only what the volume changed. The volume's writes wait meanwhile.
+func (a *Agent) CommitVolume(ctx context.Context, id string) (pool.Import, error) {
+	volumes, err := a.volumes()
+	if err != nil {
+		return pool.Import{}, err
+	}
+	w, err := copies.NewWriter(ctx, a.members)
+	if err != nil {
+		return pool.Import{}, err
+	}
+	defer w.Close()
+	digest, size, err := volumes.Commit(ctx, id, w)
+	if err != nil {
+		return pool.Import{}, err
+	}
+	return pool.Import{DoneBytes: size, VirtualBytes: size, StoredBytes: w.StoredBytes(), Digest: digest}, nil
+}
+
+// DeleteVolume removes a volume and all that it wrote. Deleting one that does not exist is no error.
+func (a *Agent) DeleteVolume(ctx context.Context, id string) error {
+	if w := a.writable.Load(); w != nil {
+		return w.volumes.Delete(ctx, id)
+	}
+	return nil
+}
