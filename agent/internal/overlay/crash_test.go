@@ -235,3 +235,43 @@ func TestCrashes(t *testing.T) {
 		})
 	})
 }
+
+// TestPowerCutAfterAKill kills the restoring of parked writes at every step. The next process sees what the dead one
+// never synced, and must not take it for durable.
+func TestPowerCutAfterAKill(t *testing.T) {
+	for steps, finished := int64(0), false; !finished; steps++ {
+		for seed := range uint64(6) {
+			memory := disk.NewMemory()
+			config := smallConfig(memory)
+			s := openStore(t, config)
+			write(t, createOverlay(t, s, "v", 1<<20), 1, 0, 3)
+			check(t, s.Close())
+			s = openStore(t, config)
+			check(t, s.Recovered(), s.Close())
+
+			doomed := &process{FS: memory}
+			doomed.steps.Store(math.MaxInt32)
+			s = openStore(t, smallConfig(doomed))
+			doomed.steps.Store(steps)
+			_, err := s.Attach("v")
+			finished = err == nil
+
+			s, o := reopenAfter(t, s, config)
+			write(t, o, 2, 0, 1)
+			check(t, s.Configure(128<<10, 90, 15)) // empties the log
+			memory.Crash(seed)
+			_, o = reopenAfter(t, s, config)
+			wantStamps(t, o, 0, 2, 1, 1, baseStamp)
+		}
+	}
+}
+
+// reopenAfter replaces a store that has died.
+func reopenAfter(t *testing.T, dead *Store, c Config) (*Store, *Overlay) {
+	t.Helper()
+	_ = dead.Close()
+	s := openStore(t, c)
+	o, err := s.Attach("v")
+	check(t, err)
+	return s, o
+}
