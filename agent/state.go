@@ -54,9 +54,11 @@ func (a *Agent) restoreState() error {
 	var state pool.State
 	err := record.Read(a.disk, stateFile, &state)
 	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return nil
-	case errors.Is(err, record.ErrDamaged):
+	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, record.ErrDamaged):
+		if volumes, _ := a.disk.ReadDir(volumesDir); len(volumes) == 0 {
+			return nil
+		}
+		// Volumes must be known from the start, or one could be taken for deleted.
 		a.log.Warn("Waiting for the pool's state", "error", err)
 		return a.configureVolumes(pool.DefaultSettings().WriteCache)
 	case err != nil:

@@ -52,8 +52,8 @@ func (s *Set) reopenAll() error {
 			continue
 		}
 		if s.unused(id) {
-			if err := s.config.FS.RemoveAll(s.path(id)); err != nil {
-				return err
+			if err := s.remove(id, nil); err != nil {
+				s.config.Log.Warn("Could not clear a deleted volume", "volume", id, "error", err)
 			}
 			continue
 		}
@@ -65,7 +65,10 @@ func (s *Set) reopenAll() error {
 		}
 		s.set(e)
 	}
-	return s.config.Overlays.Recovered()
+	if err := s.config.Overlays.Recovered(); err != nil {
+		s.config.Log.Warn("The write cache still holds writes of damaged volumes", "error", err)
+	}
+	return nil
 }
 
 func (s *Set) unused(id string) bool {
@@ -132,6 +135,8 @@ func (s *Set) remove(id string, v *Volume) error {
 	}
 	if v != nil {
 		err = errors.Join(err, v.overlay.Discard())
+	} else if err == nil {
+		err = s.config.Overlays.Discard(s.path(id))
 	}
 	if err == nil {
 		err = s.config.FS.RemoveAll(s.path(id))
