@@ -1,0 +1,174 @@
+// Package daemon runs an agent as a process: it locks the data folder, and serves peers and importers over mutual
+// TLS and volumes over NBD.
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/gofrs/flock"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/paceline-io/paceline/agent"
+	"github.com/paceline-io/paceline/agent/nbd"
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/pki"
+	"github.com/paceline-io/paceline/internal/upload"
+	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// Config says where a daemon keeps its data and where it listens.
+type Config struct {
+	Node    string
+	DataDir string
+	// WriteCacheDir is DataDir if it is empty.
+	WriteCacheDir string
+	PeerAddress   string
+	NBDSocket     string
+	Credentials   *pki.Credentials
+	Log           *slog.Logger
+}
+
+// Daemon is an agent with its sockets.
+type Daemon struct {
+	Agent *agent.Agent
+
+	config  Config
+	peers   net.Listener
+	volumes net.Listener
+	closers []func() error // in the order of opening
+}
+
+// Open opens the agent and starts listening. Run must follow.
+func Open(config Config) (*Daemon, error) {
+	config.Log = cmp.Or(config.Log, slog.Default())
+	d := &Daemon{config: config}
+	if err := d.open(); err != nil {
+		return nil, errors.Join(err, d.close())
+	}
+	return d, nil
+}
+
+func (d *Daemon) open() (err error) {
+	network := peer.NewGRPC(d.config.Credentials)
+	d.closers = append(d.closers, network.Close)
+	config := agent.Config{Node: d.config.Node, Network: network, Log: d.config.Log}
+	if config.Data, err = d.lock(d.config.DataDir); err != nil {
+		return err
+	}
+	if dir := d.config.WriteCacheDir; dir != "" && filepath.Clean(dir) != filepath.Clean(d.config.DataDir) {
+		if config.WriteCache, err = d.lock(dir); err != nil {
+			return err
+		}
+	}
+	if d.Agent, err = agent.Open(config); err != nil {
+		return fmt.Errorf("opening %s: %w", d.config.DataDir, err)
+	}
+	d.closers = append(d.closers, d.Agent.Close)
+
+	if d.peers, err = net.Listen("tcp", d.config.PeerAddress); err != nil {
+		return fmt.Errorf("listening for peers: %w", err)
+	}
+	d.closers = append(d.closers, d.peers.Close)
+	if d.volumes, err = ListenUnix(d.config.NBDSocket); err != nil {
+		return fmt.Errorf("listening for NBD: %w", err)
+	}
+	d.closers = append(d.closers, d.volumes.Close)
+	return nil
+}
+
+func (d *Daemon) lock(dir string) (disk.FS, error) {
+	files, err := disk.Dir(dir)
+	if err != nil {
+		return nil, err
+	}
+	lock := flock.New(filepath.Join(dir, "lock"))
+	locked, err := lock.TryLock()
+	if err != nil {
+		return nil, fmt.Errorf("locking %s: %w", dir, err)
+	}
+	if !locked {
+		return nil, fmt.Errorf("another agent is using %s", dir)
+	}
+	d.closers = append(d.closers, lock.Unlock)
+	return files, nil
+}
+
+// ListenUnix listens on a socket that only this user can reach, in place of any that a killed process left.
+func ListenUnix(socket string) (net.Listener, error) {
+	if err := os.MkdirAll(filepath.Dir(socket), 0o700); err != nil {
+		return nil, err
+	}
+	if err := os.Remove(socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	listener, err := net.Listen("unix", socket)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(socket, 0o600); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
+}
+
+// Address returns the address that peers are served on.
+func (d *Daemon) Address() string { return d.peers.Addr().String() }
+
+// Run serves until ctx ends, and then closes the agent.
+func (d *Daemon) Run(ctx context.Context) error {
+	server := wire.NewServer(d.config.Credentials)
+	peer.Register(server, d.Agent.Peer())
+	upload.Register(server, d.Agent)
+
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		if err := server.Serve(d.peers); ctx.Err() == nil {
+			return err
+		}
+		return nil
+	})
+	group.Go(func() error {
+		defer server.Stop()
+		return nbd.Serve(ctx, d.volumes, exports{d.Agent}, d.config.Log)
+	})
+	return errors.Join(group.Wait(), d.close())
+}
+
+func (d *Daemon) close() error {
+	var errs []error
+	for _, closer := range slices.Backward(d.closers) {
+		if err := closer(); !errors.Is(err, net.ErrClosed) {
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// exports offers each volume under its ID.
+type exports struct{ agent *agent.Agent }
+
+func (e exports) Export(name string) (nbd.Device, error) {
+	volume, err := e.agent.Volume(name)
+	if err != nil {
+		return nil, err
+	}
+	return volume, nil
+}
+
+func (e exports) Names() []string {
+	var names []string
+	for _, volume := range e.agent.Report().Volumes {
+		names = append(names, volume.Spec.ID)
+	}
+	return names
+}
