@@ -1,0 +1,70 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/paceline-io/paceline/internal/local"
+)
+
+func localCommand() *cobra.Command {
+	return group("local", "Run a pool on this machine, with no cluster", localUpCommand(), localAgentCommand())
+}
+
+func localUpCommand() *cobra.Command {
+	var dir string
+	var nodes int
+	cmd := &cobra.Command{
+		Use:   "up --dir DIR",
+		Short: "Run the pool's agents until interrupted",
+		Long: `Run the pool's agents until interrupted, and print "ready" once all of them serve.
+Run again on the same folder, the pool carries on from what is there. It can grow, but not shrink.`,
+		Args: exactArgs(0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if dir == "" {
+				return errors.New("--dir must name the pool's folder")
+			}
+			return local.Up(cmd.Context(), dir, nodes, func(*local.Pool) { fmt.Fprintln(cmd.OutOrStdout(), "ready") })
+		},
+	}
+	cmd.Flags().StringVar(&dir, "dir", "", "keep the pool in `DIR`")
+	cmd.Flags().IntVar(&nodes, "nodes", 3, "number of nodes")
+	return cmd
+}
+
+// localAgentCommand is what `local up` runs for each node.
+func localAgentCommand() *cobra.Command {
+	var dir string
+	var node int
+	cmd := &cobra.Command{
+		Use:    "agent",
+		Hidden: true,
+		Args:   exactArgs(0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			pool, err := local.Open(dir)
+			if err != nil {
+				return err
+			}
+			return pool.RunNode(cmd.Context(), node, cmd.InOrStdin())
+		},
+	}
+	cmd.Flags().StringVar(&dir, "dir", "", "the pool's folder")
+	cmd.Flags().IntVar(&node, "node", 0, "the node's number")
+	return cmd
+}
+
+// onLocalPool makes the body of a command that works only in local mode.
+func onLocalPool(g *globals, run func(cmd *cobra.Command, pool *local.Pool, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		if g.local == "" {
+			return fmt.Errorf("`%s` works only on a local pool: name it with --local DIR", cmd.CommandPath())
+		}
+		pool, err := local.Open(g.local)
+		if err != nil {
+			return err
+		}
+		return run(cmd, pool, args)
+	}
+}

@@ -1,0 +1,93 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/paceline-io/paceline/internal/local"
+	"github.com/paceline-io/paceline/internal/pool"
+)
+
+func volumeCommand(g *globals) *cobra.Command {
+	return group("volume", "Manage the volumes of a local pool",
+		volumeCreateCommand(g), volumeCommitCommand(g), volumeListCommand(g), volumeDeleteCommand(g))
+}
+
+func volumeCreateCommand(g *globals) *cobra.Command {
+	options := local.VolumeOptions{Prefetch: pool.DefaultPrefetch()}
+	cmd := &cobra.Command{
+		Use:   "create NAME --image IMAGE",
+		Short: "Create a copy-on-write volume of an image, and print its NBD URI",
+		Args:  exactArgs(1),
+		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
+			if options.Image == "" {
+				return errors.New("--image must name the volume's image")
+			}
+			options.Name = args[0]
+			volume, err := p.CreateVolume(cmd.Context(), options)
+			if err != nil {
+				return err
+			}
+			return show(cmd, g, volume, []string{volume.URI})
+		}),
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&options.Image, "image", "", "start from this `IMAGE`")
+	flags.IntVar(&options.Node, "node", 0, "keep the volume on node `K`, from 0")
+	flags.BoolVar(&options.Prefetch.Enabled, "prefetch", options.Prefetch.Enabled, "use and feed the image's access profile")
+	flags.StringVar(&options.Prefetch.Profile, "profile", options.Prefetch.Profile, "`NAME` of the access profile")
+	return cmd
+}
+
+func volumeCommitCommand(g *globals) *cobra.Command {
+	return &cobra.Command{
+		Use:   "commit NAME IMAGE",
+		Short: "Make a new image of a volume; its writes wait meanwhile",
+		Args:  exactArgs(2),
+		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
+			img, err := p.CommitVolume(cmd.Context(), args[0], args[1])
+			if err != nil {
+				return err
+			}
+			return show(cmd, g, img, imageRows(img)...)
+		}),
+	}
+}
+
+func volumeListCommand(g *globals) *cobra.Command {
+	return &cobra.Command{
+		Use:   "list",
+		Short: "List volumes",
+		Args:  exactArgs(0),
+		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, _ []string) error {
+			volumes, err := p.Volumes(cmd.Context())
+			if err != nil {
+				return err
+			}
+			rows := [][]string{{"NAME", "IMAGE", "NODE", "URI"}}
+			for _, v := range volumes {
+				rows = append(rows, []string{v.Name, v.Image, strconv.Itoa(v.Node), cmp.Or(v.Error, v.URI)})
+			}
+			return show(cmd, g, struct {
+				Volumes []local.Volume `json:"volumes"`
+			}{append([]local.Volume{}, volumes...)}, rows...)
+		}),
+	}
+}
+
+func volumeDeleteCommand(g *globals) *cobra.Command {
+	return &cobra.Command{
+		Use:   "delete NAME",
+		Short: "Delete a volume and all that it wrote",
+		Args:  exactArgs(1),
+		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
+			if err := p.DeleteVolume(cmd.Context(), args[0]); err != nil {
+				return err
+			}
+			return show(cmd, g, named{args[0]})
+		}),
+	}
+}

@@ -1,0 +1,90 @@
+package demo
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/paceline-io/paceline/internal/local"
+	"github.com/paceline-io/paceline/internal/pool"
+)
+
+// Run is one boot of the fleet.
+type Run struct {
+	Name string `json:"name"`
+	// Seconds passed from the start of the run until its last instance was ready.
+	Seconds float64 `json:"seconds"`
+	// Speedup is the time of the on-demand run divided by this one's.
+	Speedup float64 `json:"speedup"`
+	// These count chunks over all instances, as pool.Boot does for one.
+	Prefetched int64 `json:"prefetched"`
+	Hits       int64 `json:"hits"`
+	OnDemand   int64 `json:"onDemand"`
+	Local      int64 `json:"local"`
+}
+
+// rollOut boots the fleet from cold node caches and fresh volumes. Instances start within a second of each other and
+// differ in speed, in the same way in every run.
+func (d *demo) rollOut(ctx context.Context, run *Run, prefetch pool.Prefetch) error {
+	if err := d.pool.Reset(ctx, imageName, true, false); err != nil {
+		return err
+	}
+
+	random := rand.New(rand.NewPCG(1, 1))
+	fleet, fleetCtx := errgroup.WithContext(ctx)
+	began := time.Now()
+	for i := range d.Instances {
+		delay, slowness := time.Duration(random.Int64N(int64(time.Second))), 0.9+0.4*random.Float64()
+		options := local.VolumeOptions{
+			Name: fmt.Sprintf("%s-%d", run.Name, i), Image: imageName, Node: i % d.Nodes, Prefetch: prefetch, Rollout: run.Name,
+		}
+		fleet.Go(func() error {
+			time.Sleep(delay)
+			if err := d.boot(fleetCtx, options, slowness); err != nil {
+				return fmt.Errorf("instance %d: %w", i, err)
+			}
+			return nil
+		})
+	}
+	if err := fleet.Wait(); err != nil {
+		return err
+	}
+	run.Seconds = time.Since(began).Seconds()
+	return d.tearDown(ctx, run)
+}
+
+func (d *demo) boot(ctx context.Context, options local.VolumeOptions, slowness float64) error {
+	volume, err := d.pool.CreateVolume(ctx, options)
+	if err != nil {
+		return err
+	}
+	if err := d.workload(ctx, volume, slowness); err != nil {
+		return err
+	}
+	return d.pool.VolumeReady(ctx, volume)
+}
+
+// tearDown adds up what the agents counted, and deletes the volumes.
+func (d *demo) tearDown(ctx context.Context, run *Run) error {
+	volumes, err := d.pool.Volumes(ctx)
+	if err != nil {
+		return err
+	}
+	for _, volume := range volumes {
+		boot := volume.Boot
+		if boot == nil || boot.Warm > 0 {
+			return fmt.Errorf("volume %s did not boot from cold, so the run cannot be compared", volume.Name)
+		}
+		run.Prefetched += boot.Prefetched
+		run.Hits += boot.Hits
+		run.OnDemand += boot.OnDemand
+		run.Local += boot.Local
+		if err := d.pool.DeleteVolume(ctx, volume.Name); err != nil {
+			return err
+		}
+	}
+	return nil
+}

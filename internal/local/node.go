@@ -1,0 +1,111 @@
+package local
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net/http"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/paceline-io/paceline/agent"
+	"github.com/paceline-io/paceline/internal/daemon"
+	"github.com/paceline-io/paceline/internal/pki"
+)
+
+// followInterval is how often an agent reads the pool file unasked, which is how it learns a restarted peer's address.
+const followInterval = 250 * time.Millisecond
+
+// node is the agent of a local node, with what stands in for its link to the API server.
+type node struct {
+	pool      *Pool
+	agent     *agent.Agent
+	following *semaphore.Weighted
+}
+
+// RunNode runs the agent of one node until ctx or the lifeline ends.
+func (p *Pool) RunNode(ctx context.Context, number int, lifeline io.Reader) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	go func() {
+		_, _ = io.Copy(io.Discard, lifeline)
+		stop()
+	}()
+
+	name := nodeName(number)
+	log := slog.With("node", name)
+	credentials, err := p.credentials(pki.Identity{Role: pki.Agent, Name: name})
+	if err == nil && p.needsShortPath(number) {
+		err = claimShortDir()
+	}
+	if err != nil {
+		return err
+	}
+	d, err := daemon.Open(daemon.Config{
+		Node: name, DataDir: p.nodeDir(number), PeerAddress: "127.0.0.1:0", NBDSocket: p.socket(number, nbdSocket),
+		Credentials: credentials, Log: log,
+	})
+	if err != nil {
+		return err
+	}
+
+	// The daemon closes the agent, so it stops last.
+	daemonCtx, stopDaemon := context.WithCancel(context.WithoutCancel(ctx))
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return d.Run(daemonCtx) })
+	group.Go(func() error {
+		defer stopDaemon()
+		err := p.update(func(c *contents) error {
+			c.State.Addresses[name] = d.Address()
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		n := &node{pool: p, agent: d.Agent, following: semaphore.NewWeighted(1)}
+		return n.run(ctx, p.socket(number, controlSocket), log)
+	})
+	return group.Wait()
+}
+
+func (n *node) run(ctx context.Context, socket string, log *slog.Logger) error {
+	if err := n.follow(ctx); err != nil {
+		return err
+	}
+	listener, err := daemon.ListenUnix(socket)
+	if err != nil {
+		return err
+	}
+	server := newControlServer(ctx, n)
+	served := make(chan error, 1)
+	go func() { served <- server.Serve(listener) }()
+
+	for failing := false; sleep(ctx, followInterval); {
+		err := n.follow(ctx)
+		if err != nil && !failing && ctx.Err() == nil {
+			log.Warn("Could not follow the pool file", "error", err)
+		}
+		failing = err != nil
+	}
+	err = server.Shutdown(context.WithoutCancel(ctx))
+	if failure := <-served; !errors.Is(failure, http.ErrServerClosed) {
+		return failure
+	}
+	return err
+}
+
+// follow applies the pool file. Calls take turns, so an older reading never replaces a newer one.
+func (n *node) follow(ctx context.Context) error {
+	if err := n.following.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer n.following.Release(1)
+	c, err := n.pool.read()
+	if err != nil {
+		return err
+	}
+	return n.agent.Apply(ctx, c.State)
+}

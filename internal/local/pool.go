@@ -1,0 +1,111 @@
+// Package local runs a pool on one machine, with no root and no cluster: real agents as child processes on
+// loopback, and a file in place of the API server.
+//
+//	DIR/pool.json       the pool's state, which commands change and agents follow
+//	DIR/authority.json  the key that signs the pool's certificates
+//	DIR/node-K/         all data of node K, and its sockets
+package local
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"github.com/gofrs/flock"
+
+	"github.com/paceline-io/paceline/internal/pki"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/record"
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+const (
+	poolFile      = "pool.json"
+	authorityFile = "authority.json"
+	// namespace holds every local image and volume.
+	namespace = "local"
+	// certificateLifetime outlasts any process, since each start issues anew.
+	certificateLifetime = 10 * 365 * 24 * time.Hour
+)
+
+// Pool is a local pool's folder. Many processes may use it at once.
+type Pool struct {
+	dir   string
+	files disk.FS
+}
+
+// contents is the pool file.
+type contents struct {
+	Nodes int        `json:"nodes"`
+	State pool.State `json:"state"`
+	// Sizes holds what the agent reported of each image's import, by image ID.
+	Sizes map[string]pool.Import `json:"sizes"`
+}
+
+// Open opens the pool that `local up` made in a folder.
+func Open(dir string) (*Pool, error) {
+	if _, err := os.Stat(filepath.Join(dir, poolFile)); errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("there is no pool in %s: start one with `paceline local up --dir %[1]s`", dir)
+	}
+	return openFolder(dir)
+}
+
+// openFolder resolves links, so that sockets and URIs are the same by whichever path the pool is named.
+func openFolder(dir string) (*Pool, error) {
+	files, err := disk.Dir(dir)
+	if err != nil {
+		return nil, err
+	}
+	if dir, err = filepath.Abs(dir); err != nil {
+		return nil, err
+	}
+	dir, err = filepath.EvalSymlinks(dir)
+	return &Pool{dir: dir, files: files}, err
+}
+
+func nodeName(node int) string { return "node-" + strconv.Itoa(node) }
+
+func (p *Pool) nodeDir(node int) string { return filepath.Join(p.dir, nodeName(node)) }
+
+func (p *Pool) read() (contents, error) {
+	c := contents{State: pool.State{Addresses: map[string]string{}}, Sizes: map[string]pool.Import{}}
+	if err := record.Read(p.files, poolFile, &c); err != nil {
+		return c, fmt.Errorf("the pool in %s: %w", p.dir, err)
+	}
+	return c, nil
+}
+
+// update changes the pool file, one process at a time. change gets empty contents if there is no file yet.
+func (p *Pool) update(change func(*contents) error) (err error) {
+	lock := flock.New(filepath.Join(p.dir, "pool.lock"))
+	if err := lock.Lock(); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, lock.Unlock()) }()
+
+	c, err := p.read()
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := change(&c); err != nil {
+		return err
+	}
+	return record.Write(p.files, poolFile, c)
+}
+
+func (p *Pool) credentials(holder pki.Identity) (*pki.Credentials, error) {
+	var authority pki.Authority
+	if err := record.Read(p.files, authorityFile, &authority); err != nil {
+		return nil, fmt.Errorf("the pool in %s: %w", p.dir, err)
+	}
+	bundle, err := authority.Issue(holder, certificateLifetime)
+	if err != nil {
+		return nil, err
+	}
+	var credentials pki.Credentials
+	return &credentials, credentials.Set(bundle)
+}

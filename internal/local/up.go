@@ -1,0 +1,181 @@
+package local
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/gofrs/flock"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/paceline-io/paceline/internal/pki"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/record"
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+const (
+	// MaxNodes keeps a slip of the finger from starting thousands of processes.
+	MaxNodes = 256
+	copies   = 2
+	// nodeCapacity is the same for all, since they share one disk.
+	nodeCapacity = 1 << 40
+
+	restartPause = 200 * time.Millisecond
+	stopPatience = 15 * time.Second
+	pollInterval = 20 * time.Millisecond
+)
+
+// Up runs the agents of the pool in a folder until ctx ends, and makes the pool if there is none. It calls ready
+// once all of them serve. From then on, an agent that dies is started again.
+//
+// Each agent is this program, run as `local agent --dir DIR --node K`, which must call RunNode.
+func Up(ctx context.Context, dir string, nodes int, ready func(*Pool)) (err error) {
+	if nodes < 1 || nodes > MaxNodes {
+		return fmt.Errorf("a local pool has from 1 to %d nodes, not %d", MaxNodes, nodes)
+	}
+	p, err := openFolder(dir)
+	if err != nil {
+		return err
+	}
+	lock := flock.New(filepath.Join(p.dir, "up.lock"))
+	if locked, err := lock.TryLock(); err != nil {
+		return err
+	} else if !locked {
+		return fmt.Errorf("the pool in %s is already running", dir)
+	}
+	defer func() { err = errors.Join(err, lock.Unlock()) }()
+	if err := p.update(func(c *contents) error { return p.prepare(c, nodes) }); err != nil {
+		return err
+	}
+
+	var serving atomic.Bool
+	group, ctx := errgroup.WithContext(ctx)
+	for node := range nodes {
+		group.Go(func() error { return p.supervise(ctx, node, &serving) })
+	}
+	group.Go(func() error {
+		if p.awaitNodes(ctx, nodes) {
+			serving.Store(true)
+			ready(p)
+		}
+		return nil
+	})
+	return group.Wait()
+}
+
+// prepare does the operator's part: the pool's identity, and a layout for its nodes.
+func (p *Pool) prepare(c *contents, nodes int) (err error) {
+	if nodes < c.Nodes {
+		return fmt.Errorf("the pool in %s has %d nodes, and data may exist only on the last of them: start it with %[2]d or more", p.dir, c.Nodes)
+	}
+	if c.Nodes == 0 {
+		c.State.Layout, c.State.Settings = pool.NewLayout(rand.Text()), pool.DefaultSettings()
+	}
+	if _, err := p.files.Stat(authorityFile); errors.Is(err, fs.ErrNotExist) {
+		authority, err := pki.NewAuthority(c.State.Layout.PoolID)
+		if err != nil {
+			return err
+		}
+		if err := record.Write(p.files, authorityFile, authority); err != nil {
+			return err
+		}
+	}
+
+	capacities := map[string]int64{}
+	for node := range nodes {
+		capacities[nodeName(node)] = nodeCapacity
+	}
+	c.Nodes = nodes
+	clear(c.State.Addresses) // each agent enters its own
+	c.State.Layout, _, err = c.State.Layout.Next(capacities, copies)
+	return err
+}
+
+// awaitNodes reports true once every agent knows the address of every other, and false if ctx ends first.
+func (p *Pool) awaitNodes(ctx context.Context, nodes int) bool {
+	for sleep(ctx, pollInterval) {
+		if c, err := p.read(); err == nil && len(c.State.Addresses) == nodes {
+			if _, err := p.Reports(ctx); err == nil {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func (p *Pool) supervise(ctx context.Context, node int, serving *atomic.Bool) error {
+	for pause := restartPause; ; pause = min(2*pause, 5*time.Second) {
+		began := time.Now()
+		err := p.runChild(ctx, node)
+		if ctx.Err() != nil {
+			return nil
+		}
+		if !serving.Load() {
+			return fmt.Errorf("the agent of node %d did not start: %w", node, err)
+		}
+		slog.Warn("An agent stopped, and is started again", "node", node, "error", err)
+		if time.Since(began) > time.Second {
+			pause = restartPause
+		}
+		if !sleep(ctx, pause) {
+			return nil
+		}
+	}
+}
+
+// runChild runs one agent to its end. The agent stops when its standard input closes, so none outlives this process
+// even if that is killed.
+func (p *Pool) runChild(ctx context.Context, node int) error {
+	program, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	child := exec.CommandContext(ctx, program, "local", "agent", "--dir", p.dir, "--node", strconv.Itoa(node))
+	child.Stderr = os.Stderr
+	child.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // Ctrl-C is for this process, which stops the agents
+	lifeline, err := child.StdinPipe()
+	if err != nil {
+		return err
+	}
+	child.Cancel, child.WaitDelay = lifeline.Close, stopPatience
+	if err := child.Run(); err != nil {
+		return err
+	}
+	return errors.New("it was told to stop")
+}
+
+// PaceDisks slows every node's disk to a drive model.
+func (p *Pool) PaceDisks(ctx context.Context, model string) error {
+	if _, err := disk.ModelNamed(model); err != nil {
+		return err
+	}
+	err := p.update(func(c *contents) error {
+		c.State.Settings.DiskModel, c.State.Settings.PaceDisk = model, true
+		return nil
+	})
+	if err == nil {
+		_, err = p.Reports(ctx)
+	}
+	return err
+}
+
+// sleep reports false if ctx ended first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
