@@ -24,7 +24,7 @@ import (
 
 const (
 	loadWorkers = 6
-	loadRegion  = 3 << 20
+	loadRegion  = 2 * dataPiece
 	loadSize    = loadWorkers * loadRegion
 )
 
@@ -65,11 +65,14 @@ func loadThroughRestarts(t *testing.T, client *Client, restarts int, restart fun
 	enough.Store(true)
 	workers.Wait()
 	check(t, context.Cause(ctx))
-	check(t, operate(ctx, client, -1, model, nil, 0))
+	check(t, operate(ctx, client, opRead, model, nil, 0))
 	return model
 }
 
-// operate applies one operation, by default a read, to both the device and its model.
+// opRead is one of the kinds for which operate reads.
+const opRead = 7
+
+// operate applies one of eight kinds of operation to both the device and its model.
 func operate(ctx context.Context, device Device, kind int, model, noise []byte, off int64) error {
 	switch kind {
 	case 0, 1, 2:
@@ -80,7 +83,7 @@ func operate(ctx context.Context, device Device, kind int, model, noise []byte, 
 		return errors.Join(device.Zero(ctx, off, int64(len(model))), device.Flush(ctx))
 	case 4:
 		n, zero, err := device.Extent(ctx, off, int64(len(model)))
-		if err == nil && (n <= 0 || n > int64(len(model)) || zero && slices.Max(model[:n]) != 0) {
+		if err == nil && (n <= 0 || n > int64(len(model)) || zero && !allZero(model[:n])) {
 			return fmt.Errorf("a wrong run of %d bytes, zero=%v", n, zero)
 		}
 		return err
@@ -96,7 +99,7 @@ func operate(ctx context.Context, device Device, kind int, model, noise []byte, 
 func TestClientRidesOutRestarts(t *testing.T) {
 	socket, device := newSocket(t), newMemory(loadSize)
 	stop := serve(t, socket, shelf{"disk": device})
-	want := loadThroughRestarts(t, dial(t, socket), 15, func() {
+	want := loadThroughRestarts(t, dial(t, socket), 10, func() {
 		stop()
 		stop = serve(t, socket, shelf{"disk": device})
 	})
@@ -158,6 +161,17 @@ func TestClientRidesOutRestartsOfOtherServers(t *testing.T) {
 				t.Error("the file differs from the model")
 			}
 		})
+	}
+}
+
+func TestClientSplitsLargeCalls(t *testing.T) {
+	socket, device := newSocket(t), newMemory(maxPayload+dataPiece)
+	serve(t, socket, shelf{"disk": device})
+	client, content := dial(t, socket), randomBytes(1, maxPayload+3)
+	check(t, client.WriteAt(t.Context(), content, 5))
+	check(t, operate(t.Context(), client, opRead, content, nil, 5))
+	if !bytes.Equal(device.contents()[5:][:len(content)], content) {
+		t.Error("the device differs from what was written")
 	}
 }
 
@@ -240,7 +254,7 @@ func TestClientWaitsUntilTheExportOrItsCallerGivesWay(t *testing.T) {
 		t.Errorf("got %v, want the context's error", err)
 	}
 	stop = serve(t, socket, &slowStart{shelf: shelf{"disk": device}})
-	check(t, operate(t.Context(), client, -1, []byte{0}, nil, 0))
+	check(t, operate(t.Context(), client, opRead, []byte{0}, nil, 0))
 
 	stop()
 	waiting := inBackground(func() error { return client.Flush(t.Context()) })

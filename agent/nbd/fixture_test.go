@@ -1,6 +1,7 @@
 package nbd
 
 import (
+	"bytes"
 	"context"
 	"io/fs"
 	"log/slog"
@@ -66,7 +67,7 @@ func (m *memory) Flush(ctx context.Context) error {
 
 func (m *memory) Extent(ctx context.Context, off, limit int64) (n int64, zero bool, err error) {
 	n = min(limit, 4096-off%4096)
-	err = m.do(ctx, cmdBlockStatus, off, func() { zero = slices.Max(m.data[off:][:n]) == 0 })
+	err = m.do(ctx, cmdBlockStatus, off, func() { zero = allZero(m.data[off:][:n]) })
 	return n, zero, err
 }
 
@@ -132,6 +133,8 @@ func randomBytes(seed byte, n int) []byte {
 	_, _ = rand.NewChaCha8([32]byte{seed}).Read(p)
 	return p
 }
+
+func allZero(p []byte) bool { return bytes.Count(p, []byte{0}) == len(p) }
 
 // inBackground runs f and delivers its result.
 func inBackground(f func() error) <-chan error {

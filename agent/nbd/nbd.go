@@ -17,8 +17,8 @@ import (
 // their context ends, and do not keep p.
 //
 // The server calls them only for ranges that are not empty and lie inside the device. It passes on an error that wraps
-// ENOSPC, EPERM, ENOMEM or EINVAL as such, and others as EIO. An error that wraps ESHUTDOWN or [context.Canceled] says
-// that the device is stopping: the server drops the connection, so that the client can try again.
+// ENOSPC, EPERM, ENOMEM, EINVAL or EOVERFLOW as such, and others as EIO. One that wraps ESHUTDOWN or [context.Canceled]
+// says that the device is stopping: the server drops the connection, so that the client can try again.
 type Device interface {
 	Size() int64
 	// ReadAt fills all of p, or fails.

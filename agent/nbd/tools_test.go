@@ -141,7 +141,7 @@ func TestFio(t *testing.T) {
 	serve(t, socket, shelf{"disk": device})
 	testenv.Run(t, "fio", "--name=verify", "--ioengine=nbd", "--uri="+URI(socket, "disk"), "--rw=randwrite", "--bsrange=512-64k",
 		"--iodepth=32", "--numjobs=2", "--size=8M", "--offset_increment=8M", "--verify=crc32c", "--verify_fatal=1", "--verify_state_save=0")
-	if content := device.contents(); slices.Max(content[:8<<20]) == 0 || slices.Max(content[8<<20:]) == 0 {
+	if content := device.contents(); allZero(content[:8<<20]) || allZero(content[8<<20:]) {
 		t.Error("a job wrote nothing")
 	}
 }
