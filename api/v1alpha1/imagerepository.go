@@ -1,0 +1,180 @@
+package v1alpha1
+
+import (
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
+
+// ImageRepository pools the disks of a set of nodes. Images are striped over them in proportion to their capacities.
+//
+// +kubebuilder:object:root=true
+// +kubebuilder:resource:scope=Cluster,categories=paceline
+// +kubebuilder:subresource:status
+// +kubebuilder:validation:XValidation:rule="size(self.metadata.name) <= 63",message="the name is used as a label value, and may have at most 63 characters"
+// +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
+// +kubebuilder:printcolumn:name="Status",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
+// +kubebuilder:printcolumn:name="Epoch",type=integer,JSONPath=`.status.epoch`
+// +kubebuilder:printcolumn:name="Reached",type=string,JSONPath=`.status.progress`
+// +kubebuilder:printcolumn:name="Capacity",type=string,JSONPath=`.status.capacity`
+// +kubebuilder:printcolumn:name="Used",type=string,JSONPath=`.status.used`
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+// +kubebuilder:printcolumn:name="Message",type=string,priority=1,JSONPath=`.status.conditions[?(@.type=="Ready")].message`
+type ImageRepository struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitzero"`
+
+	// spec selects the nodes and configures their agents. It may be empty.
+	// +optional
+	// +kubebuilder:default={}
+	Spec ImageRepositorySpec `json:"spec,omitzero"`
+
+	// status describes the pool.
+	// +optional
+	Status ImageRepositoryStatus `json:"status,omitzero"`
+}
+
+// ImageRepositorySpec selects the nodes and configures their agents.
+type ImageRepositorySpec struct {
+	// nodeSelector is matched against the labels of Nodes. Without it, every node that runs an agent is selected.
+	// A node belongs to one repository, and stays with it for as long as it is selected.
+	// +optional
+	NodeSelector *metav1.LabelSelector `json:"nodeSelector,omitempty"`
+
+	// chunkSize is the unit in which images are stored and fetched: a power of two from 4Ki to 4Mi. It is immutable.
+	// +optional
+	// +kubebuilder:default="256Ki"
+	// +kubebuilder:validation:XValidation:rule="[4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096].exists(k, quantity(string(k * 1024)) == quantity(string(self)))",message="must be a power of two from 4Ki to 4Mi"
+	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).compareTo(quantity(string(oldSelf))) == 0",message="chunkSize is immutable"
+	ChunkSize *resource.Quantity `json:"chunkSize,omitempty"`
+
+	// copies is the number of nodes that keep each chunk. A pool with fewer nodes keeps one copy on each.
+	// +optional
+	// +kubebuilder:default=2
+	// +kubebuilder:validation:Minimum=1
+	// +kubebuilder:validation:Maximum=8
+	Copies int32 `json:"copies,omitempty"`
+
+	// cache bounds what each node keeps of the chunks that it has read.
+	// +optional
+	// +kubebuilder:default={}
+	Cache NodeCache `json:"cache,omitzero"`
+
+	// writeCache configures the non-volatile cache through which each node's volumes write.
+	// +optional
+	// +kubebuilder:default={}
+	WriteCache WriteCache `json:"writeCache,omitzero"`
+
+	// disk describes the nodes' drives.
+	// +optional
+	// +kubebuilder:default={}
+	Disk Disk `json:"disk,omitzero"`
+
+	// mountNamespaces lists the namespaces whose images may be mounted as file systems. Mounting lets the node's
+	// kernel parse the image, so name only namespaces that you trust. By default there is none.
+	// +optional
+	// +listType=set
+	// +kubebuilder:validation:MaxItems=1024
+	MountNamespaces []NamespaceName `json:"mountNamespaces,omitempty"`
+}
+
+// NodeCache bounds what a node keeps of the chunks that it has read.
+type NodeCache struct {
+	// size bounds the compressed chunks on disk, beside the copies that are placed on the node.
+	// +optional
+	// +kubebuilder:default="10Gi"
+	// +kubebuilder:validation:XValidation:rule="!quantity(string(self)).isLessThan(quantity('0')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be from 0 to 1Pi"
+	Size *resource.Quantity `json:"size,omitempty"`
+
+	// memory bounds the decompressed chunks in the agent's memory.
+	// +optional
+	// +kubebuilder:default="256Mi"
+	// +kubebuilder:validation:XValidation:rule="!quantity(string(self)).isLessThan(quantity('0')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be from 0 to 1Pi"
+	Memory *resource.Quantity `json:"memory,omitempty"`
+}
+
+// WriteCache configures a node's non-volatile write cache.
+// +kubebuilder:validation:XValidation:rule="self.lowThreshold <= self.highThreshold",message="lowThreshold must not exceed highThreshold"
+type WriteCache struct {
+	// size is the amount of written data that the cache holds.
+	// +optional
+	// +kubebuilder:default="64Mi"
+	// +kubebuilder:validation:XValidation:rule="!quantity(string(self)).isLessThan(quantity('64Ki')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be from 64Ki to 1Pi"
+	Size *resource.Quantity `json:"size,omitempty"`
+
+	// highThreshold is the percentage of the cache that is dirty when destaging starts.
+	// +optional
+	// +kubebuilder:default=90
+	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=100
+	HighThreshold *int32 `json:"highThreshold,omitempty"`
+
+	// lowThreshold is the percentage of the cache that is dirty when destaging stops.
+	// +optional
+	// +kubebuilder:default=15
+	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=100
+	LowThreshold *int32 `json:"lowThreshold,omitempty"`
+}
+
+// Disk describes the nodes' drives.
+type Disk struct {
+	// model gives the write cache its track geometry and access costs.
+	// +optional
+	// +kubebuilder:default=ssd
+	// +kubebuilder:validation:Enum=ssd;sata-2011
+	Model string `json:"model,omitempty"`
+
+	// pace slows real I/O to the speed of the model. It is for experiments.
+	// +optional
+	Pace bool `json:"pace,omitempty"`
+}
+
+// ImageRepositoryStatus describes the pool.
+type ImageRepositoryStatus struct {
+	Observation `json:",inline"`
+
+	// poolID is the random identity that agents stamp on their data.
+	// +optional
+	PoolID string `json:"poolID,omitempty"`
+
+	// epoch counts the pool's placements. It rises when a node joins or leaves, or a capacity or copies changes.
+	// +optional
+	Epoch int64 `json:"epoch,omitempty"`
+
+	// progress is the number of nodes that hold every copy that this epoch places on them, out of all, as in "2/3".
+	// +optional
+	Progress string `json:"progress,omitempty"`
+
+	// capacity is the sum of the capacities in the placement.
+	// +optional
+	Capacity *resource.Quantity `json:"capacity,omitempty"`
+
+	// used is the space that all copies take.
+	// +optional
+	Used *resource.Quantity `json:"used,omitempty"`
+
+	// nodes lists the nodes in the placement.
+	// +optional
+	// +listType=atomic
+	Nodes []NodeShare `json:"nodes,omitempty"`
+}
+
+// NodeShare is a node's part of a placement.
+type NodeShare struct {
+	// name is the node's.
+	Name string `json:"name"`
+
+	// capacity is what the placement takes the node to hold.
+	Capacity resource.Quantity `json:"capacity"`
+
+	// share is the node's part of the pool's capacity, as in "33.33%".
+	Share string `json:"share"`
+}
+
+// ImageRepositoryList is a list of ImageRepositories.
+// +kubebuilder:object:root=true
+type ImageRepositoryList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitzero"`
+	Items           []ImageRepository `json:"items"`
+}

@@ -1,0 +1,257 @@
+package v1alpha1
+
+import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+// MultiDeployment runs many pods from one DiskImage, each on a copy-on-write volume of its own, and says how fast
+// they started.
+//
+// +kubebuilder:object:root=true
+// +kubebuilder:resource:categories=paceline
+// +kubebuilder:subresource:status
+// +kubebuilder:subresource:scale:specpath=.spec.replicas,statuspath=.status.replicas,selectorpath=.status.selector
+// +kubebuilder:validation:XValidation:rule="size(self.metadata.name) <= 63",message="the name is used as a label value, and may have at most 63 characters"
+// +kubebuilder:printcolumn:name="Desired",type=integer,JSONPath=`.spec.replicas`
+// +kubebuilder:printcolumn:name="Ready",type=integer,JSONPath=`.status.readyReplicas`
+// +kubebuilder:printcolumn:name="Status",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
+// +kubebuilder:printcolumn:name="Boot",type=string,JSONPath=`.status.boot.slowest`
+// +kubebuilder:printcolumn:name="Speedup",type=string,JSONPath=`.status.speedup.factor`
+// +kubebuilder:printcolumn:name="Baseline",type=string,JSONPath=`.status.speedup.baseline`
+// +kubebuilder:printcolumn:name="Hits",type=integer,JSONPath=`.status.chunks.hits`
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+// +kubebuilder:printcolumn:name="Image",type=string,priority=1,JSONPath=`.spec.image.name`
+// +kubebuilder:printcolumn:name="Prefetch",type=string,priority=1,JSONPath=`.spec.prefetch.mode`
+// +kubebuilder:printcolumn:name="Cold",type=boolean,priority=1,JSONPath=`.status.boot.cold`
+// +kubebuilder:printcolumn:name="On-Demand",type=integer,priority=1,JSONPath=`.status.chunks.onDemand`
+// +kubebuilder:printcolumn:name="Message",type=string,priority=1,JSONPath=`.status.conditions[?(@.type=="Ready")].message`
+type MultiDeployment struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitzero"`
+
+	// spec describes the pods and their image.
+	Spec MultiDeploymentSpec `json:"spec"`
+
+	// status describes the pods and their boot.
+	// +optional
+	Status MultiDeploymentStatus `json:"status,omitzero"`
+}
+
+// MultiDeploymentSpec describes the pods and their image. A change to anything but replicas starts a rollout.
+type MultiDeploymentSpec struct {
+	// image is the DiskImage that the pods start from.
+	Image ImageReference `json:"image"`
+
+	// replicas is the number of pods. Raising it from 0 starts a rollout.
+	// +optional
+	// +kubebuilder:default=1
+	// +kubebuilder:validation:Minimum=0
+	Replicas *int32 `json:"replicas,omitempty"`
+
+	// template describes the pods, as in a Deployment: see `kubectl explain deployment.spec.template`. It needs no
+	// labels and no entry for the volume. A pod's boot ends when it is Ready, so give it a readiness probe.
+	// +kubebuilder:validation:Schemaless
+	// +kubebuilder:validation:Type=object
+	// +kubebuilder:pruning:PreserveUnknownFields
+	Template PodTemplate `json:"template"`
+
+	// volume says how the image appears in the pods.
+	// +optional
+	// +kubebuilder:default={}
+	Volume Volume `json:"volume,omitzero"`
+
+	// prefetch says how chunks are fetched before they are read.
+	// +optional
+	// +kubebuilder:default={}
+	Prefetch Prefetch `json:"prefetch,omitzero"`
+}
+
+// ImageReference names a DiskImage.
+type ImageReference struct {
+	// name is the DiskImage's.
+	// +kubebuilder:validation:MaxLength=253
+	// +kubebuilder:validation:Pattern=`^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$`
+	Name string `json:"name"`
+
+	// namespace is the DiskImage's, by default the MultiDeployment's own. An image of another must be shared with it.
+	// +optional
+	Namespace NamespaceName `json:"namespace,omitempty"`
+}
+
+// VolumeMode is the form in which a pod sees an image.
+// +kubebuilder:validation:Enum=File;Filesystem
+type VolumeMode string
+
+// The forms of a volume.
+const (
+	VolumeFile       VolumeMode = "File"
+	VolumeFilesystem VolumeMode = "Filesystem"
+)
+
+// Volume says how an image appears in a pod.
+type Volume struct {
+	// name is that of the volume which is added to the pod. A container may mount it by this name.
+	// +optional
+	// +kubebuilder:default=disk
+	// +kubebuilder:validation:MaxLength=63
+	// +kubebuilder:validation:Pattern=`^[a-z0-9]([-a-z0-9]*[a-z0-9])?$`
+	Name string `json:"name,omitempty"`
+
+	// mode is File for a folder that holds the raw disk as disk.img, or Filesystem for the image's own file system.
+	// Filesystem needs the image's namespace in the repository's mountNamespaces.
+	// +optional
+	// +kubebuilder:default=File
+	Mode VolumeMode `json:"mode,omitempty"`
+
+	// mountPath is where the volume is mounted in every container that does not mount it itself.
+	// +optional
+	// +kubebuilder:default=/disk
+	// +kubebuilder:validation:MaxLength=4096
+	// +kubebuilder:validation:XValidation:rule="self.startsWith('/') && self != '/'",message="must be an absolute path other than /"
+	MountPath string `json:"mountPath,omitempty"`
+}
+
+// PrefetchMode says whether chunks are fetched before they are read.
+// +kubebuilder:validation:Enum=Adaptive;"Off"
+type PrefetchMode string
+
+// The modes of prefetch.
+const (
+	PrefetchAdaptive PrefetchMode = "Adaptive"
+	PrefetchOff      PrefetchMode = "Off"
+)
+
+// Prefetch says how chunks are fetched before they are read.
+type Prefetch struct {
+	// mode is Adaptive to fetch what other instances have read, or "Off" to fetch on demand and record nothing.
+	// YAML needs the quotes around "Off".
+	// +optional
+	// +kubebuilder:default=Adaptive
+	Mode PrefetchMode `json:"mode,omitempty"`
+
+	// profile names the access profile that the pods feed and follow. Give each workload of one image its own.
+	// +optional
+	// +kubebuilder:default=default
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=63
+	Profile string `json:"profile,omitempty"`
+
+	// thresholdPercent is the share of the recorded instances that must have read a chunk before it is prefetched.
+	// +optional
+	// +kubebuilder:default=10
+	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=100
+	ThresholdPercent *int32 `json:"thresholdPercent,omitempty"`
+}
+
+// MultiDeploymentStatus describes the pods and their boot.
+type MultiDeploymentStatus struct {
+	Observation `json:",inline"`
+
+	// replicas counts the pods, of this rollout and earlier ones.
+	// +optional
+	// +kubebuilder:default=0
+	Replicas int32 `json:"replicas"`
+
+	// readyReplicas counts those that are Ready.
+	// +optional
+	// +kubebuilder:default=0
+	ReadyReplicas int32 `json:"readyReplicas"`
+
+	// selector is the label selector of the pods.
+	// +optional
+	Selector string `json:"selector,omitempty"`
+
+	// rollout identifies the current rollout and its pods.
+	// +optional
+	Rollout Rollout `json:"rollout,omitzero"`
+
+	// boot holds the boot times, once every pod of the current rollout has booted.
+	// +optional
+	Boot *BootTimes `json:"boot,omitempty"`
+
+	// speedup compares the boot time with that of fetching on demand. It is absent where there is no basis.
+	// +optional
+	Speedup *Speedup `json:"speedup,omitempty"`
+
+	// chunks says where the chunks of those boots came from, summed over the pods.
+	// +optional
+	Chunks *ChunkCounts `json:"chunks,omitempty"`
+}
+
+// Rollout identifies a rollout and its pods.
+type Rollout struct {
+	// id is the value of the label paceline.io/rollout on the pods.
+	// +optional
+	ID string `json:"id,omitempty"`
+
+	// firstPods is a hash of the UIDs of the first full set of pods.
+	// +optional
+	FirstPods string `json:"firstPods,omitempty"`
+
+	// bootedPods is a hash of the UIDs of the pods that boot, speedup and chunks describe.
+	// +optional
+	BootedPods string `json:"bootedPods,omitempty"`
+}
+
+// BootTimes sums up the times from the publishing of each pod's volume until the pod was Ready.
+type BootTimes struct {
+	// replicas is the number of pods that were timed.
+	Replicas int32 `json:"replicas"`
+
+	// slowest is the longest time, and the boot time of the rollout.
+	Slowest metav1.Duration `json:"slowest"`
+
+	// median is the median time.
+	Median metav1.Duration `json:"median"`
+
+	// fastest is the shortest time.
+	Fastest metav1.Duration `json:"fastest"`
+
+	// cold is true if no pod read a chunk that its node had cached before this rollout.
+	Cold bool `json:"cold"`
+}
+
+// BaselineKind says how an on-demand boot time is known.
+// +kubebuilder:validation:Enum=Measured;Estimated
+type BaselineKind string
+
+// The kinds of baseline.
+const (
+	BaselineMeasured  BaselineKind = "Measured"
+	BaselineEstimated BaselineKind = "Estimated"
+)
+
+// Speedup compares a boot time with that of fetching on demand.
+type Speedup struct {
+	// factor is baselineTime divided by the boot time, as in "1.54".
+	Factor string `json:"factor"`
+
+	// baseline is Measured for a cold rollout of the same image, template and replica count with prefetch off, and
+	// Estimated for these pods' boot times plus the waits that their prefetch hits avoided.
+	Baseline BaselineKind `json:"baseline"`
+
+	// baselineTime is the on-demand boot time.
+	BaselineTime metav1.Duration `json:"baselineTime"`
+}
+
+// ChunkCounts says where chunks came from. Each chunk that a pod read is in one of hits, onDemand and local.
+type ChunkCounts struct {
+	// prefetched counts the chunks fetched in the background, read or not.
+	Prefetched int64 `json:"prefetched"`
+
+	// hits counts the chunks that were there, or on their way, because they had been prefetched.
+	Hits int64 `json:"hits"`
+
+	// onDemand counts the chunks fetched from another node while the pod waited.
+	OnDemand int64 `json:"onDemand"`
+
+	// local counts the chunks found on the node: placed there, or cached by another pod.
+	Local int64 `json:"local"`
+}
+
+// MultiDeploymentList is a list of MultiDeployments.
+// +kubebuilder:object:root=true
+type MultiDeploymentList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitzero"`
+	Items           []MultiDeployment `json:"items"`
+}

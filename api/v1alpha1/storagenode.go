@@ -1,0 +1,203 @@
+package v1alpha1
+
+import (
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+)
+
+// StorageNode is the agent of the Node of the same name. The agent creates it and reports through its status.
+//
+// +kubebuilder:object:root=true
+// +kubebuilder:resource:scope=Cluster,categories=paceline
+// +kubebuilder:subresource:status
+// +kubebuilder:printcolumn:name="Repository",type=string,JSONPath=`.status.repository`
+// +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
+// +kubebuilder:printcolumn:name="Status",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
+// +kubebuilder:printcolumn:name="Reached",type=integer,JSONPath=`.status.epochReached`
+// +kubebuilder:printcolumn:name="Capacity",type=string,JSONPath=`.status.capacity`
+// +kubebuilder:printcolumn:name="Used",type=string,JSONPath=`.status.used`
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+// +kubebuilder:printcolumn:name="Override",type=string,priority=1,JSONPath=`.spec.capacity`
+// +kubebuilder:printcolumn:name="Address",type=string,priority=1,JSONPath=`.status.address`
+// +kubebuilder:printcolumn:name="Message",type=string,priority=1,JSONPath=`.status.conditions[?(@.type=="Ready")].message`
+type StorageNode struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitzero"`
+
+	// spec is the administrator's say in the node's placement. It may be empty.
+	// +optional
+	// +kubebuilder:default={}
+	Spec StorageNodeSpec `json:"spec,omitzero"`
+
+	// status is written by the agent, except for repository, certificate, conditions and observedGeneration.
+	// +optional
+	Status StorageNodeStatus `json:"status,omitzero"`
+}
+
+// StorageNodeSpec is the administrator's say in a node's placement.
+type StorageNodeSpec struct {
+	// capacity is used for placement in place of the size of the node's disk.
+	// +optional
+	// +kubebuilder:validation:XValidation:rule="!quantity(string(self)).isLessThan(quantity('1Mi')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be from 1Mi to 1Pi; set drain to place nothing on the node"
+	Capacity *resource.Quantity `json:"capacity,omitempty"`
+
+	// drain takes the node out of the placement, unless no node would be left. It goes on serving what it has, and
+	// running pods.
+	// +optional
+	Drain bool `json:"drain,omitempty"`
+}
+
+// StorageNodeStatus has two writers. The agent writes AgentStatus and the operator the rest, each with patches that
+// leave the other's fields alone.
+type StorageNodeStatus struct {
+	Observation `json:",inline"`
+	AgentStatus `json:",inline"`
+
+	// repository is the ImageRepository that the node belongs to.
+	// +optional
+	Repository string `json:"repository,omitempty"`
+
+	// certificate is the repository's answer to certificateRequest, in PEM.
+	// +optional
+	Certificate string `json:"certificate,omitempty"`
+}
+
+// AgentStatus is what an agent says of itself.
+type AgentStatus struct {
+	// address is the host and port of the agent's peer service.
+	// +optional
+	// +kubebuilder:validation:MaxLength=300
+	Address string `json:"address,omitempty"`
+
+	// certificateRequest asks for a certificate for the agent's key, in PEM.
+	// +optional
+	// +kubebuilder:validation:MaxLength=8192
+	CertificateRequest string `json:"certificateRequest,omitempty"`
+
+	// error says why the agent cannot take up the state of its repository.
+	// +optional
+	Error string `json:"error,omitempty"`
+
+	// storeID is the random identity of the data folder. A wiped disk gets a new one.
+	// +optional
+	StoreID string `json:"storeID,omitempty"`
+
+	// capacity is the size of the file system that holds the data folder, rounded down to 1Mi.
+	// +optional
+	Capacity *resource.Quantity `json:"capacity,omitempty"`
+
+	// used is the space that the node's copies take, rounded up to 1Mi.
+	// +optional
+	Used *resource.Quantity `json:"used,omitempty"`
+
+	// epoch is that of the placement which the agent works from.
+	// +optional
+	Epoch int64 `json:"epoch,omitempty"`
+
+	// epochReached is the last epoch for which the node held every copy placed on it.
+	// +optional
+	EpochReached int64 `json:"epochReached,omitempty"`
+
+	// resets lists the last reset that the agent has carried out for each image that has had one.
+	// +optional
+	// +listType=atomic
+	Resets []NodeReset `json:"resets,omitempty"`
+
+	// imports lists the images that the agent is receiving, or has received and not yet seen in a DiskImage's status.
+	// +optional
+	// +listType=atomic
+	Imports []NodeImport `json:"imports,omitempty"`
+
+	// profiles lists the access profiles of which the node keeps a copy.
+	// +optional
+	// +listType=atomic
+	Profiles []NodeProfile `json:"profiles,omitempty"`
+
+	// volumes lists the volumes on the node.
+	// +optional
+	// +listType=atomic
+	Volumes []NodeVolume `json:"volumes,omitempty"`
+}
+
+// NodeReset is the last reset of an image that an agent has carried out.
+type NodeReset struct {
+	// imageUID is the DiskImage's.
+	ImageUID types.UID `json:"imageUID"`
+
+	Reset `json:",inline"`
+}
+
+// NodeImport is an agent's account of an import.
+type NodeImport struct {
+	// imageUID is the DiskImage's, as the importer's certificate gives it.
+	ImageUID types.UID `json:"imageUID"`
+
+	// doneBytes of the image have arrived.
+	// +optional
+	DoneBytes int64 `json:"doneBytes,omitempty"`
+
+	// virtualBytes is the size of the image, once that is known.
+	// +optional
+	VirtualBytes int64 `json:"virtualBytes,omitempty"`
+
+	// storedBytes is the size of one copy of the image's distinct chunks.
+	// +optional
+	StoredBytes int64 `json:"storedBytes,omitempty"`
+
+	// digest is set once every copy of every chunk is durable.
+	// +optional
+	Digest string `json:"digest,omitempty"`
+}
+
+// NodeProfile is a node's copy of an access profile.
+type NodeProfile struct {
+	// digest is that of the image which the profile describes.
+	Digest string `json:"digest"`
+
+	Profile `json:",inline"`
+}
+
+// NodeVolume is a volume on a node.
+type NodeVolume struct {
+	// id names the volume on its node.
+	ID string `json:"id"`
+
+	// podUID is that of the pod which uses the volume.
+	// +optional
+	PodUID types.UID `json:"podUID,omitempty"`
+
+	// rollout is shared by the volumes of pods that start together.
+	// +optional
+	Rollout string `json:"rollout,omitempty"`
+
+	// boot is set once the pod is Ready. It stays absent if the agent restarted before then.
+	// +optional
+	Boot *VolumeBoot `json:"boot,omitempty"`
+
+	// error says why the volume could not be opened.
+	// +optional
+	Error string `json:"error,omitempty"`
+}
+
+// VolumeBoot is what an agent measured between publishing a volume and seeing its pod Ready.
+type VolumeBoot struct {
+	// duration is the length of that time, by the agent's clock.
+	Duration metav1.Duration `json:"duration"`
+
+	// avoided is the waiting that prefetch hits saved, at the fetch latency seen.
+	Avoided metav1.Duration `json:"avoided"`
+
+	ChunkCounts `json:",inline"`
+
+	// warm counts those of the local chunks that were cached before this rollout.
+	Warm int64 `json:"warm"`
+}
+
+// StorageNodeList is a list of StorageNodes.
+// +kubebuilder:object:root=true
+type StorageNodeList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitzero"`
+	Items           []StorageNode `json:"items"`
+}

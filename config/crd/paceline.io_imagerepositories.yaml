@@ -1,0 +1,376 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    controller-gen.kubebuilder.io/version: v0.23.0
+  name: imagerepositories.paceline.io
+spec:
+  group: paceline.io
+  names:
+    categories:
+    - paceline
+    kind: ImageRepository
+    listKind: ImageRepositoryList
+    plural: imagerepositories
+    singular: imagerepository
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .status.epoch
+      name: Epoch
+      type: integer
+    - jsonPath: .status.progress
+      name: Reached
+      type: string
+    - jsonPath: .status.capacity
+      name: Capacity
+      type: string
+    - jsonPath: .status.used
+      name: Used
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: ImageRepository pools the disks of a set of nodes. Images are
+          striped over them in proportion to their capacities.
+        properties:
+          apiVersion:
+            description: |-
+              APIVersion defines the versioned schema of this representation of an object.
+              Servers should convert recognized schemas to the latest internal value, and
+              may reject unrecognized values.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#resources
+            type: string
+          kind:
+            description: |-
+              Kind is a string value representing the REST resource this object represents.
+              Servers may infer this from the endpoint the client submits requests to.
+              Cannot be updated.
+              In CamelCase.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#types-kinds
+            type: string
+          metadata:
+            type: object
+          spec:
+            default: {}
+            description: spec selects the nodes and configures their agents. It may
+              be empty.
+            properties:
+              cache:
+                default: {}
+                description: cache bounds what each node keeps of the chunks that
+                  it has read.
+                properties:
+                  memory:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    default: 256Mi
+                    description: memory bounds the decompressed chunks in the agent's
+                      memory.
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be from 0 to 1Pi
+                      rule: '!quantity(string(self)).isLessThan(quantity(''0'')) &&
+                        !quantity(string(self)).isGreaterThan(quantity(''1Pi''))'
+                  size:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    default: 10Gi
+                    description: size bounds the compressed chunks on disk, beside
+                      the copies that are placed on the node.
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be from 0 to 1Pi
+                      rule: '!quantity(string(self)).isLessThan(quantity(''0'')) &&
+                        !quantity(string(self)).isGreaterThan(quantity(''1Pi''))'
+                type: object
+              chunkSize:
+                anyOf:
+                - type: integer
+                - type: string
+                default: 256Ki
+                description: 'chunkSize is the unit in which images are stored and
+                  fetched: a power of two from 4Ki to 4Mi. It is immutable.'
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a power of two from 4Ki to 4Mi
+                  rule: '[4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096].exists(k,
+                    quantity(string(k * 1024)) == quantity(string(self)))'
+                - message: chunkSize is immutable
+                  rule: quantity(string(self)).compareTo(quantity(string(oldSelf)))
+                    == 0
+              copies:
+                default: 2
+                description: copies is the number of nodes that keep each chunk. A
+                  pool with fewer nodes keeps one copy on each.
+                format: int32
+                maximum: 8
+                minimum: 1
+                type: integer
+              disk:
+                default: {}
+                description: disk describes the nodes' drives.
+                properties:
+                  model:
+                    default: ssd
+                    description: model gives the write cache its track geometry and
+                      access costs.
+                    enum:
+                    - ssd
+                    - sata-2011
+                    type: string
+                  pace:
+                    description: pace slows real I/O to the speed of the model. It
+                      is for experiments.
+                    type: boolean
+                type: object
+              mountNamespaces:
+                description: |-
+                  mountNamespaces lists the namespaces whose images may be mounted as file systems. Mounting lets the node's
+                  kernel parse the image, so name only namespaces that you trust. By default there is none.
+                items:
+                  description: NamespaceName is the name of a namespace.
+                  maxLength: 63
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                  type: string
+                maxItems: 1024
+                type: array
+                x-kubernetes-list-type: set
+              nodeSelector:
+                description: |-
+                  nodeSelector is matched against the labels of Nodes. Without it, every node that runs an agent is selected.
+                  A node belongs to one repository, and stays with it for as long as it is selected.
+                properties:
+                  matchExpressions:
+                    description: matchExpressions is a list of label selector requirements.
+                      The requirements are ANDed.
+                    items:
+                      description: |-
+                        A label selector requirement is a selector that contains values, a key, and an operator that
+                        relates the key and values.
+                      properties:
+                        key:
+                          description: key is the label key that the selector applies
+                            to.
+                          type: string
+                        operator:
+                          description: |-
+                            operator represents a key's relationship to a set of values.
+                            Valid operators are In, NotIn, Exists and DoesNotExist.
+                          type: string
+                        values:
+                          description: |-
+                            values is an array of string values. If the operator is In or NotIn,
+                            the values array must be non-empty. If the operator is Exists or DoesNotExist,
+                            the values array must be empty. This array is replaced during a strategic
+                            merge patch.
+                          items:
+                            type: string
+                          type: array
+                          x-kubernetes-list-type: atomic
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: |-
+                      matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels
+                      map is equivalent to an element of matchExpressions, whose key field is "key", the
+                      operator is "In", and the values array contains only "value". The requirements are ANDed.
+                    type: object
+                type: object
+                x-kubernetes-map-type: atomic
+              writeCache:
+                default: {}
+                description: writeCache configures the non-volatile cache through
+                  which each node's volumes write.
+                properties:
+                  highThreshold:
+                    default: 90
+                    description: highThreshold is the percentage of the cache that
+                      is dirty when destaging starts.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  lowThreshold:
+                    default: 15
+                    description: lowThreshold is the percentage of the cache that
+                      is dirty when destaging stops.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  size:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    default: 64Mi
+                    description: size is the amount of written data that the cache
+                      holds.
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be from 64Ki to 1Pi
+                      rule: '!quantity(string(self)).isLessThan(quantity(''64Ki''))
+                        && !quantity(string(self)).isGreaterThan(quantity(''1Pi''))'
+                type: object
+                x-kubernetes-validations:
+                - message: lowThreshold must not exceed highThreshold
+                  rule: self.lowThreshold <= self.highThreshold
+            type: object
+          status:
+            description: status describes the pool.
+            properties:
+              capacity:
+                anyOf:
+                - type: integer
+                - type: string
+                description: capacity is the sum of the capacities in the placement.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+              conditions:
+                description: conditions describe the object's state. Ready says whether
+                  it can be used, and if not, why.
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: |-
+                        lastTransitionTime is the last time the condition transitioned from one status to another.
+                        This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: |-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      maxLength: 32768
+                      type: string
+                    observedGeneration:
+                      description: |-
+                        observedGeneration represents the .metadata.generation that the condition was set based upon.
+                        For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date
+                        with respect to the current state of the instance.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    reason:
+                      description: |-
+                        reason contains a programmatic identifier indicating the reason for the condition's last transition.
+                        Producers of specific condition types may define expected values and meanings for this field,
+                        and whether the values are considered a guaranteed API.
+                        The value should be a CamelCase string.
+                        This field may not be empty.
+                      maxLength: 1024
+                      minLength: 1
+                      pattern: ^[A-Za-z]([A-Za-z0-9_,:]*[A-Za-z0-9_])?$
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      enum:
+                      - "True"
+                      - "False"
+                      - Unknown
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      maxLength: 316
+                      pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?(([A-Za-z0-9][-A-Za-z0-9_.]*)?[A-Za-z0-9])$
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              epoch:
+                description: epoch counts the pool's placements. It rises when a node
+                  joins or leaves, or a capacity or copies changes.
+                format: int64
+                type: integer
+              nodes:
+                description: nodes lists the nodes in the placement.
+                items:
+                  description: NodeShare is a node's part of a placement.
+                  properties:
+                    capacity:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: capacity is what the placement takes the node to
+                        hold.
+                      pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                      x-kubernetes-int-or-string: true
+                    name:
+                      description: name is the node's.
+                      type: string
+                    share:
+                      description: share is the node's part of the pool's capacity,
+                        as in "33.33%".
+                      type: string
+                  required:
+                  - capacity
+                  - name
+                  - share
+                  type: object
+                type: array
+                x-kubernetes-list-type: atomic
+              observedGeneration:
+                description: observedGeneration is the generation of the spec that
+                  the operator last acted on.
+                format: int64
+                type: integer
+              poolID:
+                description: poolID is the random identity that agents stamp on their
+                  data.
+                type: string
+              progress:
+                description: progress is the number of nodes that hold every copy
+                  that this epoch places on them, out of all, as in "2/3".
+                type: string
+              used:
+                anyOf:
+                - type: integer
+                - type: string
+                description: used is the space that all copies take.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+            type: object
+        type: object
+        x-kubernetes-validations:
+        - message: the name is used as a label value, and may have at most 63 characters
+          rule: size(self.metadata.name) <= 63
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,37 @@
+// Package kube is what the operator and the agents agree on in a cluster: the names of objects, their keys and
+// labels, and the translation between the API's resources and package pool.
+package kube
+
+// Labels that the operator sets.
+const (
+	// RepositoryLabel holds the name of an ImageRepository. It is on the repository's ConfigMap and Secret, and on
+	// each Node that can run pods from its images.
+	RepositoryLabel = "paceline.io/repository"
+	// RoleLabel is on every Job, Deployment and pod that the operator causes to exist, and it watches no others.
+	RoleLabel = "paceline.io/role"
+	// MultiDeploymentLabel and RolloutLabel are on the pods of a MultiDeployment.
+	MultiDeploymentLabel = "paceline.io/multideployment"
+	RolloutLabel         = "paceline.io/rollout"
+	// ImageUIDLabel is on the Job, pods and Secret of an import.
+	ImageUIDLabel = "paceline.io/image-uid"
+)
+
+// The values of RoleLabel.
+const (
+	RoleImporter = "importer"
+	RoleInstance = "instance"
+)
+
+// The keys of a placement ConfigMap.
+const (
+	// LayoutKey holds a pool.Layout in JSON.
+	LayoutKey = "layout"
+	// AuthorityKey holds the certificate of the pool's authority in PEM.
+	AuthorityKey = "ca.crt"
+)
+
+// PlacementName returns the name of a repository's ConfigMap in the operator's namespace.
+func PlacementName(repository string) string { return "paceline-placement-" + repository }
+
+// AuthorityName returns the name of a repository's Secret in the operator's namespace.
+func AuthorityName(repository string) string { return "paceline-authority-" + repository }

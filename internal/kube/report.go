@@ -1,0 +1,74 @@
+package kube
+
+import (
+	"maps"
+	"slices"
+
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+
+	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/pool"
+)
+
+const mebibyte = 1 << 20
+
+// AgentStatus returns an agent's report as its part of a StorageNode's status. The caller adds Address,
+// CertificateRequest and Error, and compares two of them with equality.Semantic.
+//
+// Every change costs a write that all agents see. So sizes are rounded, FetchedBytes is left out, and so are the
+// images that were never reset: neither a running guest nor a new image makes every agent write.
+func AgentStatus(report pool.Report) v1alpha1.AgentStatus {
+	status := v1alpha1.AgentStatus{
+		StoreID:      report.StoreID,
+		Capacity:     Bytes(report.DiskBytes / mebibyte * mebibyte),
+		Used:         Bytes((report.UsedBytes + mebibyte - 1) / mebibyte * mebibyte),
+		Epoch:        int64(report.Epoch),
+		EpochReached: int64(report.EpochReached),
+	}
+	for _, id := range slices.Sorted(maps.Keys(report.Images)) {
+		if reset := report.Images[id]; reset != (pool.Reset{}) {
+			status.Resets = append(status.Resets, v1alpha1.NodeReset{ImageUID: types.UID(id), Reset: v1alpha1.Reset(reset)})
+		}
+	}
+	for _, i := range report.Imports {
+		status.Imports = append(status.Imports, nodeImport(i))
+	}
+	for _, p := range report.Profiles {
+		status.Profiles = append(status.Profiles, v1alpha1.NodeProfile{
+			Digest:  p.Image.String(),
+			Profile: v1alpha1.Profile{Namespace: p.Namespace, Name: p.Name, Instances: p.Instances, Chunks: p.Chunks},
+		})
+	}
+	for _, v := range report.Volumes {
+		status.Volumes = append(status.Volumes, nodeVolume(v))
+	}
+	return status
+}
+
+// Bytes returns a size as a quantity with a binary suffix.
+func Bytes(n int64) *resource.Quantity { return resource.NewQuantity(n, resource.BinarySI) }
+
+func nodeImport(i pool.Import) v1alpha1.NodeImport {
+	out := v1alpha1.NodeImport{
+		ImageUID: types.UID(i.ImageID), DoneBytes: i.DoneBytes, VirtualBytes: i.VirtualBytes, StoredBytes: i.StoredBytes,
+	}
+	if !i.Digest.IsZero() {
+		out.Digest = i.Digest.String()
+	}
+	return out
+}
+
+func nodeVolume(v pool.Volume) v1alpha1.NodeVolume {
+	out := v1alpha1.NodeVolume{ID: v.Spec.ID, PodUID: types.UID(v.Spec.Instance), Rollout: v.Spec.Rollout, Error: v.Error}
+	if b := v.Boot; b != nil {
+		out.Boot = &v1alpha1.VolumeBoot{
+			Duration:    metav1.Duration{Duration: b.Duration},
+			Avoided:     metav1.Duration{Duration: b.Avoided},
+			ChunkCounts: v1alpha1.ChunkCounts{Prefetched: b.Prefetched, Hits: b.Hits, OnDemand: b.OnDemand, Local: b.Local},
+			Warm:        b.Warm,
+		}
+	}
+	return out
+}

@@ -1,0 +1,52 @@
+package kube
+
+import (
+	"cmp"
+	"slices"
+
+	"k8s.io/apimachinery/pkg/api/resource"
+	"k8s.io/utils/ptr"
+
+	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+// Settings returns a repository's configuration of its agents. What the spec leaves out takes its default.
+func Settings(repository *v1alpha1.ImageRepository) pool.Settings {
+	spec, s := repository.Spec, pool.DefaultSettings()
+	s.ChunkSize = int(bytesOr(spec.ChunkSize, int64(s.ChunkSize)))
+	s.CacheBytes = bytesOr(spec.Cache.Size, s.CacheBytes)
+	s.MemoryCacheBytes = bytesOr(spec.Cache.Memory, s.MemoryCacheBytes)
+	s.WriteCache = pool.WriteCache{
+		Bytes:       bytesOr(spec.WriteCache.Size, s.WriteCache.Bytes),
+		HighPercent: int(ptr.Deref(spec.WriteCache.HighThreshold, int32(s.WriteCache.HighPercent))),
+		LowPercent:  int(ptr.Deref(spec.WriteCache.LowThreshold, int32(s.WriteCache.LowPercent))),
+	}
+	s.DiskModel, s.PaceDisk = cmp.Or(spec.Disk.Model, s.DiskModel), spec.Disk.Pace
+	for _, namespace := range spec.MountNamespaces {
+		s.MountNamespaces = append(s.MountNamespaces, string(namespace))
+	}
+	return s
+}
+
+func bytesOr(quantity *resource.Quantity, fallback int64) int64 {
+	if quantity == nil {
+		return fallback
+	}
+	return quantity.Value()
+}
+
+// Image returns a DiskImage as agents know it, and whether its import is complete. Only then does it belong in the
+// State of the agents of its spec.repository.
+func Image(diskImage *v1alpha1.DiskImage) (pool.Image, bool) {
+	digest, err := image.ParseDigest(diskImage.Status.Digest)
+	return pool.Image{
+		ID:         string(diskImage.UID),
+		Namespace:  diskImage.Namespace,
+		Name:       diskImage.Name,
+		Digest:     digest,
+		SharedWith: slices.Clone(diskImage.Spec.SharedWith),
+		Reset:      pool.Reset(diskImage.Spec.Reset),
+	}, err == nil && !digest.IsZero()
+}
