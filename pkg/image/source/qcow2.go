@@ -25,7 +25,7 @@ func openQcow2(ctx context.Context, file io.ReaderAt, length int64, h *qcow2Head
 	if err != nil {
 		return nil, err
 	}
-	registerDecompressors()
+	configureLibrary()
 	content, err := qcow2.Open(reheaded{h.essentials(), file}, nil)
 	if err == nil {
 		err = content.Readable()
@@ -74,10 +74,10 @@ func (q *qcow2Disk) verifyChecksum(ctx context.Context) error {
 
 // read fills buf from a virtual offset, with zeros past the end of the disk.
 func (q *qcow2Disk) read(buf []byte, offset int64) error {
-	want := int(min(int64(len(buf)), q.tables.size-offset))
-	clear(buf[want:])
+	want := int(min(int64(len(buf)), q.tables.readLimit-offset))
 	// The library returns io.EOF both at the end of the disk and at the end of the file. Only the count tells which.
 	n, err := q.content.ReadAt(buf[:want], offset)
+	clear(buf[min(int64(want), q.tables.size-offset):])
 	_, failedIO := errors.AsType[*fs.PathError](err)
 	switch {
 	case n == want && (err == nil || errors.Is(err, io.EOF)):

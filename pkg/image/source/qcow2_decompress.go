@@ -3,18 +3,21 @@ package source
 import (
 	"bufio"
 	"io"
+	"log/slog"
 	"sync"
 
 	"github.com/klauspost/compress/flate"
 	"github.com/klauspost/compress/zstd"
 	"github.com/lima-vm/go-qcow2reader/image/qcow2"
+	qcow2log "github.com/lima-vm/go-qcow2reader/log"
 )
 
-// registerDecompressors replaces the library's decompressors, which it keeps for the whole process.
+// configureLibrary replaces the library's decompressors and logger, which it keeps for the whole process.
 //
 // It calls Read once on each and starts the cluster again for whatever is missing. Its own deflate gives 32 KiB for
 // each Read, so a cluster of 2 MiB would be decompressed 32 times over. These fill the buffer, and are reused.
-var registerDecompressors = sync.OnceFunc(func() {
+var configureLibrary = sync.OnceFunc(func() {
+	qcow2log.SetWarnFunc(func(message string) { slog.Debug("go-qcow2reader", "warning", message) })
 	qcow2.SetDecompressor(qcow2.CompressionTypeZlib, pooled(func() (decompressor, error) {
 		return inflater{flate.NewReader(nil)}, nil
 	}))

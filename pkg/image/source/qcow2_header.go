@@ -64,6 +64,11 @@ func (h *qcow2Header) l2EntrySize() int64 {
 	return 8
 }
 
+// paddedSize is the virtual size in whole clusters.
+func (h *qcow2Header) paddedSize() int64 {
+	return (h.size + h.clusterSize() - 1) &^ (h.clusterSize() - 1)
+}
+
 // l2Span is how many bytes of the virtual disk one L2 table maps.
 func (h *qcow2Header) l2Span() int64 { return h.clusterSize() / h.l2EntrySize() * h.clusterSize() }
 
@@ -175,7 +180,7 @@ func (h *qcow2Header) essentials() []byte {
 	copy(sector, qcow2Magic)
 	be.PutUint32(sector[4:], 3)
 	be.PutUint32(sector[20:], h.clusterBits)
-	be.PutUint64(sector[24:], uint64(h.size))
+	be.PutUint64(sector[24:], uint64(h.paddedSize()))
 	be.PutUint32(sector[36:], uint32(h.l1Entries()))
 	be.PutUint64(sector[40:], h.l1.offset)
 	be.PutUint64(sector[72:], h.features)

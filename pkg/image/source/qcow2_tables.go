@@ -30,6 +30,10 @@ type qcow2Tables struct {
 	file   io.ReaderAt
 	length int64
 
+	// readLimit is the virtual offset up to which the file must have content. That is past the virtual size if the last
+	// cluster is compressed, for such a cluster is always whole.
+	readLimit int64
+
 	l1Table []byte
 	l2Table []byte
 	loaded  uint64 // the offset that l2Table was read from
@@ -37,7 +41,7 @@ type qcow2Tables struct {
 
 // checkQcow2Tables reads all tables once, and no data.
 func checkQcow2Tables(ctx context.Context, file io.ReaderAt, length int64, h *qcow2Header) (*qcow2Tables, error) {
-	t := &qcow2Tables{qcow2Header: h, file: file, length: length, l2Table: make([]byte, h.clusterSize())}
+	t := &qcow2Tables{qcow2Header: h, file: file, length: length, readLimit: h.size, l2Table: make([]byte, h.clusterSize())}
 	var err error
 	if t.l1Table, err = t.readTable("L1 table", "an L2 table", h.l1); err != nil {
 		return nil, err
@@ -52,6 +56,9 @@ func checkQcow2Tables(ctx context.Context, file io.ReaderAt, length int64, h *qc
 	for offset := int64(0); offset < h.size; offset += h.clusterSize() {
 		if offset, err = t.nextData(ctx, offset); err != nil {
 			return nil, err
+		}
+		if offset == h.paddedSize()-h.clusterSize() && be.Uint64(t.entriesFrom(offset))&entryCompressed != 0 {
+			t.readLimit = h.paddedSize()
 		}
 	}
 	return t, nil
@@ -117,7 +124,7 @@ func (t *qcow2Tables) nextData(ctx context.Context, offset int64) (int64, error)
 		if err := t.load(ctx, table); err != nil {
 			return 0, err
 		}
-		entries := t.l2Table[offset%span>>t.clusterBits*t.l2EntrySize():]
+		entries := t.entriesFrom(offset)
 		for ; offset < end; offset, entries = offset+t.clusterSize(), entries[t.l2EntrySize():] {
 			if data, err := t.hasData(entries, offset); data || err != nil {
 				return offset, err
@@ -125,6 +132,11 @@ func (t *qcow2Tables) nextData(ctx context.Context, offset int64) (int64, error)
 		}
 	}
 	return t.size, nil
+}
+
+// entriesFrom returns the loaded L2 table from the entry for a virtual offset on.
+func (t *qcow2Tables) entriesFrom(offset int64) []byte {
+	return t.l2Table[offset%t.l2Span()/t.clusterSize()*t.l2EntrySize():]
 }
 
 func (t *qcow2Tables) load(ctx context.Context, table uint64) error {
