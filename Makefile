@@ -55,6 +55,11 @@ test-cluster: debian-image ## Load the current code into the running cluster and
 debian-image:
 	hack/debian-image '$(PACELINE_DEBIAN)'
 
+.PHONY: bench-cache
+bench-cache: ## Compare the node cache's policies; TRACES names the folder of the third-party traces
+	go run ./agent/internal/evict/replay -traces "$$TRACES"
+	go test -run '^$$' -bench . ./agent/internal/evict
+
 .PHONY: lint verify generate generate-api generate-proto
 lint: bin/golangci-lint ## Run go vet, golangci-lint and shellcheck
 	go vet -tags e2e ./...
