@@ -1,0 +1,49 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/paceline-io/paceline/agent/nbd"
+)
+
+// boot records DIR/boot, which becomes QEMU, from the guest's first request until it prints GUEST-READY.
+func boot(ctx context.Context, s session) error {
+	running, kill := context.WithCancel(ctx)
+	defer kill()
+	qemu := exec.CommandContext(running, filepath.Join(s.dir, "boot"), nbd.URI(s.socket, export))
+	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	console, err := qemu.StdoutPipe()
+	if err != nil {
+		return err
+	}
+	qemu.Stderr = qemu.Stdout
+	if err := qemu.Start(); err != nil {
+		return err
+	}
+	watch := &guestWatch{waits: func() map[string]time.Duration { return threadWaits(qemu.Process.Pid) }}
+	s.recorder.measure(watch)
+
+	var last []string
+	lines, ready := bufio.NewScanner(console), false
+	for !ready && lines.Scan() {
+		last = append(last[max(0, len(last)-20):], lines.Text())
+		ready = strings.Contains(lines.Text(), "GUEST-READY")
+	}
+	s.recorder.finish()
+	kill()
+	if err := qemu.Wait(); !ready {
+		return errors.Join(fmt.Errorf("the guest never printed GUEST-READY; its console ends:\n%s", strings.Join(last, "\n")), lines.Err(), err)
+	}
+	fmt.Fprintf(os.Stderr, "the disk was idle for %.2f s, of which QEMU waited %.2f s for a CPU; the rest is divided by %d\n",
+		watch.elapsed.Seconds(), watch.waited.Seconds(), emulationSlowdown)
+	return nil
+}
