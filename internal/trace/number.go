@@ -11,7 +11,7 @@ import (
 var (
 	// 4,096 and 4.096 are each four thousand in some countries and about four in others.
 	ambiguous = regexp.MustCompile(`^[1-9]\d{0,2}[.,]\d{3}$`)
-	exponent  = regexp.MustCompile(`^\d+([.,]\d+)?[eE][-+]?\d+$`)
+	exponent  = regexp.MustCompile(`^(\d+)(?:[.,](\d+))?[eE]\+?(\d{1,2})$`)
 	// A whole number, in groups or not, and perhaps a fraction of zeros. The first submatch has its digits.
 	wholeNumbers = []*regexp.Regexp{
 		regexp.MustCompile(`^(\d+)(?:[.,]0+)?$`),
@@ -47,8 +47,16 @@ func plainDigits(text string) (string, error) {
 		return "", errors.New("is negative")
 	case ambiguous.MatchString(text):
 		return "", errors.New("is ambiguous, as its mark may set off thousands or decimals: write plain digits")
-	case exponent.MatchString(text):
-		return "", errors.New("has an exponent and may have lost digits: save the column as plain digits")
+	}
+	if match := exponent.FindStringSubmatch(text); match != nil {
+		whole, fraction := match[1], match[2]
+		shift, err := strconv.Atoi(match[3])
+		if err != nil || shift > len(fraction) { // a spreadsheet saves 2147418112 as 2.15E+09
+			return "", errors.New("has an exponent and may have lost digits: save the column as plain digits")
+		}
+		if strings.Trim(fraction[shift:], "0") == "" {
+			return whole + fraction[:shift], nil
+		}
 	}
 	for _, form := range wholeNumbers {
 		if match := form.FindStringSubmatch(text); match != nil {
