@@ -21,11 +21,13 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/fetch"
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/internal/profiles"
+	"github.com/paceline-io/paceline/agent/internal/relay"
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/agent/store"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/record"
 	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/image"
 )
 
 // What the data folder holds, beside the write cache.
@@ -50,6 +52,8 @@ type Config struct {
 	WriteCache disk.FS
 	Network    peer.Network
 	Log        *slog.Logger
+	// Decode stands in for image.Decode, unless it is nil. With it a simulated fleet shares one copy of each chunk.
+	Decode func(digest image.Digest, stored []byte) ([]byte, error)
 }
 
 // Agent is the engine of one node. It is safe for concurrent use.
@@ -60,6 +64,8 @@ type Agent struct {
 
 	disk     *disk.Disk
 	store    *store.Store
+	cache    *store.Cache
+	relays   *relay.Table
 	members  *members.Members
 	fetcher  *fetch.Fetcher
 	profiles *profiles.Keeper
@@ -80,6 +86,7 @@ func Open(config Config) (*Agent, error) {
 		config:   config,
 		log:      cmp.Or(config.Log, slog.Default()),
 		disk:     disk.New(config.Data, disk.SystemClock{}),
+		relays:   relay.New(),
 		applying: semaphore.NewWeighted(1),
 	}
 	a.members = members.New(config.Node, service{a}, config.Network)
@@ -100,12 +107,11 @@ func (a *Agent) load() (err error) {
 	if a.store, err = store.Open(a.disk, chunksDir); err != nil {
 		return err
 	}
-	cache, err := store.OpenCache(a.disk, cacheDir)
-	if err != nil {
+	if a.cache, err = store.OpenCache(a.disk, cacheDir); err != nil {
 		return err
 	}
-	a.fetcher = fetch.New(a.store, cache, a.members, a.log)
-	if a.profiles, err = profiles.Open(a.disk, profilesDir, a.members, a.log); err != nil {
+	a.fetcher = fetch.New(fetch.Config{Store: a.store, Cache: a.cache, Members: a.members, Decode: a.config.Decode, Log: a.log})
+	if a.profiles, err = profiles.Open(a.disk, profilesDir, a.members, a.fetcher.Plain, a.log); err != nil {
 		return err
 	}
 	a.imports, a.resets, a.refills = openImports(a), openResets(a), newRefills(a)
@@ -167,6 +173,7 @@ func (a *Agent) Close() error {
 	if w := a.writable.Load(); w != nil {
 		err = w.volumes.Close()
 	}
+	err = errors.Join(err, a.profiles.Close())
 	a.fetcher.Wait()
-	return errors.Join(err, a.profiles.Save())
+	return err
 }

@@ -4,10 +4,13 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/agent/volume"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
@@ -166,6 +169,74 @@ func TestReadsGoAroundAFaultyPeer(t *testing.T) {
 				p.network.Listen(name(1), faulty{p.agents[1].Peer(), get})
 				p.expectImage(0, digest, data)
 			})
+		})
+	}
+}
+
+func TestSlowPeerCostsAShortDelay(t *testing.T) {
+	inPool(t, 3, func(p *testPool) {
+		data := content(1, 100)
+		v := p.create(0, pool.VolumeSpec{ID: "v", Image: p.importImage(data)})
+		var asked atomic.Int64
+		p.network.Listen(name(1), faulty{p.agents[1].Peer(), func(ctx context.Context) ([]byte, error) {
+			asked.Add(1)
+			<-ctx.Done()
+			return nil, ctx.Err()
+		}})
+		for off := int64(0); off < v.Size(); off += chunkSize {
+			began := time.Now()
+			p.ok(v.ReadAt(p.Context(), make([]byte, 512), off))
+			if took := time.Since(began); took > 200*time.Millisecond {
+				p.Fatalf("in virtual time, a read took %v", took)
+			}
+		}
+		if asked.Load() == 0 {
+			p.Error("the slow peer was never asked")
+		}
+	})
+}
+
+// counting is a peer that counts the chunks that it serves, as an owner and as a relay.
+type counting struct {
+	peer.Peer
+	owned, relayed *atomic.Int64
+}
+
+func (c counting) GetChunk(ctx context.Context, request peer.ChunkRequest) (peer.ChunkReply, error) {
+	reply, err := c.Peer.GetChunk(ctx, request)
+	if len(reply.Stored) > 0 && request.Route == peer.AsRelay {
+		c.relayed.Add(1)
+	} else if len(reply.Stored) > 0 {
+		c.owned.Add(1)
+	}
+	return reply, err
+}
+
+func TestHotChunkIsServedByNodesThatHaveIt(t *testing.T) {
+	const nodes = 30
+	for _, cacheBytes := range []int64{1 << 20, 0} {
+		inPool(t, nodes, func(p *testPool) {
+			p.state.Settings.CacheBytes = cacheBytes
+			data := content(1, 1)
+			digest := p.importImage(data)
+			var volumes []*volume.Volume
+			for node := range nodes {
+				volumes = append(volumes, p.create(node, pool.VolumeSpec{ID: "v", Image: digest}))
+				p.ok(volumes[node].ReadAt(p.Context(), make([]byte, 512), chunkSize)) // for the manifest's pages
+			}
+			p.settle()
+			var owned, relayed atomic.Int64
+			for node, a := range p.agents {
+				p.network.Listen(name(node), counting{a.Peer(), &owned, &relayed})
+			}
+			for _, v := range volumes {
+				p.expectContent(v, data)
+				synctest.Wait()
+			}
+			// Where nodes cache nothing, the owner must serve all.
+			if owned.Load()+relayed.Load() != nodes-2 || (relayed.Load() > nodes/2) != (cacheBytes > 0) {
+				p.Errorf("with caches of %d bytes, the owner served %d and relays %d", cacheBytes, owned.Load(), relayed.Load())
+			}
 		})
 	}
 }

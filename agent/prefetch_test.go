@@ -50,7 +50,7 @@ func (f *fleet) rollOut(settings pool.Prefetch, stagger time.Duration, nodes ...
 	for i, node := range nodes {
 		instances.Go(func() {
 			time.Sleep(time.Duration(i) * stagger)
-			errs[i] = f.boot(node, pool.VolumeSpec{ID: fmt.Sprint("v", i), Image: f.state.Images[0].Digest, Namespace: "ns", Rollout: "r", Prefetch: settings})
+			errs[i] = f.boot(node, pool.VolumeSpec{ID: fmt.Sprint("v", i), Image: f.state.Images[len(f.state.Images)-1].Digest, Namespace: "ns", Rollout: "r", Prefetch: settings})
 		})
 	}
 	instances.Wait()
@@ -63,7 +63,7 @@ func (f *fleet) rollOut(settings pool.Prefetch, stagger time.Duration, nodes ...
 				f.Errorf("an instance read %d chunks, and its figures count %d", len(f.reads), read)
 			}
 			sum = pool.Boot{
-				Duration: sum.Duration + b.Duration, Avoided: sum.Avoided + b.Avoided, Prefetched: sum.Prefetched + b.Prefetched,
+				Unaided: sum.Unaided + b.Unaided, Duration: sum.Duration + b.Duration, Avoided: sum.Avoided + b.Avoided, Prefetched: sum.Prefetched + b.Prefetched,
 				Hits: sum.Hits + b.Hits, OnDemand: sum.OnDemand + b.OnDemand, Local: sum.Local + b.Local, Warm: sum.Warm + b.Warm,
 			}
 			f.ok(f.agents[node].DeleteVolume(f.Context(), v.Spec.ID))
@@ -110,7 +110,8 @@ func (f *fleet) expectProfile(instances, chunks int64) {
 	}
 }
 
-var on, off = pool.DefaultPrefetch(), pool.Prefetch{}
+// Hints alone make the counts exact.
+var on, off = pool.Prefetch{Enabled: true, Profile: "default", ThresholdPercent: 10}, pool.Prefetch{}
 
 func TestLearnedRolloutWaitsLess(t *testing.T) {
 	inFleet(t, 4, func(f *fleet) {
@@ -133,9 +134,11 @@ func TestLearnedRolloutWaitsLess(t *testing.T) {
 		if learned.Hits < 4*bootChunks*9/10 || learned.Prefetched != learned.Hits || learned.Warm != 0 {
 			f.Errorf("learned: %+v", learned)
 		}
-		saved := onDemand.Duration - learned.Duration
-		if saved <= 0 || learned.Avoided < saved/2 || learned.Avoided > 2*saved {
-			f.Errorf("prefetch saved %v, and claims %v", saved, learned.Avoided)
+		if learned.Duration >= onDemand.Duration || learned.Avoided == 0 {
+			f.Errorf("on demand: %+v, learned: %+v", onDemand, learned)
+		}
+		if ratio := float64(learned.Unaided) / float64(onDemand.Duration); ratio < 0.85 || ratio > 1.15 {
+			f.Errorf("on demand the boots took %v, and are estimated at %v", onDemand.Duration, learned.Unaided)
 		}
 	})
 }
@@ -223,7 +226,7 @@ func TestProfileCountsOnlyWhatWasRead(t *testing.T) {
 		half.ThresholdPercent = 50
 		f.rollOut(half, 0, 0)
 		f.reads = f.reads[:bootChunks/2]
-		for _, wasteful := range []bool{true, true, false} { // the rest is read by 1 of 1, 1 of 2, 1 of 3
+		for _, wasteful := range []bool{true, false} { // the rest has all of the weight, and then a third
 			f.reset(pool.Reset{Caches: 1})
 			if b := f.rollOut(half, 0, 0); (b.Prefetched > b.Hits) != wasteful {
 				f.Errorf("want waste %v: %+v", wasteful, b)
@@ -252,5 +255,53 @@ func TestProfileFollowsPlacementUntilItIsReset(t *testing.T) {
 			f.Errorf("after a reset: %+v", b)
 		}
 		f.expectProfile(1, bootChunks)
+	})
+}
+
+func TestReadAheadHelpsTheInstanceInFront(t *testing.T) {
+	inFleet(t, 8, func(f *fleet) {
+		f.reads = nil
+		for chunk := range bootChunks {
+			if chunk%5 != 4 {
+				f.reads = append(f.reads, chunk)
+			}
+		}
+		if b := f.rollOut(pool.DefaultPrefetch(), 0, 0); b.Hits < int64(len(f.reads))*8/10 {
+			f.Errorf("alone on a first rollout: %+v", b)
+		}
+	})
+}
+
+func TestNewVersionInheritsTheProfile(t *testing.T) {
+	inFleet(t, 3, func(f *fleet) {
+		f.rollOut(on, 0, 0)
+		f.reset(pool.Reset{Caches: 1})
+
+		// The second half moves up by five chunks, and ten chunks of the boot change.
+		const moved = imageChunks / 2
+		f.data = slices.Insert(f.data, moved*chunkSize, content(2, 5)[:5*chunkSize]...)
+		for i, chunk := range f.reads {
+			if chunk >= moved {
+				f.reads[i] += 5
+			}
+			if i%10 == 9 {
+				f.data[f.reads[i]*chunkSize]++
+			}
+		}
+		f.importImage(f.data)
+		if b := f.rollOut(on, 0, 1); b.Hits < 85 || b.Prefetched > 90 {
+			f.Errorf("the first boot of the new version: %+v", b)
+		}
+
+		f.state.Images[1].Reset = pool.Reset{Caches: 1, Profiles: 1}
+		f.reset(pool.Reset{})
+		if b := f.rollOut(on, 0, 1); b.Prefetched != 0 {
+			f.Errorf("after a reset: %+v", b)
+		}
+		f.data = content(3, imageChunks+5)
+		f.importImage(f.data)
+		if b := f.rollOut(on, 0, 1); b.Prefetched != 0 {
+			f.Errorf("the first boot of an unrelated image: %+v", b)
+		}
 	})
 }

@@ -4,15 +4,21 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/agent/store"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
 
-// hintsPerRead bounds the hints that ride on a chunk, so that they do not delay it. A reader that lacks more gets
-// them from the profile's keeper.
-const hintsPerRead = 1024
+const (
+	// hintsPerRead bounds the hints that ride on a chunk, so that they do not delay it. A reader that lacks more gets
+	// them from the profile's keeper.
+	hintsPerRead = 1024
+	// recentRead is how long a read from disk is taken to be part of the same rollout as a later request.
+	recentRead = 30 * time.Second
+)
 
 // Peer returns the agent as the other agents see it.
 func (a *Agent) Peer() peer.Peer { return service{a} }
@@ -20,14 +26,14 @@ func (a *Agent) Peer() peer.Peer { return service{a} }
 // Chunk returns a chunk's verified content from wherever the pool has it, and leaves the caches as they are. It is
 // an image.GetFunc.
 func (a *Agent) Chunk(ctx context.Context, digest image.Digest) ([]byte, error) {
-	plain, _, err := a.fetcher.Copy(ctx, digest)
-	return plain, err
+	return a.fetcher.Plain(ctx, digest)
 }
 
 type service struct{ agent *Agent }
 
 func (s service) GetChunk(ctx context.Context, request peer.ChunkRequest) (peer.ChunkReply, error) {
-	stored, queued, err := s.agent.store.Get(ctx, request.Digest, request.Background)
+	began := time.Now()
+	reply, err := s.chunk(ctx, request)
 	if errors.Is(err, image.ErrCorrupt) {
 		s.agent.log.Warn("Removed a damaged chunk", "chunk", request.Digest)
 	}
@@ -37,7 +43,31 @@ func (s service) GetChunk(ctx context.Context, request peer.ChunkRequest) (peer.
 	if err != nil {
 		return peer.ChunkReply{}, err
 	}
-	return peer.ChunkReply{Stored: stored, Queued: queued, Update: s.hints(request.Interest)}, nil
+	reply.Held, reply.Update = time.Since(began), s.hints(request.Interest)
+	return reply, nil
+}
+
+func (s service) chunk(ctx context.Context, request peer.ChunkRequest) (reply peer.ChunkReply, err error) {
+	a, digest := s.agent, request.Digest
+	if request.Route == peer.AsRelay {
+		return a.fetcher.Relay(ctx, digest, request.Priority)
+	}
+	if request.Route == peer.OrRelay {
+		if reply.Relay = a.relays.Admit(digest, request.From); reply.Relay != "" {
+			return reply, nil
+		}
+	}
+
+	var chunk store.Chunk
+	if request.Priority == peer.Upkeep {
+		chunk, err = a.store.Peek(ctx, digest)
+	} else {
+		chunk, err = a.store.Get(ctx, digest, request.Priority != peer.Demand)
+	}
+	if reply.Stored = chunk.Stored; time.Since(chunk.At) < recentRead {
+		reply.Disk = chunk.Took
+	}
+	return reply, err
 }
 
 // hints answers from memory alone: from the node's view of the profile, or else its own copy. A reader that follows
@@ -55,6 +85,7 @@ func (s service) hints(interest peer.Interest) prefetch.Update {
 
 func (s service) HurryChunk(_ context.Context, digest image.Digest) error {
 	s.agent.store.Hurry(digest)
+	s.agent.fetcher.Hurry(digest)
 	return nil
 }
 
@@ -65,8 +96,8 @@ func (s service) PutChunk(_ context.Context, digest image.Digest, stored []byte)
 	return s.agent.store.Put(digest, stored)
 }
 
-func (s service) Record(_ context.Context, request peer.RecordRequest) (prefetch.Update, error) {
-	return s.agent.profiles.Record(request)
+func (s service) Record(ctx context.Context, request peer.RecordRequest) (prefetch.Update, error) {
+	return s.agent.profiles.Record(ctx, request)
 }
 
 func (s service) PutProfile(_ context.Context, key peer.ProfileKey, profile []byte) error {

@@ -77,9 +77,9 @@ func (a *Agent) configure(state pool.State) error {
 	if err != nil {
 		return err
 	}
-	if before := a.members.State().Settings; a.writable.Load() == nil ||
-		before.DiskModel != settings.DiskModel || before.PaceDisk != settings.PaceDisk {
-		a.disk.SetModel(model, settings.PaceDisk)
+	a.disk.SetModel(model, settings.PaceDisk)
+	if err := a.cache.SetPolicy(settings.CacheEviction, settings.CacheTTL); err != nil {
+		return err
 	}
 	if err := a.fetcher.Resize(settings.MemoryCacheBytes, settings.CacheBytes); err != nil {
 		a.log.Warn("Could not shrink the node cache", "error", err)

@@ -13,6 +13,7 @@ const (
 	quietFor = 30 * time.Second
 
 	saveInterval     = 2 * time.Second
+	sweepInterval    = 5 * time.Second
 	auditInterval    = 5 * time.Second
 	handOverInterval = 20 * time.Second
 	// auditBytes of chunks lengthen the pause between audits by auditInterval, so that they stay a small load.
@@ -48,6 +49,7 @@ func (a *Agent) startUpkeep(ctx context.Context) {
 		{name: "reset", wake: a.resets.wake, run: a.resets.run},
 		{name: "scrub", run: a.store.Scrub},
 		{name: "audit", interval: betweenAudits, run: func(context.Context) error { return a.store.Audit() }},
+		{name: "expire cached chunks", interval: every(sweepInterval), run: func(context.Context) error { return a.cache.Sweep() }},
 		{name: "save profiles", interval: every(saveInterval), run: func(context.Context) error { return a.profiles.Save() }},
 		{name: "hand over profiles", wake: a.refills.moved, interval: every(handOverInterval), run: a.profiles.HandOver},
 	} {

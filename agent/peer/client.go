@@ -73,7 +73,8 @@ type client struct {
 
 func (c *client) GetChunk(ctx context.Context, request ChunkRequest) (ChunkReply, error) {
 	response, err := c.remote.GetChunk(ctx, &wire.GetChunkRequest{
-		Digest: request.Digest[:], Background: request.Background, Interest: interestToWire(request.Interest),
+		Digest: request.Digest[:], Priority: wire.Priority(request.Priority), Route: wire.Route(request.Route),
+		Interest: interestToWire(request.Interest),
 	})
 	if status.Code(err) == codes.NotFound {
 		return ChunkReply{}, ErrNotFound

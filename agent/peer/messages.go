@@ -65,16 +65,27 @@ func updateFromWire(m *wire.Update) (prefetch.Update, error) {
 func chunkRequestFromWire(m *wire.GetChunkRequest) (ChunkRequest, error) {
 	digest, digestErr := wire.Digest(m.GetDigest())
 	interest, interestErr := interestFromWire(m.GetInterest())
-	return ChunkRequest{Digest: digest, Background: m.GetBackground(), Interest: interest}, errors.Join(digestErr, interestErr)
+	request := ChunkRequest{Digest: digest, Priority: Priority(m.GetPriority()), Route: Route(m.GetRoute()), Interest: interest}
+	return request, errors.Join(digestErr, interestErr)
+}
+
+func chunkReplyToWire(reply ChunkReply) *wire.GetChunkResponse {
+	return &wire.GetChunkResponse{
+		Stored: reply.Stored, Relay: reply.Relay, HeldNanos: int64(reply.Held), DiskNanos: int64(reply.Disk), Update: updateToWire(reply.Update),
+	}
 }
 
 func chunkReplyFromWire(m *wire.GetChunkResponse) (ChunkReply, error) {
 	update, err := updateFromWire(m.GetUpdate())
-	return ChunkReply{Stored: m.GetStored(), Queued: time.Duration(m.GetQueuedNanos()), Update: update}, err
+	return ChunkReply{
+		Stored: m.GetStored(), Relay: m.GetRelay(), Held: time.Duration(m.GetHeldNanos()), Disk: time.Duration(m.GetDiskNanos()), Update: update,
+	}, err
 }
 
 func recordToWire(request RecordRequest) *wire.RecordRequest {
-	m := &wire.RecordRequest{Interest: interestToWire(request.Interest), WantHints: request.WantHints, First: request.Batch.First}
+	m := &wire.RecordRequest{
+		Interest: interestToWire(request.Interest), WantHints: request.WantHints, First: request.Batch.First, Last: request.Batch.Last,
+	}
 	for _, access := range request.Batch.Accesses {
 		m.Chunks = append(m.Chunks, access.Chunk)
 		m.AtMicros = append(m.AtMicros, access.At.Microseconds())
@@ -87,7 +98,7 @@ func recordFromWire(m *wire.RecordRequest) (RecordRequest, error) {
 	if len(times) != len(chunks) {
 		return RecordRequest{}, errUnevenLists
 	}
-	batch := prefetch.Batch{First: m.GetFirst()}
+	batch := prefetch.Batch{First: m.GetFirst(), Last: m.GetLast()}
 	for i, chunk := range chunks {
 		batch.Accesses = append(batch.Accesses, prefetch.Access{Chunk: chunk, At: time.Duration(times[i]) * time.Microsecond})
 	}

@@ -50,19 +50,48 @@ type Interest struct {
 	Have      prefetch.Cursor
 }
 
+// Priority says who waits for a chunk.
+type Priority int32
+
+const (
+	// Demand is a read that an instance waits for.
+	Demand Priority = iota
+	// Prefetch waits behind demand reads.
+	Prefetch
+	// Upkeep waits as Prefetch does, and leaves the chunk in no cache.
+	Upkeep
+)
+
+// Route says how a request may be answered.
+type Route int32
+
+const (
+	// Direct asks for the peer's placed copy.
+	Direct Route = iota
+	// OrRelay does too, but lets a peer that many ask name a node that has just had the chunk from it.
+	OrRelay
+	// AsRelay asks such a node for the chunk that it has cached or is fetching.
+	AsRelay
+)
+
 // ChunkRequest asks for a chunk, and for any hints that the peer has at hand.
 type ChunkRequest struct {
-	Digest image.Digest
-	// Background reads wait behind those that an instance is waiting for.
-	Background bool
-	Interest   Interest
+	Digest   image.Digest
+	Priority Priority
+	Route    Route
+	// From is the asking node. Over gRPC it is taken from the caller's certificate.
+	From     string
+	Interest Interest
 }
 
-// ChunkReply answers a ChunkRequest.
+// ChunkReply answers a ChunkRequest with either Stored or Relay.
 type ChunkReply struct {
 	Stored []byte
-	// Queued is how long the read was held back for being in the background.
-	Queued time.Duration
+	Relay  string
+	// Held is how long the peer took to answer.
+	Held time.Duration
+	// Disk is how long it took to read the chunk from its owner's disk, for this request or one shortly before.
+	Disk   time.Duration
 	Update prefetch.Update
 }
 

@@ -23,9 +23,9 @@ var (
 	key      = ProfileKey{Image: digest, Namespace: "ns", Name: "boot", Generation: 3}
 	interest = Interest{Key: key, Threshold: 10, Have: prefetch.Cursor{Origin: 7, Version: 8}}
 	update   = prefetch.Update{From: 8, To: prefetch.Cursor{Origin: 7, Version: 9}, Hints: []prefetch.Hint{{Chunk: 1, Count: 2, Mean: time.Second}}}
-	request  = ChunkRequest{Digest: digest, Background: true, Interest: interest}
-	reply    = ChunkReply{Stored: make([]byte, image.MaxStoredSize), Queued: time.Millisecond, Update: update}
-	accesses = RecordRequest{Interest: interest, WantHints: true, Batch: prefetch.Batch{First: true, Accesses: []prefetch.Access{{Chunk: 4, At: time.Second}}}}
+	request  = ChunkRequest{Digest: digest, Priority: Upkeep, Route: AsRelay, From: "a", Interest: interest}
+	reply    = ChunkReply{Stored: make([]byte, image.MaxStoredSize), Relay: "c", Held: time.Millisecond, Disk: time.Second, Update: update}
+	accesses = RecordRequest{Interest: interest, WantHints: true, Batch: prefetch.Batch{First: true, Last: true, Accesses: []prefetch.Access{{Chunk: 4, At: time.Second}}}}
 )
 
 // strict answers only the very requests above.
@@ -39,7 +39,7 @@ func expect(same bool) error {
 }
 
 func (strict) GetChunk(_ context.Context, r ChunkRequest) (ChunkReply, error) {
-	if r == (ChunkRequest{}) {
+	if r.Digest.IsZero() {
 		return ChunkReply{}, ErrNotFound
 	}
 	return reply, expect(r == request)

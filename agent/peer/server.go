@@ -38,11 +38,12 @@ func (s server) GetChunk(ctx context.Context, message *wire.GetChunkRequest) (*w
 	if err := admit(ctx, err); err != nil {
 		return nil, err
 	}
+	request.From, _ = wire.Caller(ctx, pki.Agent) // it has been admitted
 	reply, err := s.local.GetChunk(ctx, request)
 	if errors.Is(err, ErrNotFound) {
 		return nil, status.Error(codes.NotFound, err.Error())
 	}
-	return &wire.GetChunkResponse{Stored: reply.Stored, QueuedNanos: int64(reply.Queued), Update: updateToWire(reply.Update)}, err
+	return chunkReplyToWire(reply), err
 }
 
 func (s server) HurryChunk(ctx context.Context, message *wire.HurryChunkRequest) (*wire.Done, error) {

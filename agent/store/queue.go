@@ -8,15 +8,20 @@ import (
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-// backgroundShare keeps background reads from starving: one starts after this many demand reads, however busy the
-// disk is.
-const backgroundShare = 16
+const (
+	// backgroundShare keeps background reads from starving: one starts after this many demand reads, however busy the
+	// disk is.
+	backgroundShare = 16
+	// anticipation divides the time of a demand read into the pause after it.
+	anticipation = 4
+)
 
 // readQueue decides when chunks are read from disk. Concurrent reads of a chunk become one. A demand read starts at
 // once. Background reads start one at a time, in order, while no demand read is under way, so an instance never waits
-// behind more than one of them.
+// behind more than one of them. After a demand read the disk is kept idle for a part of the time that it took, since
+// the next often follows at once and a read cannot be taken back.
 type readQueue struct {
-	read func(image.Digest) ([]byte, error)
+	read func(image.Digest) (Chunk, error)
 
 	mu         sync.Mutex
 	pending    map[image.Digest]*read
@@ -24,23 +29,23 @@ type readQueue struct {
 	demands    int     // under way
 	background bool    // under way
 	passedOver int     // demand reads since the last background read
+	idleUntil  time.Time
 }
 
 type read struct {
 	digest  image.Digest
 	readers int
-	started time.Time
+	started bool
 	done    chan struct{}
-	stored  []byte
+	chunk   Chunk
 	err     error
 }
 
-func newReadQueue(readChunk func(image.Digest) ([]byte, error)) *readQueue {
+func newReadQueue(readChunk func(image.Digest) (Chunk, error)) *readQueue {
 	return &readQueue{read: readChunk, pending: map[image.Digest]*read{}}
 }
 
-func (q *readQueue) do(ctx context.Context, digest image.Digest, background bool) ([]byte, time.Duration, error) {
-	asked := time.Now()
+func (q *readQueue) do(ctx context.Context, digest image.Digest, background bool) (Chunk, error) {
 	q.mu.Lock()
 	r := q.pending[digest]
 	if r == nil {
@@ -59,12 +64,12 @@ func (q *readQueue) do(ctx context.Context, digest image.Digest, background bool
 
 	select {
 	case <-r.done:
-		return r.stored, max(0, r.started.Sub(asked)), r.err
+		return r.chunk, r.err
 	case <-ctx.Done():
 		q.mu.Lock()
 		r.readers--
 		q.mu.Unlock()
-		return nil, 0, ctx.Err()
+		return Chunk{}, ctx.Err()
 	}
 }
 
@@ -78,10 +83,10 @@ func (q *readQueue) hurry(digest image.Digest) {
 
 // advance starts the next background read if it is its turn. The caller holds mu.
 func (q *readQueue) advance() {
-	for len(q.waiting) > 0 && !q.background && (q.demands == 0 || q.passedOver >= backgroundShare) {
+	for len(q.waiting) > 0 && !q.background && (q.passedOver >= backgroundShare || q.demands == 0 && !time.Now().Before(q.idleUntil)) {
 		r := q.waiting[0]
 		q.waiting[0], q.waiting = nil, q.waiting[1:]
-		if r.readers == 0 && r.started.IsZero() {
+		if r.readers == 0 && !r.started {
 			delete(q.pending, r.digest)
 			continue
 		}
@@ -89,12 +94,22 @@ func (q *readQueue) advance() {
 	}
 }
 
+// anticipate holds background reads back for a while. The caller holds mu.
+func (q *readQueue) anticipate(pause time.Duration) {
+	q.idleUntil = time.Now().Add(pause)
+	time.AfterFunc(pause, func() {
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		q.advance()
+	})
+}
+
 // start begins a read unless it has begun. The caller holds mu.
 func (q *readQueue) start(r *read, background bool) {
-	if !r.started.IsZero() {
+	if r.started {
 		return
 	}
-	r.started = time.Now()
+	r.started = true
 	if background {
 		q.background, q.passedOver = true, 0
 	} else {
@@ -102,13 +117,14 @@ func (q *readQueue) start(r *read, background bool) {
 		q.passedOver++
 	}
 	go func() {
-		r.stored, r.err = q.read(r.digest)
+		r.chunk, r.err = q.read(r.digest)
 		q.mu.Lock()
 		defer q.mu.Unlock()
 		if background {
 			q.background = false
 		} else {
 			q.demands--
+			q.anticipate(r.chunk.Took / anticipation)
 		}
 		delete(q.pending, r.digest)
 		close(r.done)

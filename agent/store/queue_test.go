@@ -19,12 +19,12 @@ type slowDisk struct {
 
 func newSlowDisk() *slowDisk {
 	d := &slowDisk{}
-	d.queue = newReadQueue(func(digest image.Digest) ([]byte, error) {
+	d.queue = newReadQueue(func(digest image.Digest) (Chunk, error) {
 		d.mu.Lock()
 		d.started = append(d.started, digest[0])
 		d.mu.Unlock()
 		time.Sleep(time.Second)
-		return nil, nil
+		return Chunk{Took: time.Second}, nil
 	})
 	return d
 }
@@ -32,7 +32,7 @@ func newSlowDisk() *slowDisk {
 // ask starts reads: capitals on demand, and the others in the background.
 func (d *slowDisk) ask(ctx context.Context, chunks string) {
 	for _, chunk := range []byte(chunks) {
-		go func() { _, _, _ = d.queue.do(ctx, image.Digest{chunk | 0x20}, chunk >= 'a') }()
+		go func() { _, _ = d.queue.do(ctx, image.Digest{chunk | 0x20}, chunk >= 'a') }()
 		synctest.Wait()
 	}
 }
@@ -77,5 +77,15 @@ func TestBackgroundReadsAreNotStarved(t *testing.T) {
 		}
 		d.mu.Unlock()
 		time.Sleep(time.Minute)
+	})
+}
+
+func TestDiskStaysFreeForTheNextDemandRead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := newSlowDisk()
+		d.ask(t.Context(), "Az")
+		d.expect(t, time.Second+time.Millisecond, "a")
+		d.ask(t.Context(), "B")
+		d.expect(t, time.Minute, "abz")
 	})
 }

@@ -23,7 +23,7 @@ const hotBytes = 32 << 20
 type Store struct {
 	folder  folder
 	reads   *readQueue
-	hot     *lru.Cache[[]byte]
+	hot     *lru.Cache[Chunk]
 	bytes   atomic.Int64
 	serial  atomic.Uint64 // makes the names of temporary files unique
 	damaged chan struct{}
@@ -31,7 +31,7 @@ type Store struct {
 
 // Open opens the store in a folder of the file system.
 func Open(fs disk.FS, dir string) (*Store, error) {
-	s := &Store{folder: folder{fs, dir}, hot: lru.New[[]byte](hotBytes), damaged: make(chan struct{}, 1)}
+	s := &Store{folder: folder{fs, dir}, hot: lru.New[Chunk](hotBytes), damaged: make(chan struct{}, 1)}
 	s.reads = newReadQueue(s.readHot)
 	if err := s.folder.recover(func(_ image.Digest, size int64) { s.bytes.Add(size) }); err != nil {
 		return nil, fmt.Errorf("opening the chunk store: %w", err)
@@ -51,27 +51,48 @@ func (s *Store) Has(digest image.Digest) bool {
 	return err == nil
 }
 
-// Get returns a chunk's stored form, which is read-only, and how long a background read waited for its turn. The
-// error wraps fs.ErrNotExist if there is no copy, and image.ErrCorrupt if the copy was damaged and has been removed.
-func (s *Store) Get(ctx context.Context, digest image.Digest, background bool) ([]byte, time.Duration, error) {
-	if stored, ok := s.hot.Get(digest); ok {
-		return stored, 0, nil
+// Chunk is a copy as it was read.
+type Chunk struct {
+	// Stored is read-only.
+	Stored []byte
+	// Took is how long the read from disk took that ended At, which is earlier if the chunk was still in memory.
+	Took time.Duration
+	At   time.Time
+}
+
+// Get returns a copy. The error wraps fs.ErrNotExist if there is none, and image.ErrCorrupt if it was damaged and has
+// been removed.
+func (s *Store) Get(ctx context.Context, digest image.Digest, background bool) (Chunk, error) {
+	if chunk, ok := s.hot.Get(digest); ok {
+		return chunk, nil
 	}
 	if background && !s.Has(digest) {
-		return nil, 0, fs.ErrNotExist
+		return Chunk{}, fs.ErrNotExist
 	}
 	return s.reads.do(ctx, digest, background)
+}
+
+// Peek is Get in the background for the pool's upkeep, which must not push out of memory what instances read.
+func (s *Store) Peek(ctx context.Context, digest image.Digest) (Chunk, error) {
+	if chunk, ok := s.hot.Get(digest); ok {
+		return chunk, nil
+	}
+	chunk, err := s.Get(ctx, digest, true)
+	return chunk, errors.Join(err, s.Cool(digest))
 }
 
 // Hurry starts a background read of the chunk at once, if one is waiting for its turn.
 func (s *Store) Hurry(digest image.Digest) { s.reads.hurry(digest) }
 
-func (s *Store) readHot(digest image.Digest) ([]byte, error) {
+func (s *Store) readHot(digest image.Digest) (Chunk, error) {
+	began := time.Now()
 	stored, err := s.read(digest)
-	if err == nil {
-		s.hot.Add(digest, stored, int64(len(stored)))
+	if err != nil {
+		return Chunk{}, err
 	}
-	return stored, err
+	chunk := Chunk{Stored: stored, Took: time.Since(began), At: time.Now()}
+	s.hot.Add(digest, chunk, int64(len(stored)))
+	return chunk, nil
 }
 
 func (s *Store) read(digest image.Digest) ([]byte, error) {

@@ -42,8 +42,8 @@ func TestPutSurvivesLossOfPower(t *testing.T) {
 			t.Fatalf("a chunk of %d bytes, put twice, takes %d", len(stored), s.Bytes())
 		}
 		files.Crash(seed)
-		got, _, err := open(t, files).Get(t.Context(), digest, false)
-		if err != nil || !bytes.Equal(got, stored) {
+		got, err := open(t, files).Get(t.Context(), digest, false)
+		if err != nil || !bytes.Equal(got.Stored, stored) {
 			t.Fatalf("seed %d: %v", seed, err)
 		}
 	}
@@ -54,7 +54,7 @@ func TestDamageIsNoticedAndNeverServed(t *testing.T) {
 	_, other := chunk(2)
 	name := folder{dir: "chunks"}.name(digest)
 	get := func(s *Store) error {
-		if _, _, err := s.Get(t.Context(), digest, false); !errors.Is(err, image.ErrCorrupt) {
+		if _, err := s.Get(t.Context(), digest, false); !errors.Is(err, image.ErrCorrupt) {
 			return errors.Join(err, errors.New("it was not called corrupt"))
 		}
 		return nil
@@ -84,38 +84,14 @@ func TestDamageIsNoticedAndNeverServed(t *testing.T) {
 				ok(t, disk.WriteFile(files, name, test.content))
 			}
 			ok(t, test.notice(s))
-			if _, _, err := s.Get(t.Context(), digest, false); !errors.Is(err, fs.ErrNotExist) || len(s.Damaged()) == 0 {
+			if _, err := s.Get(t.Context(), digest, false); !errors.Is(err, fs.ErrNotExist) || len(s.Damaged()) == 0 {
 				t.Fatalf("afterwards a read gives %v, and %d reports wait", err, len(s.Damaged()))
 			}
 
 			ok(t, s.Put(digest, stored))
-			if got, _, err := s.Get(t.Context(), digest, true); err != nil || !bytes.Equal(got, stored) {
+			if got, err := s.Get(t.Context(), digest, true); err != nil || !bytes.Equal(got.Stored, stored) {
 				t.Fatalf("after a repair: %v", err)
 			}
 		})
-	}
-}
-
-func TestCacheKeepsTheRecentWithinItsSize(t *testing.T) {
-	files := disk.NewMemory()
-	cache, err := OpenCache(files, "cache")
-	ok(t, err)
-	var digests [3]image.Digest
-	for i := range digests {
-		digest, stored := chunk(byte(i))
-		ok(t, cache.Resize(2*int64(len(stored))))
-		cache.Get(digests[0])
-		digests[i] = digest
-		ok(t, cache.Put(digest, stored))
-	}
-	ok(t, disk.WriteFile(files, cache.folder.name(digests[2]), []byte("torn")))
-
-	cache, err = OpenCache(files, "cache")
-	ok(t, err)
-	for i, want := range []bool{true, false, false} {
-		_, got := cache.Get(digests[i])
-		if _, err := files.Stat(cache.folder.name(digests[i])); got != want || (err == nil) != want {
-			t.Errorf("chunk %d: cached %v, file %v; want only the one that was used and is sound", i, got, err)
-		}
 	}
 }

@@ -89,12 +89,15 @@ func (s *Set) Create(ctx context.Context, spec pool.VolumeSpec) error {
 		if err != nil {
 			return fmt.Errorf("opening image %s: %w", spec.Image, err)
 		}
+		// A known profile is on its way while the volume's files are made.
+		started := boot.Start(s.config.Node, spec, manifest, began, since)
 		v, err := s.make(description{Spec: spec, Size: manifest.Size()})
 		if err != nil {
+			started.End()
 			return fmt.Errorf("creating volume %q: %w", spec.ID, err)
 		}
 		v.manifest.Store(manifest)
-		v.boot = boot.Start(s.config.Node, spec, manifest, began, since)
+		v.boot = started
 		s.set(entry{volume: v, spec: spec, since: since})
 		return nil
 	})

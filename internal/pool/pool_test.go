@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"slices"
 	"testing"
+	"time"
 )
 
 func TestLayoutChangesOnlyWithPlacement(t *testing.T) {
@@ -55,6 +56,21 @@ func TestUsableFrom(t *testing.T) {
 	} {
 		if got := (Image{Namespace: "own", SharedWith: test.sharedWith}).UsableFrom(test.namespace); got != test.want {
 			t.Errorf("shared with %q, from %q: got %v", test.sharedWith, test.namespace, got)
+		}
+	}
+}
+
+func TestEstimateOnDemand(t *testing.T) {
+	for name, test := range map[string]struct {
+		boots []Boot
+		want  time.Duration
+	}{
+		"no boots":                 {nil, 0},
+		"own waits decide":         {[]Boot{{Duration: 3, Avoided: 1, Unaided: 4}, {Duration: 5, Avoided: 2, Unaided: 8}}, 7},
+		"the leader sets the pace": {[]Boot{{Duration: 3, Unaided: 9}, {Duration: 5, Avoided: 1, Unaided: 11}}, 9},
+	} {
+		if got := EstimateOnDemand(test.boots); got != test.want {
+			t.Errorf("%s: got %d, want %d", name, got, test.want)
 		}
 	}
 }

@@ -5,6 +5,7 @@ package pool
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -27,9 +28,12 @@ type State struct {
 type Settings struct {
 	ChunkSize int `json:"chunkSize"`
 	// CacheBytes bounds the node cache on disk, MemoryCacheBytes the decompressed chunks in memory.
-	CacheBytes       int64      `json:"cacheBytes"`
-	MemoryCacheBytes int64      `json:"memoryCacheBytes"`
-	WriteCache       WriteCache `json:"writeCache"`
+	CacheBytes       int64 `json:"cacheBytes"`
+	MemoryCacheBytes int64 `json:"memoryCacheBytes"`
+	// CacheEviction names the node cache's policy. A chunk unused for CacheTTL leaves it, unless that is 0.
+	CacheEviction string        `json:"cacheEviction"`
+	CacheTTL      time.Duration `json:"cacheTTL,omitempty"`
+	WriteCache    WriteCache    `json:"writeCache"`
 	// DiskModel names the model of the nodes' drives. With PaceDisk, real I/O is slowed to it.
 	DiskModel string `json:"diskModel"`
 	PaceDisk  bool   `json:"paceDisk,omitempty"`
@@ -50,7 +54,8 @@ func DefaultSettings() Settings {
 	return Settings{
 		ChunkSize:        256 << 10,
 		CacheBytes:       10 << 30,
-		MemoryCacheBytes: 256 << 20,
+		MemoryCacheBytes: 1 << 30,
+		CacheEviction:    "LRU",
 		WriteCache:       WriteCache{Bytes: 64 << 20, HighPercent: 90, LowPercent: 15},
 		DiskModel:        "ssd",
 	}

@@ -43,6 +43,9 @@ func (s VolumeSpec) Validate() error {
 	if percent := s.Prefetch.ThresholdPercent; percent < 0 || percent > 100 {
 		return fmt.Errorf("the prefetch threshold is %d%%, and must be from 0 to 100", percent)
 	}
+	if order := s.Prefetch.Order; order != "" && order != Earliest && order != MostAccessed {
+		return fmt.Errorf("the prefetch order is %q, and must be %s or %s", order, Earliest, MostAccessed)
+	}
 	return CheckName("a volume", s.ID)
 }
 
@@ -51,12 +54,25 @@ type Prefetch struct {
 	Enabled bool   `json:"enabled"`
 	Profile string `json:"profile,omitempty"`
 	// ThresholdPercent is the share of the recorded instances that must have read a chunk before it is hinted.
-	ThresholdPercent int `json:"thresholdPercent,omitempty"`
+	ThresholdPercent int   `json:"thresholdPercent,omitempty"`
+	Order            Order `json:"order,omitempty"`
+	// ReadAhead also fetches likely neighbours of a read that no hint foretold.
+	ReadAhead bool `json:"readAhead,omitempty"`
 }
+
+// Order says which hint is fetched first.
+type Order string
+
+const (
+	// Earliest is the order in which instances need their chunks. The empty Order means the same.
+	Earliest Order = "Earliest"
+	// MostAccessed puts first the chunk that most instances have read.
+	MostAccessed Order = "MostAccessed"
+)
 
 // DefaultPrefetch returns the prefetch settings of a volume that states none.
 func DefaultPrefetch() Prefetch {
-	return Prefetch{Enabled: true, Profile: "default", ThresholdPercent: 10}
+	return Prefetch{Enabled: true, Profile: "default", ThresholdPercent: 10, Order: Earliest, ReadAhead: true}
 }
 
 // Boot is what an agent measured between creating a volume and hearing that its instance was ready. Each chunk that
@@ -65,6 +81,9 @@ type Boot struct {
 	Duration time.Duration `json:"duration"`
 	// Avoided is the waiting that prefetch hits saved, at the fetch latency seen.
 	Avoided time.Duration `json:"avoided"`
+	// Unaided is how long the boot would have taken had it led the fleet with prefetch off, and so waited for the
+	// disk read of every chunk that its node fetched during this rollout.
+	Unaided time.Duration `json:"unaided"`
 	// Prefetched counts the chunks fetched in the background for this instance, read or not.
 	Prefetched int64 `json:"prefetched"`
 	// Hits counts chunks that were there, or on their way, because they were prefetched during this rollout.
@@ -75,4 +94,20 @@ type Boot struct {
 	Local int64 `json:"local"`
 	// Warm counts those of Local that were cached before this rollout. A boot is cold when it is zero.
 	Warm int64 `json:"warm"`
+}
+
+// EstimateOnDemand returns how long the slowest of a rollout's boots would have taken with prefetch off.
+//
+// Each instance would have taken its own time plus the waits that its hits avoided. But most of those fetches were
+// quick only because another instance's had just brought the chunk from disk. Without prefetch, the instance in front
+// waits for every such read and the others bunch up behind it, so the fleet is no faster than its best Unaided boot.
+func EstimateOnDemand(boots []Boot) time.Duration {
+	if len(boots) == 0 {
+		return 0
+	}
+	slowest, leader := time.Duration(0), boots[0].Unaided
+	for _, boot := range boots {
+		slowest, leader = max(slowest, boot.Duration+boot.Avoided), min(leader, boot.Unaided)
+	}
+	return max(slowest, leader)
 }

@@ -23,6 +23,104 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type Priority int32
+
+const (
+	Priority_PRIORITY_DEMAND   Priority = 0
+	Priority_PRIORITY_PREFETCH Priority = 1
+	Priority_PRIORITY_UPKEEP   Priority = 2
+)
+
+// Enum value maps for Priority.
+var (
+	Priority_name = map[int32]string{
+		0: "PRIORITY_DEMAND",
+		1: "PRIORITY_PREFETCH",
+		2: "PRIORITY_UPKEEP",
+	}
+	Priority_value = map[string]int32{
+		"PRIORITY_DEMAND":   0,
+		"PRIORITY_PREFETCH": 1,
+		"PRIORITY_UPKEEP":   2,
+	}
+)
+
+func (x Priority) Enum() *Priority {
+	p := new(Priority)
+	*p = x
+	return p
+}
+
+func (x Priority) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Priority) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_wire_peer_proto_enumTypes[0].Descriptor()
+}
+
+func (Priority) Type() protoreflect.EnumType {
+	return &file_internal_wire_peer_proto_enumTypes[0]
+}
+
+func (x Priority) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Priority.Descriptor instead.
+func (Priority) EnumDescriptor() ([]byte, []int) {
+	return file_internal_wire_peer_proto_rawDescGZIP(), []int{0}
+}
+
+type Route int32
+
+const (
+	Route_ROUTE_DIRECT   Route = 0
+	Route_ROUTE_OR_RELAY Route = 1
+	Route_ROUTE_AS_RELAY Route = 2
+)
+
+// Enum value maps for Route.
+var (
+	Route_name = map[int32]string{
+		0: "ROUTE_DIRECT",
+		1: "ROUTE_OR_RELAY",
+		2: "ROUTE_AS_RELAY",
+	}
+	Route_value = map[string]int32{
+		"ROUTE_DIRECT":   0,
+		"ROUTE_OR_RELAY": 1,
+		"ROUTE_AS_RELAY": 2,
+	}
+)
+
+func (x Route) Enum() *Route {
+	p := new(Route)
+	*p = x
+	return p
+}
+
+func (x Route) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Route) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_wire_peer_proto_enumTypes[1].Descriptor()
+}
+
+func (Route) Type() protoreflect.EnumType {
+	return &file_internal_wire_peer_proto_enumTypes[1]
+}
+
+func (x Route) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Route.Descriptor instead.
+func (Route) EnumDescriptor() ([]byte, []int) {
+	return file_internal_wire_peer_proto_rawDescGZIP(), []int{1}
+}
+
 type Done struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -62,8 +160,9 @@ func (*Done) Descriptor() ([]byte, []int) {
 type GetChunkRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Digest        []byte                 `protobuf:"bytes,1,opt,name=digest,proto3" json:"digest,omitempty"`
-	Background    bool                   `protobuf:"varint,2,opt,name=background,proto3" json:"background,omitempty"`
+	Priority      Priority               `protobuf:"varint,2,opt,name=priority,proto3,enum=paceline.wire.v1.Priority" json:"priority,omitempty"`
 	Interest      *Interest              `protobuf:"bytes,3,opt,name=interest,proto3" json:"interest,omitempty"`
+	Route         Route                  `protobuf:"varint,4,opt,name=route,proto3,enum=paceline.wire.v1.Route" json:"route,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -105,11 +204,11 @@ func (x *GetChunkRequest) GetDigest() []byte {
 	return nil
 }
 
-func (x *GetChunkRequest) GetBackground() bool {
+func (x *GetChunkRequest) GetPriority() Priority {
 	if x != nil {
-		return x.Background
+		return x.Priority
 	}
-	return false
+	return Priority_PRIORITY_DEMAND
 }
 
 func (x *GetChunkRequest) GetInterest() *Interest {
@@ -119,11 +218,20 @@ func (x *GetChunkRequest) GetInterest() *Interest {
 	return nil
 }
 
+func (x *GetChunkRequest) GetRoute() Route {
+	if x != nil {
+		return x.Route
+	}
+	return Route_ROUTE_DIRECT
+}
+
 type GetChunkResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Stored        []byte                 `protobuf:"bytes,1,opt,name=stored,proto3" json:"stored,omitempty"`
-	QueuedNanos   int64                  `protobuf:"varint,2,opt,name=queued_nanos,json=queuedNanos,proto3" json:"queued_nanos,omitempty"`
+	HeldNanos     int64                  `protobuf:"varint,2,opt,name=held_nanos,json=heldNanos,proto3" json:"held_nanos,omitempty"`
 	Update        *Update                `protobuf:"bytes,3,opt,name=update,proto3" json:"update,omitempty"`
+	DiskNanos     int64                  `protobuf:"varint,4,opt,name=disk_nanos,json=diskNanos,proto3" json:"disk_nanos,omitempty"`
+	Relay         string                 `protobuf:"bytes,5,opt,name=relay,proto3" json:"relay,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -165,9 +273,9 @@ func (x *GetChunkResponse) GetStored() []byte {
 	return nil
 }
 
-func (x *GetChunkResponse) GetQueuedNanos() int64 {
+func (x *GetChunkResponse) GetHeldNanos() int64 {
 	if x != nil {
-		return x.QueuedNanos
+		return x.HeldNanos
 	}
 	return 0
 }
@@ -177,6 +285,20 @@ func (x *GetChunkResponse) GetUpdate() *Update {
 		return x.Update
 	}
 	return nil
+}
+
+func (x *GetChunkResponse) GetDiskNanos() int64 {
+	if x != nil {
+		return x.DiskNanos
+	}
+	return 0
+}
+
+func (x *GetChunkResponse) GetRelay() string {
+	if x != nil {
+		return x.Relay
+	}
+	return ""
 }
 
 type HurryChunkRequest struct {
@@ -283,6 +405,7 @@ type RecordRequest struct {
 	// Two lists of one length.
 	Chunks        []int64 `protobuf:"varint,4,rep,packed,name=chunks,proto3" json:"chunks,omitempty"`
 	AtMicros      []int64 `protobuf:"varint,5,rep,packed,name=at_micros,json=atMicros,proto3" json:"at_micros,omitempty"`
+	Last          bool    `protobuf:"varint,6,opt,name=last,proto3" json:"last,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -350,6 +473,13 @@ func (x *RecordRequest) GetAtMicros() []int64 {
 		return x.AtMicros
 	}
 	return nil
+}
+
+func (x *RecordRequest) GetLast() bool {
+	if x != nil {
+		return x.Last
+	}
+	return false
 }
 
 type PutProfileRequest struct {
@@ -630,29 +760,33 @@ var File_internal_wire_peer_proto protoreflect.FileDescriptor
 const file_internal_wire_peer_proto_rawDesc = "" +
 	"\n" +
 	"\x18internal/wire/peer.proto\x12\x10paceline.wire.v1\"\x06\n" +
-	"\x04Done\"\x81\x01\n" +
+	"\x04Done\"\xc8\x01\n" +
 	"\x0fGetChunkRequest\x12\x16\n" +
-	"\x06digest\x18\x01 \x01(\fR\x06digest\x12\x1e\n" +
-	"\n" +
-	"background\x18\x02 \x01(\bR\n" +
-	"background\x126\n" +
-	"\binterest\x18\x03 \x01(\v2\x1a.paceline.wire.v1.InterestR\binterest\"\x7f\n" +
+	"\x06digest\x18\x01 \x01(\fR\x06digest\x126\n" +
+	"\bpriority\x18\x02 \x01(\x0e2\x1a.paceline.wire.v1.PriorityR\bpriority\x126\n" +
+	"\binterest\x18\x03 \x01(\v2\x1a.paceline.wire.v1.InterestR\binterest\x12-\n" +
+	"\x05route\x18\x04 \x01(\x0e2\x17.paceline.wire.v1.RouteR\x05route\"\xb0\x01\n" +
 	"\x10GetChunkResponse\x12\x16\n" +
-	"\x06stored\x18\x01 \x01(\fR\x06stored\x12!\n" +
-	"\fqueued_nanos\x18\x02 \x01(\x03R\vqueuedNanos\x120\n" +
-	"\x06update\x18\x03 \x01(\v2\x18.paceline.wire.v1.UpdateR\x06update\"+\n" +
+	"\x06stored\x18\x01 \x01(\fR\x06stored\x12\x1d\n" +
+	"\n" +
+	"held_nanos\x18\x02 \x01(\x03R\theldNanos\x120\n" +
+	"\x06update\x18\x03 \x01(\v2\x18.paceline.wire.v1.UpdateR\x06update\x12\x1d\n" +
+	"\n" +
+	"disk_nanos\x18\x04 \x01(\x03R\tdiskNanos\x12\x14\n" +
+	"\x05relay\x18\x05 \x01(\tR\x05relay\"+\n" +
 	"\x11HurryChunkRequest\x12\x16\n" +
 	"\x06digest\x18\x01 \x01(\fR\x06digest\"A\n" +
 	"\x0fPutChunkRequest\x12\x16\n" +
 	"\x06digest\x18\x01 \x01(\fR\x06digest\x12\x16\n" +
-	"\x06stored\x18\x02 \x01(\fR\x06stored\"\xb1\x01\n" +
+	"\x06stored\x18\x02 \x01(\fR\x06stored\"\xc5\x01\n" +
 	"\rRecordRequest\x126\n" +
 	"\binterest\x18\x01 \x01(\v2\x1a.paceline.wire.v1.InterestR\binterest\x12\x1d\n" +
 	"\n" +
 	"want_hints\x18\x02 \x01(\bR\twantHints\x12\x14\n" +
 	"\x05first\x18\x03 \x01(\bR\x05first\x12\x16\n" +
 	"\x06chunks\x18\x04 \x03(\x03R\x06chunks\x12\x1b\n" +
-	"\tat_micros\x18\x05 \x03(\x03R\batMicros\"]\n" +
+	"\tat_micros\x18\x05 \x03(\x03R\batMicros\x12\x12\n" +
+	"\x04last\x18\x06 \x01(\bR\x04last\"]\n" +
 	"\x11PutProfileRequest\x12.\n" +
 	"\x03key\x18\x01 \x01(\v2\x1c.paceline.wire.v1.ProfileKeyR\x03key\x12\x18\n" +
 	"\aprofile\x18\x02 \x01(\fR\aprofile\"t\n" +
@@ -677,7 +811,15 @@ const file_internal_wire_peer_proto_rawDesc = "" +
 	"\x06chunks\x18\x04 \x03(\x03R\x06chunks\x12\x16\n" +
 	"\x06counts\x18\x05 \x03(\x03R\x06counts\x12\x1f\n" +
 	"\vmean_micros\x18\x06 \x03(\x03R\n" +
-	"meanMicros2\xfb\x02\n" +
+	"meanMicros*K\n" +
+	"\bPriority\x12\x13\n" +
+	"\x0fPRIORITY_DEMAND\x10\x00\x12\x15\n" +
+	"\x11PRIORITY_PREFETCH\x10\x01\x12\x13\n" +
+	"\x0fPRIORITY_UPKEEP\x10\x02*A\n" +
+	"\x05Route\x12\x10\n" +
+	"\fROUTE_DIRECT\x10\x00\x12\x12\n" +
+	"\x0eROUTE_OR_RELAY\x10\x01\x12\x12\n" +
+	"\x0eROUTE_AS_RELAY\x10\x022\xfb\x02\n" +
 	"\x04Peer\x12Q\n" +
 	"\bGetChunk\x12!.paceline.wire.v1.GetChunkRequest\x1a\".paceline.wire.v1.GetChunkResponse\x12I\n" +
 	"\n" +
@@ -699,40 +841,45 @@ func file_internal_wire_peer_proto_rawDescGZIP() []byte {
 	return file_internal_wire_peer_proto_rawDescData
 }
 
+var file_internal_wire_peer_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
 var file_internal_wire_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_internal_wire_peer_proto_goTypes = []any{
-	(*Done)(nil),              // 0: paceline.wire.v1.Done
-	(*GetChunkRequest)(nil),   // 1: paceline.wire.v1.GetChunkRequest
-	(*GetChunkResponse)(nil),  // 2: paceline.wire.v1.GetChunkResponse
-	(*HurryChunkRequest)(nil), // 3: paceline.wire.v1.HurryChunkRequest
-	(*PutChunkRequest)(nil),   // 4: paceline.wire.v1.PutChunkRequest
-	(*RecordRequest)(nil),     // 5: paceline.wire.v1.RecordRequest
-	(*PutProfileRequest)(nil), // 6: paceline.wire.v1.PutProfileRequest
-	(*ProfileKey)(nil),        // 7: paceline.wire.v1.ProfileKey
-	(*Interest)(nil),          // 8: paceline.wire.v1.Interest
-	(*Update)(nil),            // 9: paceline.wire.v1.Update
+	(Priority)(0),             // 0: paceline.wire.v1.Priority
+	(Route)(0),                // 1: paceline.wire.v1.Route
+	(*Done)(nil),              // 2: paceline.wire.v1.Done
+	(*GetChunkRequest)(nil),   // 3: paceline.wire.v1.GetChunkRequest
+	(*GetChunkResponse)(nil),  // 4: paceline.wire.v1.GetChunkResponse
+	(*HurryChunkRequest)(nil), // 5: paceline.wire.v1.HurryChunkRequest
+	(*PutChunkRequest)(nil),   // 6: paceline.wire.v1.PutChunkRequest
+	(*RecordRequest)(nil),     // 7: paceline.wire.v1.RecordRequest
+	(*PutProfileRequest)(nil), // 8: paceline.wire.v1.PutProfileRequest
+	(*ProfileKey)(nil),        // 9: paceline.wire.v1.ProfileKey
+	(*Interest)(nil),          // 10: paceline.wire.v1.Interest
+	(*Update)(nil),            // 11: paceline.wire.v1.Update
 }
 var file_internal_wire_peer_proto_depIdxs = []int32{
-	8,  // 0: paceline.wire.v1.GetChunkRequest.interest:type_name -> paceline.wire.v1.Interest
-	9,  // 1: paceline.wire.v1.GetChunkResponse.update:type_name -> paceline.wire.v1.Update
-	8,  // 2: paceline.wire.v1.RecordRequest.interest:type_name -> paceline.wire.v1.Interest
-	7,  // 3: paceline.wire.v1.PutProfileRequest.key:type_name -> paceline.wire.v1.ProfileKey
-	7,  // 4: paceline.wire.v1.Interest.key:type_name -> paceline.wire.v1.ProfileKey
-	1,  // 5: paceline.wire.v1.Peer.GetChunk:input_type -> paceline.wire.v1.GetChunkRequest
-	3,  // 6: paceline.wire.v1.Peer.HurryChunk:input_type -> paceline.wire.v1.HurryChunkRequest
-	4,  // 7: paceline.wire.v1.Peer.PutChunk:input_type -> paceline.wire.v1.PutChunkRequest
-	5,  // 8: paceline.wire.v1.Peer.Record:input_type -> paceline.wire.v1.RecordRequest
-	6,  // 9: paceline.wire.v1.Peer.PutProfile:input_type -> paceline.wire.v1.PutProfileRequest
-	2,  // 10: paceline.wire.v1.Peer.GetChunk:output_type -> paceline.wire.v1.GetChunkResponse
-	0,  // 11: paceline.wire.v1.Peer.HurryChunk:output_type -> paceline.wire.v1.Done
-	0,  // 12: paceline.wire.v1.Peer.PutChunk:output_type -> paceline.wire.v1.Done
-	9,  // 13: paceline.wire.v1.Peer.Record:output_type -> paceline.wire.v1.Update
-	0,  // 14: paceline.wire.v1.Peer.PutProfile:output_type -> paceline.wire.v1.Done
-	10, // [10:15] is the sub-list for method output_type
-	5,  // [5:10] is the sub-list for method input_type
-	5,  // [5:5] is the sub-list for extension type_name
-	5,  // [5:5] is the sub-list for extension extendee
-	0,  // [0:5] is the sub-list for field type_name
+	0,  // 0: paceline.wire.v1.GetChunkRequest.priority:type_name -> paceline.wire.v1.Priority
+	10, // 1: paceline.wire.v1.GetChunkRequest.interest:type_name -> paceline.wire.v1.Interest
+	1,  // 2: paceline.wire.v1.GetChunkRequest.route:type_name -> paceline.wire.v1.Route
+	11, // 3: paceline.wire.v1.GetChunkResponse.update:type_name -> paceline.wire.v1.Update
+	10, // 4: paceline.wire.v1.RecordRequest.interest:type_name -> paceline.wire.v1.Interest
+	9,  // 5: paceline.wire.v1.PutProfileRequest.key:type_name -> paceline.wire.v1.ProfileKey
+	9,  // 6: paceline.wire.v1.Interest.key:type_name -> paceline.wire.v1.ProfileKey
+	3,  // 7: paceline.wire.v1.Peer.GetChunk:input_type -> paceline.wire.v1.GetChunkRequest
+	5,  // 8: paceline.wire.v1.Peer.HurryChunk:input_type -> paceline.wire.v1.HurryChunkRequest
+	6,  // 9: paceline.wire.v1.Peer.PutChunk:input_type -> paceline.wire.v1.PutChunkRequest
+	7,  // 10: paceline.wire.v1.Peer.Record:input_type -> paceline.wire.v1.RecordRequest
+	8,  // 11: paceline.wire.v1.Peer.PutProfile:input_type -> paceline.wire.v1.PutProfileRequest
+	4,  // 12: paceline.wire.v1.Peer.GetChunk:output_type -> paceline.wire.v1.GetChunkResponse
+	2,  // 13: paceline.wire.v1.Peer.HurryChunk:output_type -> paceline.wire.v1.Done
+	2,  // 14: paceline.wire.v1.Peer.PutChunk:output_type -> paceline.wire.v1.Done
+	11, // 15: paceline.wire.v1.Peer.Record:output_type -> paceline.wire.v1.Update
+	2,  // 16: paceline.wire.v1.Peer.PutProfile:output_type -> paceline.wire.v1.Done
+	12, // [12:17] is the sub-list for method output_type
+	7,  // [7:12] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_peer_proto_init() }
@@ -745,13 +892,14 @@ func file_internal_wire_peer_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_peer_proto_rawDesc), len(file_internal_wire_peer_proto_rawDesc)),
-			NumEnums:      0,
+			NumEnums:      2,
 			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
 		GoTypes:           file_internal_wire_peer_proto_goTypes,
 		DependencyIndexes: file_internal_wire_peer_proto_depIdxs,
+		EnumInfos:         file_internal_wire_peer_proto_enumTypes,
 		MessageInfos:      file_internal_wire_peer_proto_msgTypes,
 	}.Build()
 	File_internal_wire_peer_proto = out.File

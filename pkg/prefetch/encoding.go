@@ -9,29 +9,35 @@ import (
 	"time"
 )
 
-// A stored profile is
+// A stored profile has no present wave: that is folded into the past. It is
 //
 //	format     1 byte
-//	instances  uvarint
+//	instances  uvarint, the number ever recorded
+//	weight     uvarint, of all instances, in 1024ths of one in the last wave
 //	leaves     three uvarints each, in the order of their chunks:
-//	           chunks skipped since the leaf before, count, mean in microseconds
+//	           chunks skipped since the leaf before, weight, mean in microseconds
 //	checksum   CRC-32 (IEEE) of all the above, 4 bytes, little-endian
 const format = 1
 
 var errDamaged = errors.New("the profile is damaged")
 
-// MarshalBinary encodes the whole profile, chunks under any threshold included.
+// MarshalBinary encodes the profile, chunks under the threshold included.
 func (p *Profile) MarshalBinary() ([]byte, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	data := binary.AppendUvarint([]byte{format}, uint64(p.instances))
-	next := int64(0)
-	for _, leaf := range p.root.search(nil, 0, p.span, 1, 0) {
-		for _, field := range [...]int64{leaf.Chunk - next, leaf.Count, leaf.Mean.Microseconds()} {
+	past, folded := p.folded()
+	data := []byte{format}
+	write := func(fields ...int64) {
+		for _, field := range fields {
 			data = binary.AppendUvarint(data, uint64(field))
 		}
-		next = leaf.Chunk + 1
 	}
+	write(p.recorded, past)
+	next := int64(0)
+	folded.each(func(chunk int64, leaf tally) {
+		write(chunk-next, leaf.past, leaf.mean.Microseconds())
+		next = chunk + 1
+	})
 	return binary.LittleEndian.AppendUint32(data, crc32.ChecksumIEEE(data)), nil
 }
 
@@ -60,15 +66,14 @@ func ParseProfile(data []byte) (*Profile, error) {
 		return int64(value)
 	}
 	p := NewProfile()
-	p.at.Version = 1
-	p.instances = field(math.MaxUint32)
+	p.recorded, p.past = field(math.MaxInt64/2), field(math.MaxUint32*one)
 	for next := int64(0); len(rest) > 0; {
-		chunk, count, mean := next+field(indexLimit), field(math.MaxUint32), field(timeLimit.Microseconds())
-		if count == 0 || chunk >= indexLimit {
+		chunk, weight, mean := next+field(indexLimit), field(p.past), field(timeLimit.Microseconds())
+		if weight == 0 || chunk >= indexLimit {
 			return nil, errDamaged
 		}
-		p.update(chunk, func(leaf *segment) {
-			*leaf = segment{count: count, stamp: 1, mean: time.Duration(mean) * time.Microsecond}
+		p.tree.update(chunk, func(leaf *tally) {
+			*leaf = tally{past: weight, stamp: 1, mean: time.Duration(mean) * time.Microsecond}
 		})
 		next = chunk + 1
 	}

@@ -17,7 +17,7 @@ func Example() {
 		for i, chunk := range chunks {
 			batch.Accesses = append(batch.Accesses, prefetch.Access{Chunk: chunk, At: time.Duration(i) * time.Second})
 		}
-		profile.Record(batch, threshold)
+		profile.Record(batch, threshold, time.Now())
 	}
 
 	for _, hint := range profile.Since(prefetch.Cursor{}, threshold).Hints {

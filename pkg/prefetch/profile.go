@@ -4,7 +4,8 @@
 // Instances that boot from one image read nearly the same chunks in nearly the same order. A [Profile] counts how
 // many of them read each chunk, and how long after their first read. A chunk that enough of them read becomes a
 // [Hint]. Each node caches the hints in a [View] and passes them on, and a [Scheduler] fetches them for one instance
-// while that instance is not waiting for a read of its own.
+// while that instance is not waiting for a read of its own. Beyond the paper, a profile forgets what is no longer
+// read, and a scheduler reads ahead for the instance that has nobody to follow.
 //
 // The package does no I/O and reads no clock.
 package prefetch
@@ -23,6 +24,12 @@ const (
 	indexLimit = 1 << 40
 	// timeLimit bounds the time of an access, so that sums cannot overflow.
 	timeLimit = time.Hour
+	// waveLimit ends a wave whose instances never all finish, as when they come one after another without a pause.
+	waveLimit = 5 * time.Minute
+	// one is the weight of an instance in the last wave that ended.
+	one = 1 << 10
+	// A chunk is forgotten once its weight is less than one part in forgetBelow of all instances'.
+	forgetBelow = 128
 )
 
 // Access is an instance's first read of a chunk, timed from its first read of any.
@@ -31,76 +38,86 @@ type Access struct {
 	At    time.Duration
 }
 
-// Hint names a chunk worth fetching: Count instances read it, on average Mean after their first read.
+// Hint names a chunk worth fetching: Count instances read it, on average Mean after their first read. Instances of
+// earlier waves count for less.
 type Hint struct {
 	Chunk int64
 	Count int64
 	Mean  time.Duration
 }
 
-// Batch is a part of what one instance read. An instance reports each chunk once, and sets First on its first batch.
+// Batch is a part of what one instance read. An instance reports each chunk once. It sets First on its first batch,
+// and Last on its last.
 type Batch struct {
-	First    bool
-	Accesses []Access
+	First, Last bool
+	Accesses    []Access
 }
 
 // Threshold is the percentage of a profile's instances that must have read a chunk before it is hinted.
 type Threshold int
 
-func (t Threshold) count(instances int64) int64 {
+func (t Threshold) of(instances int64) int64 {
 	return max(1, (int64(t)*instances+99)/100)
 }
 
-// Profile is the access pattern of an image: a sparse segment tree over chunk indexes. It is safe for concurrent use.
+// Profile is the access pattern of an image. It is safe for concurrent use.
+//
+// Instances that boot together form a wave. A chunk is hinted if it reaches the threshold within the present wave or
+// within the past ones. The two are kept apart because a thousand instances that have just started say nothing against
+// what one finished instance has read. When a wave ends, the weight of all before it is halved.
 type Profile struct {
-	mu        sync.Mutex
-	at        Cursor
-	instances int64
-	chunks    int64
-	root      *segment
-	span      int64 // the root covers [0, span), a power of two
-}
-
-// segment covers a range of chunks, and a leaf covers one. An inner segment holds the greatest count and stamp
-// below it, so a search skips it whole if it is under the threshold or the reader has it already.
-type segment struct {
-	halves [2]*segment
-	count  int64
-	stamp  uint64        // the profile's version when there was last news here
-	mean   time.Duration // leaves only
+	mu       sync.Mutex
+	at       Cursor
+	tree     tree
+	recorded int64 // instances, ever
+	wave     int64 // instances of the present wave
+	past     int64 // weight of the earlier ones
+	booting  int64
+	began    time.Time // of the present wave
 }
 
 // NewProfile returns a profile that has seen no instance.
-func NewProfile() *Profile {
-	return &Profile{at: Cursor{Origin: rand.Uint64() | 1}, root: &segment{}, span: 1}
-}
+func NewProfile() *Profile { return &Profile{at: newOrigin()} }
 
-// Size returns the number of instances recorded, and of chunks that any of them read.
+// newOrigin starts at version 1, which is the stamp of all that a profile has from the start.
+func newOrigin() Cursor { return Cursor{Origin: rand.Uint64() | 1, Version: 1} }
+
+// Size returns the number of instances ever recorded, and of chunks remembered.
 func (p *Profile) Size() (instances, chunks int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.instances, p.chunks
+	return p.recorded, p.tree.leaves
 }
 
 // Record adds what an instance read. Accesses out of range, and new chunks beyond MaxChunks, are ignored.
 //
 // Readers are not told of every count. A chunk is news when it reaches the threshold, and again whenever its count
-// has doubled, so the hints sent grow with the logarithm of the fleet.
-func (p *Profile) Record(batch Batch, threshold Threshold) {
+// has doubled, so the hints sent grow with the logarithm of the fleet. A chunk that the past vouches for is no news.
+func (p *Profile) Record(batch Batch, threshold Threshold, now time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if batch.First {
-		p.instances++
+		if p.booting == 0 || now.Sub(p.began) > waveLimit {
+			p.endWave()
+			p.began = now
+		}
+		p.recorded++
+		p.wave++
+		p.booting++
 	}
-	needed := threshold.count(p.instances)
+	if batch.Last {
+		p.booting = max(0, p.booting-1)
+	}
+
+	needed, neededPast := threshold.of(p.wave), threshold.of(p.past)
 	for _, access := range batch.Accesses {
 		if access.At < 0 || access.At > timeLimit {
 			continue
 		}
-		p.update(access.Chunk, func(leaf *segment) {
+		p.tree.update(access.Chunk, func(leaf *tally) {
 			leaf.count++
-			leaf.mean += (access.At - leaf.mean) / time.Duration(leaf.count)
-			if leaf.count == needed || bits.OnesCount64(uint64(leaf.count)) == 1 {
+			leaf.mean += (access.At - leaf.mean) * one / time.Duration(leaf.past/2+leaf.count*one)
+			if leaf.past < neededPast && (leaf.count == needed || bits.OnesCount64(uint64(leaf.count)) == 1) {
 				p.at.Version++
 				leaf.stamp = p.at.Version
 			}
@@ -108,58 +125,68 @@ func (p *Profile) Record(batch Batch, threshold Threshold) {
 	}
 }
 
-// update applies change to a chunk's leaf, making it if there is room, and carries the result up to the root.
-func (p *Profile) update(chunk int64, change func(leaf *segment)) {
-	if chunk < 0 || chunk >= indexLimit {
+// endWave makes the present wave part of the past. Readers start over, since that is how they drop a hint.
+func (p *Profile) endWave() {
+	if p.wave == 0 {
 		return
 	}
-	for ; chunk >= p.span; p.span *= 2 {
-		p.root = &segment{halves: [2]*segment{p.root}, count: p.root.count, stamp: p.root.stamp}
-	}
-	p.descend(p.root, p.span, chunk, change)
+	p.past, p.tree = p.folded()
+	p.wave, p.booting, p.at = 0, 0, newOrigin()
 }
 
-func (p *Profile) descend(s *segment, span, chunk int64, change func(leaf *segment)) {
-	full := p.chunks == MaxChunks
-	if span == 1 {
-		if s.count == 0 {
-			if full {
-				return
-			}
-			p.chunks++
+// folded returns the past as it would be if the present wave ended.
+func (p *Profile) folded() (past int64, t tree) {
+	fold := func(past, count int64) int64 {
+		if p.wave == 0 {
+			return past
 		}
-		change(s)
-		return
+		return past/2 + min(count, p.wave)*one
 	}
-	span /= 2
-	half := &s.halves[chunk/span]
-	if *half == nil {
-		if full {
-			return
+	past = fold(p.past, p.wave)
+	p.tree.each(func(chunk int64, leaf tally) {
+		if weight := fold(leaf.past, leaf.count); weight*forgetBelow >= past {
+			t.update(chunk, func(kept *tally) { *kept = tally{past: weight, stamp: 1, mean: leaf.mean} })
 		}
-		*half = &segment{}
-	}
-	p.descend(*half, span, chunk%span, change)
-	s.count, s.stamp = max(s.count, (*half).count), max(s.stamp, (*half).stamp)
+	})
+	return past, t
 }
 
 // Since returns the hints that a reader at the cursor lacks, in the order of their chunks.
 func (p *Profile) Since(have Cursor, threshold Threshold) Update {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.booting == 0 {
+		p.endWave()
+	}
 	update := Update{From: have.versionIn(p.at.Origin), To: p.at}
-	update.Hints = p.root.search(nil, 0, p.span, threshold.count(p.instances), update.From)
+	needed, neededPast := threshold.of(p.wave), threshold.of(p.past)
+	p.tree.search(
+		func(t tally) bool { return t.stamp > update.From && (t.count >= needed || t.past >= neededPast) },
+		func(chunk int64, leaf tally) {
+			update.Hints = append(update.Hints, Hint{Chunk: chunk, Count: leaf.count + (leaf.past+one-1)/one, Mean: leaf.mean})
+		})
 	return update
 }
 
-func (s *segment) search(hints []Hint, first, span, needed int64, after uint64) []Hint {
-	switch {
-	case s == nil || s.count < needed || s.stamp <= after:
-		return hints
-	case span == 1:
-		return append(hints, Hint{Chunk: first, Count: s.count, Mean: s.mean})
-	}
-	span /= 2
-	hints = s.halves[0].search(hints, first, span, needed, after)
-	return s.halves[1].search(hints, first+span, span, needed, after)
+// Chunks returns the chunks that the profile remembers, in order.
+func (p *Profile) Chunks() (chunks []int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.tree.each(func(chunk int64, _ tally) { chunks = append(chunks, chunk) })
+	return chunks
+}
+
+// Heir returns a profile for another image, given where that image has this one's chunks. Chunks without a place are
+// left out. The inheritance weighs as much as one instance, so the heir's own record soon outweighs it.
+func (p *Profile) Heir(places map[int64]int64) *Profile {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	past, folded := p.folded()
+	heir := &Profile{at: newOrigin(), past: one}
+	folded.each(func(chunk int64, leaf tally) {
+		if place, ok := places[chunk]; ok {
+			heir.tree.update(place, func(t *tally) { *t = tally{past: max(t.past, leaf.past*one/past), stamp: 1, mean: leaf.mean} })
+		}
+	})
+	return heir
 }

@@ -17,6 +17,9 @@ func chunksOf(hints []Hint) []int64 {
 	return slices.Sorted(maps.Keys(chunks))
 }
 
+var epoch = time.Unix(0, 0)
+
+// instance returns the reads of an instance that is still booting.
 func instance(chunks ...int64) Batch {
 	batch := Batch{First: true}
 	for i, chunk := range chunks {
@@ -41,7 +44,7 @@ func TestHintsMatchAPlainCount(t *testing.T) {
 					counts[chunk*chunk*chunk]++
 				}
 			}
-			profile.Record(instance(chunks...), threshold)
+			profile.Record(instance(chunks...), threshold, epoch)
 
 			var want []int64
 			for _, chunk := range slices.Sorted(maps.Keys(counts)) {
@@ -69,7 +72,7 @@ func TestHintsMatchAPlainCount(t *testing.T) {
 func TestMeanTime(t *testing.T) {
 	profile := NewProfile()
 	for _, at := range []time.Duration{time.Second, 2 * time.Second, 6 * time.Second} {
-		profile.Record(Batch{First: true, Accesses: []Access{{Chunk: 7, At: at}}}, 10)
+		profile.Record(Batch{First: true, Accesses: []Access{{Chunk: 7, At: at}}}, 10, epoch)
 	}
 	want := []Hint{{Chunk: 7, Count: 3, Mean: 3 * time.Second}}
 	if got := profile.Since(Cursor{}, 10).Hints; !slices.Equal(got, want) {
@@ -81,7 +84,7 @@ func TestReadersAreSparedMostCounts(t *testing.T) {
 	profile, sent := NewProfile(), 0
 	var view View
 	for range 1000 {
-		profile.Record(instance(3), 10)
+		profile.Record(instance(3), 10, epoch)
 		update := profile.Since(view.Cursor(), 10)
 		sent += len(update.Hints)
 		view.Merge(update)
@@ -91,16 +94,85 @@ func TestReadersAreSparedMostCounts(t *testing.T) {
 	}
 }
 
+// wave records instances that boot together and finish.
+func wave(p *Profile, instances int, chunks ...int64) {
+	for range instances {
+		p.Record(instance(chunks...), 10, epoch)
+	}
+	for range instances {
+		p.Record(Batch{Last: true}, 10, epoch)
+	}
+}
+
+func TestProfileFollowsAChangingWorkload(t *testing.T) {
+	for _, instances := range []int{1, 1000} {
+		profile := NewProfile()
+		var view View
+		for range 50 {
+			wave(profile, instances, 1, 2)
+		}
+		for waves, want := range [][]int64{{1, 2, 3}, {1, 2, 3}, {1, 2, 3}, {1, 3}} {
+			wave(profile, instances, 1, 3)
+			view.Merge(profile.Since(view.Cursor(), 10))
+			if got := chunksOf(view.Since(Cursor{}).Hints); !slices.Equal(got, want) {
+				t.Errorf("after %d waves of %d, the hints are %v, want %v", waves+1, instances, got, want)
+			}
+		}
+		for range 5 {
+			wave(profile, instances, 1, 3)
+		}
+		if got := profile.Chunks(); !slices.Equal(got, []int64{1, 3}) {
+			t.Errorf("in the end the profile remembers %v", got)
+		}
+	}
+}
+
+func TestProfileForgetsThoughSomeInstanceIsAlwaysBooting(t *testing.T) {
+	profile := NewProfile()
+	profile.Record(instance(1, 2), 10, epoch)
+	for i := range 6 {
+		profile.Record(instance(1), 10, epoch.Add(time.Duration(i+1)*2*waveLimit))
+	}
+	if got := chunksOf(profile.Since(Cursor{}, 10).Hints); !slices.Equal(got, []int64{1}) {
+		t.Errorf("the hints are %v", got)
+	}
+}
+
+func TestAFleetThatHasJustStartedKeepsWhatOneInstanceTaught(t *testing.T) {
+	profile := NewProfile()
+	wave(profile, 1, 1, 2, 3)
+	for range 1000 {
+		profile.Record(instance(1), 10, epoch)
+	}
+	if got := chunksOf(profile.Since(Cursor{}, 10).Hints); !slices.Equal(got, []int64{1, 2, 3}) {
+		t.Errorf("the hints are %v", got)
+	}
+}
+
+func TestHeir(t *testing.T) {
+	old := NewProfile()
+	wave(old, 1000, 1, 2, 3)
+	heir := old.Heir(map[int64]int64{1: 1, 3: 70})
+	want := []Hint{{Chunk: 1, Count: 1}, {Chunk: 70, Count: 1, Mean: 2 * time.Millisecond}}
+	if got := heir.Since(Cursor{}, 10).Hints; !slices.Equal(got, want) {
+		t.Errorf("the heir hints %v, want %v", got, want)
+	}
+	wave(heir, 10, 1, 5)
+	if got := chunksOf(heir.Since(Cursor{}, 10).Hints); !slices.Equal(got, []int64{1, 5}) {
+		t.Errorf("after a wave of its own the heir hints %v", got)
+	}
+}
+
 func TestProfileIsBounded(t *testing.T) {
 	profile := NewProfile()
-	profile.Record(Batch{First: true, Accesses: []Access{{Chunk: -1}, {Chunk: indexLimit}, {At: -1}, {At: 2 * timeLimit}}}, 10)
+	profile.Record(Batch{First: true, Accesses: []Access{{Chunk: -1}, {Chunk: indexLimit}, {At: -1}, {At: 2 * timeLimit}}}, 10, epoch)
 	if _, chunks := profile.Size(); chunks != 0 {
 		t.Errorf("accesses out of range made %d chunks", chunks)
 	}
 	for chunk := range int64(MaxChunks + 100) {
-		profile.Record(Batch{Accesses: []Access{{Chunk: chunk}}}, 10)
+		profile.Record(Batch{Accesses: []Access{{Chunk: chunk}}}, 10, epoch)
 	}
-	profile.Record(instance(5), 10)
+	profile.Record(instance(5), 10, epoch)
 	hints := profile.Since(Cursor{}, 10).Hints
 	if len(hints) != MaxChunks || hints[5].Count != 2 {
 		t.Errorf("a full profile has %d chunks, and counts a known one %d times", len(hints), hints[5].Count)
@@ -132,13 +204,13 @@ func TestViewDropsWhatWouldLeaveAGap(t *testing.T) {
 
 func TestEncoding(t *testing.T) {
 	profile := NewProfile()
-	profile.Record(instance(2, 300), 10)
-	profile.Record(instance(300), 10)
+	profile.Record(instance(2, 300), 10, epoch)
+	profile.Record(instance(300), 10, epoch)
 	encoded, err := profile.MarshalBinary()
 	if err != nil {
 		t.Fatal(err)
 	}
-	if want := "\x01\x02" + "\x02\x01\x00" + "\xa9\x02\x02\xf4\x03"; string(encoded[:len(encoded)-4]) != want {
+	if want := "\x01\x02\x80\x10" + "\x02\x80\x08\x00" + "\xa9\x02\x80\x10\xf4\x03"; string(encoded[:len(encoded)-4]) != want {
 		t.Errorf("encoded as %q, want %q and a checksum", encoded, want)
 	}
 

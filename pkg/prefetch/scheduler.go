@@ -1,60 +1,99 @@
 package prefetch
 
 import (
-	"cmp"
-	"container/heap"
 	"context"
 	"sync"
 )
 
-// Scheduler fetches hinted chunks for one instance, the most accessed first and among equals the earliest. It
-// starts no fetch while the instance waits for a read of its own. It is safe for concurrent use.
+const (
+	// An instance follows hints while at least leastTrust of its recent reads had been hinted. Each read moves that
+	// share by trustStep of the way to all or nothing.
+	leastTrust = 0.3
+	trustStep  = 1.0 / 8
+)
+
+// Options says how a Scheduler works. The zero value fetches hints alone, the earliest first.
+type Options struct {
+	Order Order
+	// ReadAhead also fetches likely neighbours of a read that no hint foretold. It is what helps the instance that
+	// leads a first rollout, and whose pace the others cannot beat.
+	ReadAhead bool
+}
+
+// Scheduler decides what to prefetch for one instance. It is safe for concurrent use.
 type Scheduler struct {
-	wake chan struct{}
+	options Options
+	wake    chan struct{}
 
 	mu       sync.Mutex
-	queue    hintQueue
-	settled  map[int64]struct{} // read by the instance or fetched for it
+	chunks   map[int64]status
+	hints    hintQueue
+	trust    float64
+	ahead    readAhead
 	demands  int
 	fetching int
 }
 
+// status holds what has happened to a chunk.
+type status struct{ hinted, fetched, read bool }
+
 // NewScheduler returns a scheduler with nothing to fetch.
-func NewScheduler() *Scheduler {
-	return &Scheduler{wake: make(chan struct{}, 1), settled: map[int64]struct{}{}}
+func NewScheduler(options Options) *Scheduler {
+	return &Scheduler{options: options, wake: make(chan struct{}, 1), chunks: map[int64]status{}, hints: hintQueue{order: options.Order}, trust: 1}
 }
 
 // Offer queues hints. A chunk is fetched at most once, however often it is hinted.
 func (s *Scheduler) Offer(hints []Hint) {
 	s.change(func() {
 		for _, hint := range hints {
-			if _, settled := s.settled[hint.Chunk]; !settled {
-				heap.Push(&s.queue, hint)
+			chunk := s.chunks[hint.Chunk]
+			chunk.hinted = true
+			s.chunks[hint.Chunk] = chunk
+			if s.wanted(hint.Chunk) {
+				s.hints.add(hint)
 			}
 		}
 	})
 }
 
-// Skip notes that the instance has read a chunk itself.
-func (s *Scheduler) Skip(chunk int64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.settled[chunk] = struct{}{}
+// Read notes the instance's first read of a chunk, and reports whether a hint foretold it.
+func (s *Scheduler) Read(chunk int64) (hinted bool) {
+	s.change(func() {
+		hinted = s.chunks[chunk].hinted
+		s.chunks[chunk] = status{read: true}
+		s.trust -= s.trust * trustStep
+		if hinted {
+			s.trust += trustStep
+		}
+		if s.options.ReadAhead {
+			s.ahead.learn(chunk, func(other int64) bool { return s.chunks[other].read })
+			if !hinted {
+				s.ahead.guess(chunk, s.wanted)
+			}
+		}
+	})
+	return hinted
 }
 
-// Yield holds back new fetches until resume is called, once. Calls may overlap.
+func (s *Scheduler) wanted(chunk int64) bool {
+	return chunk >= 0 && !s.chunks[chunk].fetched && !s.chunks[chunk].read
+}
+
+// Yield holds back hints until resume is called, once. Calls may overlap. Read-ahead goes on, since it is of use only
+// if it travels beside the miss that caused it.
 func (s *Scheduler) Yield() (resume func()) {
 	s.change(func() { s.demands++ })
 	return func() { s.change(func() { s.demands-- }) }
 }
 
-// Run calls fetch for one queued chunk after another, up to window at a time. It returns when ctx has ended and
-// every call has returned. A fetch that fails is not tried again: the instance will ask if it needs the chunk.
+// Run calls fetch for one chunk after another, up to window at a time. It returns when ctx has ended and every call
+// has returned. A fetch that fails is not tried again: the instance will ask if it needs the chunk. A chunk may lie
+// beyond the end of the image.
 func (s *Scheduler) Run(ctx context.Context, window int, fetch func(ctx context.Context, chunk int64)) {
 	var fetches sync.WaitGroup
 	defer fetches.Wait()
 	for ctx.Err() == nil {
-		if chunk, ok := s.next(window); ok {
+		if chunk, ok := s.start(window); ok {
 			fetches.Go(func() {
 				fetch(ctx, chunk)
 				s.change(func() { s.fetching-- })
@@ -68,19 +107,28 @@ func (s *Scheduler) Run(ctx context.Context, window int, fetch func(ctx context.
 	}
 }
 
-func (s *Scheduler) next(window int) (chunk int64, ok bool) {
+func (s *Scheduler) start(window int) (chunk int64, ok bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.demands == 0 && s.fetching < window && len(s.queue) > 0 {
-		chunk = s.queue[0].Chunk
-		heap.Pop(&s.queue)
-		if _, settled := s.settled[chunk]; !settled {
-			s.settled[chunk] = struct{}{}
+	for s.fetching < window {
+		if chunk, ok = s.next(); !ok {
+			break
+		}
+		if s.wanted(chunk) {
+			s.chunks[chunk] = status{hinted: s.chunks[chunk].hinted, fetched: true}
 			s.fetching++
 			return chunk, true
 		}
 	}
 	return 0, false
+}
+
+// next prefers a hint, which others have read, to a guess.
+func (s *Scheduler) next() (chunk int64, ok bool) {
+	if s.demands == 0 && s.trust >= leastTrust && s.hints.Len() > 0 {
+		return s.hints.take().Chunk, true
+	}
+	return s.ahead.next()
 }
 
 func (s *Scheduler) change(apply func()) {
@@ -91,20 +139,4 @@ func (s *Scheduler) change(apply func()) {
 	case s.wake <- struct{}{}:
 	default:
 	}
-}
-
-// hintQueue is a heap whose top is the hint to fetch next.
-type hintQueue []Hint
-
-func (q hintQueue) Len() int      { return len(q) }
-func (q hintQueue) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
-func (q *hintQueue) Push(x any)   { *q = append(*q, x.(Hint)) }
-
-func (q hintQueue) Less(i, j int) bool {
-	return cmp.Or(cmp.Compare(q[j].Count, q[i].Count), cmp.Compare(q[i].Mean, q[j].Mean), cmp.Compare(q[i].Chunk, q[j].Chunk)) < 0
-}
-
-func (q *hintQueue) Pop() any {
-	*q = (*q)[:len(*q)-1]
-	return nil // next has read the top already
 }

@@ -31,22 +31,86 @@ func running(t *testing.T, s *Scheduler, window int) func() []int64 {
 }
 
 func TestSchedulerOrder(t *testing.T) {
+	for order, want := range map[Order][]int64{Earliest: {3, 5, 1, 2}, MostAccessed: {3, 2, 1, 5}} {
+		synctest.Test(t, func(t *testing.T) {
+			s := NewScheduler(Options{Order: order})
+			s.Offer([]Hint{{1, 2, time.Second}, {2, 9, 5 * time.Second}, {3, 9, time.Second}, {4, 9, 0}, {5, 1, 0}, {3, 10, 0}})
+			s.Read(4)
+			started := running(t, s, 1)
+			time.Sleep(time.Minute)
+			s.Offer([]Hint{{2, 20, 0}})
+			if got := started(); !slices.Equal(got, want) {
+				t.Errorf("order %d fetched %v, want %v: each once, and none that was read", order, got, want)
+			}
+		})
+	}
+}
+
+func TestHintsAreFollowedOnlyWhileTheyComeTrue(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := NewScheduler()
-		s.Offer([]Hint{{1, 2, time.Second}, {2, 9, 5 * time.Second}, {3, 9, time.Second}, {4, 9, 0}, {5, 1, 0}, {3, 10, 0}})
-		s.Skip(4)
-		started := running(t, s, 1)
-		time.Sleep(time.Minute)
-		s.Offer([]Hint{{2, 20, 0}})
-		if got, want := started(), []int64{3, 2, 1, 5}; !slices.Equal(got, want) {
-			t.Errorf("fetched %v, want %v: most accessed first, then earliest, each once, none that was read", got, want)
+		s := NewScheduler(Options{})
+		for chunk := range int64(20) {
+			s.Read(chunk)
+		}
+		s.Offer([]Hint{{Chunk: 100}, {Chunk: 101}, {Chunk: 102}, {Chunk: 103}})
+		started := running(t, s, 8)
+		if got := started(); len(got) != 0 {
+			t.Errorf("an instance that reads what nobody else does prefetched %v", got)
+		}
+		resume := s.Yield()
+		if !s.Read(100) || !s.Read(101) || !s.Read(102) {
+			t.Error("a hinted read was not reported as such")
+		}
+		resume()
+		if got := started(); !slices.Equal(got, []int64{103}) {
+			t.Errorf("once it follows the others, it prefetched %v", got)
+		}
+	})
+}
+
+func TestReadAheadWidensAndStops(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := NewScheduler(Options{ReadAhead: true})
+		started := running(t, s, 10_000)
+		// read returns how many chunks a read made the scheduler fetch, and the furthest.
+		read := func(chunk int64) (n int, furthest int64) {
+			before := len(started())
+			s.Read(chunk)
+			for _, fetched := range started()[before:] {
+				n, furthest = n+1, max(furthest, fetched-chunk)
+			}
+			return n, furthest
+		}
+		scan := func(from int64, when string) {
+			for chunk := range int64(200) {
+				read(from + chunk)
+			}
+			if n, furthest := read(from + 200); n != 1 || furthest != reach {
+				t.Errorf("%s, a scan fetches %d chunks, up to %d ahead", when, n, furthest)
+			}
+		}
+
+		if _, furthest := read(1000); furthest < 1 || furthest > 2 {
+			t.Errorf("the first read fetches %d ahead", furthest)
+		}
+		scan(1001, "at first")
+		for i := range int64(600) {
+			read(10_000 + 100*i)
+		}
+		if n, _ := read(5000); n != 0 {
+			t.Errorf("among scattered reads, one fetches %d chunks", n)
+		}
+		scan(1_000_000, "after scattered reads")
+		s.Offer([]Hint{{Chunk: 7000}})
+		if n, _ := read(7000); n != 0 {
+			t.Errorf("a read that a hint foretold fetches %d chunks", n)
 		}
 	})
 }
 
 func TestSchedulerGivesWay(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := NewScheduler()
+		s := NewScheduler(Options{})
 		s.Offer([]Hint{{Chunk: 1}, {Chunk: 2}, {Chunk: 3}, {Chunk: 4}, {Chunk: 5}})
 		started := running(t, s, 2)
 		expect := func(n int, when string) {

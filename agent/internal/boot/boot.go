@@ -35,7 +35,6 @@ type Boot struct {
 	node     Node
 	manifest *image.Manifest
 	began    time.Time
-	since    time.Time // what the node had before then is warm
 
 	// These are nil with prefetch off.
 	scheduler *prefetch.Scheduler
@@ -46,23 +45,27 @@ type Boot struct {
 	running sync.WaitGroup
 	over    atomic.Bool
 
-	mu      sync.Mutex
-	read    map[int64]struct{}
-	figures pool.Boot
+	mu    sync.Mutex
+	read  map[int64]struct{}
+	tally tally
 }
 
 // Start begins a boot. Its clock runs from began, and since is when its rollout reached the node.
 func Start(node Node, spec pool.VolumeSpec, manifest *image.Manifest, began, since time.Time) *Boot {
 	ctx, stop := context.WithTimeout(context.Background(), timeLimit)
-	b := &Boot{node: node, manifest: manifest, began: began, since: since, stop: stop, read: map[int64]struct{}{}}
+	b := &Boot{node: node, manifest: manifest, began: began, tally: tally{since: since}, stop: stop, read: map[int64]struct{}{}}
 	context.AfterFunc(ctx, func() { b.over.Store(true) })
 	if !spec.Prefetch.Enabled {
 		return b
 	}
 
+	options := prefetch.Options{ReadAhead: spec.Prefetch.ReadAhead}
+	if spec.Prefetch.Order == pool.MostAccessed {
+		options.Order = prefetch.MostAccessed
+	}
 	state := node.Members.State()
 	key := profiles.Key(state, spec.Image, spec.Namespace, spec.Prefetch.Profile)
-	b.scheduler = prefetch.NewScheduler()
+	b.scheduler = prefetch.NewScheduler(options)
 	follower := node.Views.Follow(key, prefetch.Threshold(spec.Prefetch.ThresholdPercent), b.scheduler.Offer)
 	b.hints = follower
 	b.recorder = newRecorder(node.Members, follower, profiles.Owners(state, key))
@@ -81,27 +84,27 @@ func (b *Boot) Over() bool { return b.over.Load() }
 // merely prefetched would let the profile confirm itself.
 func (b *Boot) Read(ctx context.Context, index int64, digest image.Digest) ([]byte, error) {
 	first := b.firstRead(index)
-	if first && b.scheduler != nil {
-		b.scheduler.Skip(index)
-		b.recorder.add(index)
+	var asked time.Time
+	if first {
+		asked = time.Now()
+		if b.scheduler != nil {
+			b.recorder.add(index, b.scheduler.Read(index))
+		}
 	}
 
 	plain, ok := b.node.Fetcher.InMemory(digest)
-	var waited time.Duration
 	if !ok {
 		// Waiting for a chunk that is on its way adds no work, so the prefetcher need not give way to that.
 		if b.scheduler != nil && !b.node.Fetcher.Underway(digest) {
 			defer b.scheduler.Yield()()
 		}
-		asked := time.Now()
 		var err error
 		if plain, err = b.node.Fetcher.Get(ctx, digest, b.hints); err != nil {
 			return nil, err
 		}
-		waited = time.Since(asked)
 	}
 	if first {
-		b.count(digest, waited)
+		b.count(digest, asked)
 	}
 	return plain, nil
 }
@@ -116,24 +119,11 @@ func (b *Boot) firstRead(index int64) bool {
 	return true
 }
 
-// count books the instance's first read of a chunk. A prefetch is credited to the first instance on the node that
-// reads its chunk: without prefetch, that one would have fetched it for the others.
-func (b *Boot) count(digest image.Digest, waited time.Duration) {
+func (b *Boot) count(digest image.Digest, asked time.Time) {
 	arrival, first := b.node.Fetcher.Claim(digest)
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	switch {
-	case arrival.At.Before(b.since):
-		b.figures.Local++
-		b.figures.Warm++
-	case first && arrival.Prefetched:
-		b.figures.Hits++
-		b.figures.Avoided += max(0, arrival.Cost-waited)
-	case first && arrival.Remote:
-		b.figures.OnDemand++
-	default:
-		b.figures.Local++
-	}
+	b.tally.count(arrival, first, asked, time.Now())
 }
 
 func (b *Boot) prefetch(ctx context.Context, index int64) {
@@ -146,7 +136,7 @@ func (b *Boot) prefetch(ctx context.Context, index int64) {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.figures.Prefetched++
+	b.tally.figures.Prefetched++
 }
 
 // End stops the clock, and returns the boot's figures once the profile has had the last of its accesses.
@@ -158,8 +148,5 @@ func (b *Boot) End() pool.Boot {
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.figures.Duration == 0 {
-		b.figures.Duration = duration
-	}
-	return b.figures
+	return b.tally.end(duration)
 }

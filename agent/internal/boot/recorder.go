@@ -14,7 +14,8 @@ import (
 
 const (
 	// An instance talks to the keeper that it takes hints from at most once in briskPace, and to the others once in
-	// slowPace. While it reads nothing new, the pauses between asking for hints grow from the one to the other.
+	// slowPace. While it gets no new hints and reads only what was hinted, its pauses grow from the one to the other,
+	// so a fleet that follows a known profile leaves the keeper in peace.
 	briskPace = 10 * time.Millisecond
 	slowPace  = 500 * time.Millisecond
 
@@ -48,14 +49,16 @@ func newRecorder(m *members.Members, hints fetch.Hints, nodes []string) *recorde
 	return r
 }
 
-func (r *recorder) add(chunk int64) {
+func (r *recorder) add(chunk int64, hinted bool) {
 	r.mu.Lock()
 	if len(r.accesses) == 0 {
 		r.first = time.Now()
 	}
 	r.accesses = append(r.accesses, prefetch.Access{Chunk: chunk, At: time.Since(r.first)})
 	r.mu.Unlock()
-
+	if hinted {
+		return
+	}
 	for _, k := range r.keepers {
 		select {
 		case k.news <- struct{}{}:
@@ -70,7 +73,7 @@ func (r *recorder) run(ctx context.Context) {
 	for _, k := range r.keepers {
 		loops.Go(func() {
 			r.follow(ctx, k)
-			r.exchange(ctx, k, false)
+			r.exchange(ctx, k, false, true)
 		})
 	}
 	loops.Wait()
@@ -79,7 +82,7 @@ func (r *recorder) run(ctx context.Context) {
 func (r *recorder) follow(ctx context.Context, k *keeper) {
 	for idle := briskPace; ctx.Err() == nil; {
 		source := r.source() == k
-		progress := r.exchange(ctx, k, source || k.failing.Load())
+		progress := r.exchange(ctx, k, source || k.failing.Load(), false)
 		if !source || k.failing.Load() {
 			pause(ctx, slowPace, nil)
 			continue
@@ -102,13 +105,14 @@ func (r *recorder) source() *keeper {
 	return nil
 }
 
-// exchange sends a keeper what it lacks, and reports whether either side had news. A call is not cut short when ctx
+// exchange sends a keeper what it lacks, and reports whether that brought hints. A call is not cut short when ctx
 // ends, since its accesses would then be sent twice.
-func (r *recorder) exchange(ctx context.Context, k *keeper, wantHints bool) bool {
+func (r *recorder) exchange(ctx context.Context, k *keeper, wantHints, last bool) bool {
 	r.mu.Lock()
-	batch := prefetch.Batch{First: k.sent == 0, Accesses: r.accesses[k.sent:]}
+	begun := len(r.accesses) > 0
+	batch := prefetch.Batch{First: begun && k.sent == 0, Last: begun && last, Accesses: r.accesses[k.sent:]}
 	r.mu.Unlock()
-	if len(batch.Accesses) == 0 && !wantHints {
+	if len(batch.Accesses) == 0 && !wantHints && !batch.Last {
 		return false
 	}
 
@@ -123,7 +127,7 @@ func (r *recorder) exchange(ctx context.Context, k *keeper, wantHints bool) bool
 	}
 	k.sent += len(batch.Accesses)
 	r.hints.Merge(update)
-	return len(batch.Accesses)+len(update.Hints) > 0
+	return len(update.Hints) > 0
 }
 
 // pause waits for d, or less if ctx ends or something arrives on news.

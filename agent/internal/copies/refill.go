@@ -23,7 +23,7 @@ func Refill(ctx context.Context, node string, layout pool.Layout, root image.Dig
 	err := Walk(ctx, root, f, func(_ int64, digest image.Digest) error {
 		if slices.Contains(layout.Owners(digest.Key()), node) && !s.Has(digest) {
 			refills.Go(func() error {
-				_, stored, err := f.Copy(ctx, digest)
+				stored, err := f.Stored(ctx, digest)
 				if err != nil {
 					return err
 				}
@@ -37,10 +37,7 @@ func Refill(ctx context.Context, node string, layout pool.Layout, root image.Dig
 
 // Walk visits every page and chunk of an image, as image.Manifest.Walk does, and leaves the caches as they are.
 func Walk(ctx context.Context, root image.Digest, f *fetch.Fetcher, visit func(index int64, digest image.Digest) error) error {
-	manifest, err := image.OpenManifest(ctx, root, func(ctx context.Context, digest image.Digest) ([]byte, error) {
-		plain, _, err := f.Copy(ctx, digest)
-		return plain, err
-	})
+	manifest, err := image.OpenManifest(ctx, root, f.Plain)
 	if err != nil {
 		return err
 	}

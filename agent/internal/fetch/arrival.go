@@ -13,11 +13,20 @@ const arrivalLimit = 1 << 16
 // Arrival says how a chunk came into the node's caches.
 type Arrival struct {
 	At time.Time
-	// Cost is how long a demand read of it took, or would have.
-	Cost time.Duration
+	Cost
 	// Remote is false for a copy placed on this node.
 	Remote     bool
 	Prefetched bool
+}
+
+// Cost is what a demand read of a chunk takes, judged by its fetch.
+type Cost struct {
+	// Seen is the time as things were, when the chunk may have been in a peer's memory.
+	Seen time.Duration
+	// Cold is the time for the first in the fleet to ask, who waits for the disk.
+	Cold time.Duration
+
+	disk time.Duration
 }
 
 type arrival struct {
@@ -25,9 +34,10 @@ type arrival struct {
 	claimed atomic.Bool
 }
 
-// Claim returns how a chunk arrived, and whether the caller is the first to read it since. It returns the zero
-// Arrival for a chunk that arrived too long ago.
+// Claim notes a read of a chunk. It returns how the chunk arrived, and whether the caller is the first to read it since.
+// It returns the zero Arrival for a chunk that arrived too long ago.
 func (f *Fetcher) Claim(digest image.Digest) (_ Arrival, first bool) {
+	f.cache.Touch(digest)
 	a, ok := f.arrivals.Get(digest)
 	if !ok {
 		return Arrival{}, false

@@ -28,17 +28,30 @@ type Hints interface {
 	Merge(prefetch.Update)
 }
 
+// Config says where a Fetcher looks.
+type Config struct {
+	Store   *store.Store
+	Cache   *store.Cache
+	Members *members.Members
+	// Decode is image.Decode if it is nil.
+	Decode func(image.Digest, []byte) ([]byte, error)
+	Log    *slog.Logger
+}
+
 // Fetcher is safe for concurrent use. The plain chunks that it returns are shared and read-only.
 type Fetcher struct {
 	store   *store.Store
 	cache   *store.Cache
 	members *members.Members
+	decode  func(image.Digest, []byte) ([]byte, error)
 	log     *slog.Logger
 
 	memory     *lru.Cache[[]byte]
 	arrivals   *lru.Cache[*arrival]
 	background *semaphore.Weighted
 	fetched    atomic.Int64
+	latency    latency
+	calls      atomic.Int64 // for chunks, under way
 	running    sync.WaitGroup
 
 	mu      sync.Mutex
@@ -46,9 +59,12 @@ type Fetcher struct {
 }
 
 // New returns a fetcher that keeps nothing in memory until Resize is called.
-func New(s *store.Store, cache *store.Cache, m *members.Members, log *slog.Logger) *Fetcher {
+func New(c Config) *Fetcher {
+	if c.Decode == nil {
+		c.Decode = image.Decode
+	}
 	return &Fetcher{
-		store: s, cache: cache, members: m, log: log,
+		store: c.Store, cache: c.Cache, members: c.Members, decode: c.Decode, log: c.Log,
 		memory:     lru.New[[]byte](0),
 		arrivals:   lru.New[*arrival](arrivalLimit),
 		background: semaphore.NewWeighted(backgroundLimit),
@@ -70,7 +86,7 @@ func (f *Fetcher) Get(ctx context.Context, digest image.Digest, hints Hints) ([]
 	if plain, ok := f.memory.Get(digest); ok {
 		return plain, nil
 	}
-	fl, _ := f.board(ctx, digest, false, hints)
+	fl, _ := f.board(ctx, digest, peer.Demand, hints)
 	return f.await(ctx, fl)
 }
 
@@ -96,9 +112,22 @@ func (f *Fetcher) Prefetch(ctx context.Context, digest image.Digest, hints Hints
 	if _, ok := f.memory.Get(digest); ok {
 		return false
 	}
-	fl, first := f.board(ctx, digest, true, hints)
+	fl, first := f.board(ctx, digest, peer.Prefetch, hints)
 	_, err := f.await(ctx, fl)
 	return err == nil && first && !fl.cached
+}
+
+// Plain returns a chunk for the pool's own upkeep: in the background, leaving the caches as they are, and asking each
+// node only once. It is an image.GetFunc.
+func (f *Fetcher) Plain(ctx context.Context, digest image.Digest) ([]byte, error) {
+	got, err := f.round(ctx, newErrand(digest, peer.Upkeep, nil))
+	return got.plain, err
+}
+
+// Stored is Plain for the chunk's stored form, which it has verified.
+func (f *Fetcher) Stored(ctx context.Context, digest image.Digest) ([]byte, error) {
+	got, err := f.round(ctx, newErrand(digest, peer.Upkeep, nil))
+	return got.stored, err
 }
 
 // Forget drops a chunk from every cache of the node. A placed copy stays on disk.

@@ -2,7 +2,6 @@ package fetch
 
 import (
 	"context"
-	"sync/atomic"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
@@ -12,45 +11,43 @@ import (
 // flight is the one fetch that all concurrent misses for a chunk wait for. It outlives the caller that started it,
 // and is called off when nobody waits any more.
 type flight struct {
-	errand
+	*errand
 	cancel  context.CancelFunc
 	waiters int // guarded by Fetcher.mu
 
-	done   chan struct{}
-	plain  []byte
-	cached bool // it came from the node cache
+	done chan struct{}
+	found
+	cached bool // it came from the node's caches
 	err    error
 }
 
-// errand is a search for a chunk.
-type errand struct {
-	digest     image.Digest
-	hints      Hints
-	background atomic.Bool
-	asking     atomic.Pointer[string] // the node whose answer is awaited
-}
-
 // board joins the chunk's flight, or starts it and reports so. The caller must await it.
-func (f *Fetcher) board(ctx context.Context, digest image.Digest, background bool, hints Hints) (fl *flight, first bool) {
+func (f *Fetcher) board(ctx context.Context, digest image.Digest, priority peer.Priority, hints Hints) (fl *flight, first bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if fl = f.flights[digest]; fl != nil {
-		fl.waiters++
-		if !background && fl.background.Swap(false) {
-			f.running.Go(func() { f.hurry(ctx, fl) })
-		}
+	if fl = f.join(digest, priority); fl != nil {
 		return fl, false
 	}
 
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	fl = &flight{errand: errand{digest: digest, hints: hints}, cancel: cancel, waiters: 1, done: make(chan struct{})}
-	fl.background.Store(background)
+	fl = &flight{errand: newErrand(digest, priority, hints), cancel: cancel, waiters: 1, done: make(chan struct{})}
 	f.flights[digest] = fl
 	f.running.Go(func() {
 		defer cancel()
-		f.fly(ctx, fl, background)
+		f.fly(ctx, fl)
 	})
 	return fl, true
+}
+
+// join returns the chunk's flight, which the caller must await, or nil. The caller holds mu.
+func (f *Fetcher) join(digest image.Digest, priority peer.Priority) *flight {
+	fl := f.flights[digest]
+	if fl != nil {
+		if fl.waiters++; priority == peer.Demand {
+			fl.hurry()
+		}
+	}
+	return fl
 }
 
 func (f *Fetcher) await(ctx context.Context, fl *flight) ([]byte, error) {
@@ -75,37 +72,25 @@ func (f *Fetcher) retire(fl *flight) {
 	}
 }
 
-// hurry tells the node that is being asked that an instance now waits. If the word is lost, only time is.
-func (f *Fetcher) hurry(ctx context.Context, fl *flight) {
-	if node := fl.asking.Load(); node != nil {
-		_ = f.members.Call(ctx, *node, answerTimeout, func(ctx context.Context, p peer.Peer) error {
-			return p.HurryChunk(ctx, fl.digest)
-		})
-	}
-}
-
-func (f *Fetcher) fly(ctx context.Context, fl *flight, prefetched bool) {
-	var got found
+func (f *Fetcher) fly(ctx context.Context, fl *flight) {
 	if fl.plain, fl.cached = f.fromCaches(fl.digest); !fl.cached {
-		began := time.Now()
-		if got, fl.err = f.search(ctx, &fl.errand); fl.err == nil {
-			fl.plain = got.plain
+		if fl.found, fl.err = f.search(ctx, fl); fl.err == nil {
 			f.arrivals.Add(fl.digest, &arrival{Arrival: Arrival{
-				At: time.Now(), Cost: time.Since(began) - got.queued, Remote: got.remote, Prefetched: prefetched,
+				At: time.Now(), Cost: fl.cost, Remote: fl.remote, Prefetched: fl.began == peer.Prefetch,
 			}}, 1)
 		}
 	}
 	if fl.err == nil {
 		f.memory.Add(fl.digest, fl.plain, int64(len(fl.plain)))
 	}
-	if got.remote {
-		f.fetched.Add(int64(len(got.stored)))
+	if fl.remote {
+		f.fetched.Add(int64(len(fl.stored)))
 	}
 	close(fl.done)
 
 	// Nobody waits for the disk. Meanwhile the finished flight answers those whom memory cannot.
-	if got.remote {
-		if err := f.cache.Put(fl.digest, got.stored); err != nil {
+	if fl.remote {
+		if err := f.cache.Put(fl.digest, fl.stored); err != nil {
 			f.log.Warn("Could not write to the node cache", "chunk", fl.digest, "error", err)
 		}
 	}
@@ -122,6 +107,37 @@ func (f *Fetcher) fromCaches(digest image.Digest) ([]byte, bool) {
 	if !ok {
 		return nil, false
 	}
-	plain, err := image.Decode(digest, stored)
+	plain, err := f.decode(digest, stored)
 	return plain, err == nil
+}
+
+// Hurry says that an instance on another node waits for a chunk that this one is prefetching.
+func (f *Fetcher) Hurry(digest image.Digest) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if fl := f.flights[digest]; fl != nil {
+		fl.hurry()
+	}
+}
+
+// Relay gives another node a chunk that this one has cached or is fetching. It starts no fetch.
+func (f *Fetcher) Relay(ctx context.Context, digest image.Digest, priority peer.Priority) (reply peer.ChunkReply, _ error) {
+	f.mu.Lock()
+	fl := f.join(digest, priority)
+	f.mu.Unlock()
+	if fl != nil {
+		if _, err := f.await(ctx, fl); err == nil {
+			reply.Stored = fl.stored
+		}
+	}
+	if reply.Stored == nil {
+		var ok bool
+		if reply.Stored, ok = f.cache.Get(digest); !ok {
+			return reply, peer.ErrNotFound
+		}
+	}
+	if a, ok := f.arrivals.Get(digest); ok {
+		reply.Disk = a.disk
+	}
+	return reply, nil
 }

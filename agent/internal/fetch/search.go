@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/members"
@@ -12,103 +13,107 @@ import (
 )
 
 const (
-	// answerTimeout is how long one peer is given before the next is asked.
-	answerTimeout = 5 * time.Second
 	// patience is how long a read waits while a node that may hold the chunk is out of reach. It outlasts an agent's
 	// restart, since one I/O error is enough to stop a guest.
 	patience = 2 * time.Minute
+	// backgroundHedge is how long a prefetch waits for one copy before it asks for another as well.
+	backgroundHedge = time.Second
 )
 
 // ErrLost means that every node answered, and none has a sound copy of the chunk.
 var ErrLost = errors.New("no node of the pool has a sound copy")
 
-// found is a verified chunk.
-type found struct {
-	plain, stored []byte
-	remote        bool
-	queued        time.Duration
-}
-
-// Copy returns a chunk in both forms for the pool's own upkeep: in the background, leaving the caches as they are,
-// and asking each node only once.
-func (f *Fetcher) Copy(ctx context.Context, digest image.Digest) (plain, stored []byte, err error) {
-	e := errand{digest: digest}
-	e.background.Store(true)
-	got, err := f.round(ctx, &e)
-	return got.plain, got.stored, err
-}
-
 // search asks round after round while a node is out of reach. Nobody waits for a prefetch, so that gets one round.
-func (f *Fetcher) search(ctx context.Context, e *errand) (got found, err error) {
+func (f *Fetcher) search(ctx context.Context, fl *flight) (got found, err error) {
 	err = members.Retry(ctx, patience, func() (bool, error) {
-		got, err = f.round(ctx, e)
-		return errors.Is(err, ErrLost) || !f.awaited(e), err
+		got, err = f.round(ctx, fl.errand)
+		return errors.Is(err, ErrLost) || err != nil && !f.awaited(fl), err
 	})
 	return got, err
 }
 
-// awaited reports whether an instance waits for the errand. If none does, none can join it afterwards, so a failed
+// awaited reports whether an instance waits for the flight. If none does, none can join it afterwards, so a failed
 // prefetch never becomes a failed read.
-func (f *Fetcher) awaited(e *errand) bool {
+func (f *Fetcher) awaited(fl *flight) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if fl := f.flights[e.digest]; e.background.Load() && fl != nil && &fl.errand == e {
+	if fl.priority() != peer.Demand {
 		f.retire(fl)
+		return false
 	}
-	return !e.background.Load()
+	return true
 }
 
-// round tries the node's own store, and then each peer.
-func (f *Fetcher) round(ctx context.Context, e *errand) (found, error) {
-	cause := ErrLost
-	if f.store.Has(e.digest) {
-		got, err := f.ask(ctx, e, f.members.Self())
-		if err == nil {
-			return got, nil
-		}
-		if errors.Is(err, image.ErrCorrupt) {
-			err = errors.Join(err, f.store.Reject(e.digest))
-		}
-		f.log.Debug("Could not read the node's own copy", "chunk", e.digest, "error", err)
-		if errors.Is(err, context.DeadlineExceeded) {
-			cause = err
+// sources yields the node itself if it has a copy, and then each peer.
+func (f *Fetcher) sources(digest image.Digest) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		if !f.store.Has(digest) || yield(f.members.Self()) {
+			f.members.Holders(digest.Key())(yield)
 		}
 	}
-	for node := range f.members.Holders(e.digest.Key()) {
-		got, err := f.ask(ctx, e, node)
-		switch {
-		case err == nil:
-			got.remote = true
-			return got, nil
-		case ctx.Err() != nil:
+}
+
+// round asks each source in turn until one has the chunk. While one is slow to answer, the next copy is asked for as
+// well, and the first to arrive wins.
+func (f *Fetcher) round(ctx context.Context, e *errand) (found, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	next, stop := iter.Pull(f.sources(e.digest))
+	defer stop()
+
+	type answer struct {
+		found
+		err error
+	}
+	answers, asked, open := make(chan answer), 0, 0
+	askNext := func() {
+		node, ok := next()
+		if !ok {
+			return
+		}
+		route := peer.Direct
+		if asked == 0 && e.began != peer.Upkeep && node != f.members.Self() {
+			route = peer.OrRelay
+		}
+		asked, open = asked+1, open+1
+		f.running.Go(func() {
+			got, err := f.ask(ctx, e, node, route)
+			select {
+			case answers <- answer{got, err}:
+			case <-ctx.Done():
+			}
+		})
+	}
+
+	began, urgent, cause := time.Now(), e.urgent.Done(), ErrLost
+	hedge := time.NewTimer(backgroundHedge)
+	defer hedge.Stop()
+	for askNext(); open > 0; {
+		select {
+		case a := <-answers:
+			if a.err == nil {
+				if e.began == peer.Demand {
+					f.latency.observe(time.Since(began))
+				}
+				return a.found, nil
+			}
+			if !errors.Is(a.err, peer.ErrNotFound) && !errors.Is(a.err, image.ErrCorrupt) {
+				cause = a.err
+			}
+			if open--; open == 0 {
+				askNext()
+			}
+		case <-urgent:
+			urgent = nil
+			hedge.Reset(f.latency.slow())
+		case <-hedge.C:
+			if e.began != peer.Upkeep && asked < f.members.State().Layout.Copies {
+				askNext()
+				hedge.Reset(backgroundHedge)
+			}
+		case <-ctx.Done():
 			return found{}, ctx.Err()
-		case errors.Is(err, image.ErrCorrupt):
-			f.log.Warn("A peer sent a damaged chunk", "chunk", e.digest, "peer", node)
-		case !errors.Is(err, peer.ErrNotFound):
-			f.members.Suspect(node)
-			cause = err
 		}
 	}
 	return found{}, fmt.Errorf("reading chunk %s: %w", e.digest, cause)
-}
-
-func (f *Fetcher) ask(ctx context.Context, e *errand, node string) (got found, err error) {
-	e.asking.Store(&node)
-	request := peer.ChunkRequest{Digest: e.digest, Background: e.background.Load()}
-	if e.hints != nil {
-		request.Interest = e.hints.Interest()
-	}
-	err = f.members.Call(ctx, node, answerTimeout, func(ctx context.Context, p peer.Peer) error {
-		reply, err := p.GetChunk(ctx, request)
-		if err != nil {
-			return err
-		}
-		if e.hints != nil {
-			e.hints.Merge(reply.Update)
-		}
-		got = found{stored: reply.Stored, queued: reply.Queued}
-		got.plain, err = image.Decode(e.digest, reply.Stored)
-		return err
-	})
-	return got, err
 }

@@ -84,7 +84,7 @@ func (m *Members) Holders(key uint64) iter.Seq[string] {
 			for _, node := range nodes {
 				switch {
 				case seen[node]:
-				case m.suspected(node):
+				case m.Suspected(node):
 					suspects = append(suspects, node)
 				case !yield(node):
 					return false
@@ -111,7 +111,8 @@ func (m *Members) Suspect(node string) {
 	m.suspects[node] = time.Now().Add(jitter(suspicion))
 }
 
-func (m *Members) suspected(node string) bool {
+// Suspected reports whether a node has recently failed to answer.
+func (m *Members) Suspected(node string) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return time.Now().Before(m.suspects[node])

@@ -1,31 +1,37 @@
 package profiles
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
 	"path"
+	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/internal/record"
 	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
 
 // file is a profile on disk, as JSON. It is named by the digest of its key, which keeps users' names out of paths.
 type file struct {
 	Key     peer.ProfileKey `json:"key"`
+	Used    time.Time       `json:"used"`
 	Profile []byte          `json:"profile"`
 }
 
-// Open reads the profiles in a folder of the file system.
-func Open(fs disk.FS, dir string, m *members.Members, log *slog.Logger) (*Keeper, error) {
+// Open reads the profiles in a folder of the file system. pages reads manifests.
+func Open(fs disk.FS, dir string, m *members.Members, pages image.GetFunc, log *slog.Logger) (*Keeper, error) {
 	k := &Keeper{
-		fs: fs, dir: dir, members: m, log: log, saving: make(chan struct{}, 1),
+		fs: fs, dir: dir, members: m, pages: pages, log: log, saving: make(chan struct{}, 1),
 		profiles: map[peer.ProfileKey]*prefetch.Profile{}, changed: map[peer.ProfileKey]struct{}{},
+		used: map[peer.ProfileKey]time.Time{}, heirs: map[peer.ProfileKey]chan struct{}{},
 	}
+	k.life, k.stop = context.WithCancel(context.Background())
 	if err := fs.MkdirAll(dir); err != nil {
 		return nil, err
 	}
@@ -53,9 +59,16 @@ func (k *Keeper) load(name string) error {
 	}
 	profile, err := prefetch.ParseProfile(stored.Profile)
 	if err == nil {
-		k.profiles[stored.Key] = profile
+		k.profiles[stored.Key], k.used[stored.Key] = profile, stored.Used
 	}
 	return err
+}
+
+// Close stops the keeper's work and saves the profiles. No call may be under way.
+func (k *Keeper) Close() error {
+	k.stop()
+	k.searches.Wait()
+	return k.Save()
 }
 
 // Save brings the files up to date.
@@ -81,7 +94,7 @@ func (k *Keeper) Save() error {
 
 func (k *Keeper) save(key peer.ProfileKey) error {
 	k.mu.Lock()
-	profile := k.profiles[key]
+	profile, used := k.profiles[key], k.used[key]
 	k.mu.Unlock()
 	if profile == nil {
 		if err := k.fs.Remove(k.name(key)); err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -93,5 +106,5 @@ func (k *Keeper) save(key peer.ProfileKey) error {
 	if err != nil {
 		return err
 	}
-	return record.Write(k.fs, k.name(key), file{Key: key, Profile: encoded})
+	return record.Write(k.fs, k.name(key), file{Key: key, Used: used, Profile: encoded})
 }

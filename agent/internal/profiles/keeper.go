@@ -31,12 +31,19 @@ type Keeper struct {
 	fs      disk.FS
 	dir     string
 	members *members.Members
+	pages   image.GetFunc
 	log     *slog.Logger
 	saving  chan struct{} // held by Save
 
+	life     context.Context
+	stop     context.CancelFunc
+	searches sync.WaitGroup
+
 	mu       sync.Mutex
 	profiles map[peer.ProfileKey]*prefetch.Profile
-	changed  map[peer.ProfileKey]struct{} // since the last Save; a key without a profile was dropped
+	changed  map[peer.ProfileKey]struct{}      // since the last Save; a key without a profile was dropped
+	used     map[peer.ProfileKey]time.Time     // when an instance last recorded
+	heirs    map[peer.ProfileKey]chan struct{} // closed when the search for an inheritance is over
 }
 
 // Key returns the key under which an instance uses a profile now.
@@ -55,9 +62,10 @@ func generationOf(state *pool.State, digest image.Digest) (generation int64, kno
 	return generation, known
 }
 
-// Owners returns the nodes that keep a profile.
+// Owners returns the nodes that keep a profile. They are the same for every image, so that a new version of an image
+// finds the profile of the old.
 func Owners(state *pool.State, key peer.ProfileKey) []string {
-	return state.Layout.Owners(digestOf(key).Key())
+	return state.Layout.Owners(digestOf(familyOf(key)).Key())
 }
 
 func digestOf(key peer.ProfileKey) image.Digest {
@@ -71,18 +79,19 @@ func (k *Keeper) current(key peer.ProfileKey) bool {
 }
 
 // Record adds an instance's accesses to a profile, and answers with hints if they are wanted.
-func (k *Keeper) Record(request peer.RecordRequest) (prefetch.Update, error) {
+func (k *Keeper) Record(ctx context.Context, request peer.RecordRequest) (prefetch.Update, error) {
 	interest := request.Interest
 	if !k.current(interest.Key) {
 		return prefetch.Update{}, errOtherGeneration
 	}
-	if len(request.Batch.Accesses) > 0 {
+	k.inherit(ctx, interest.Key)
+	if len(request.Batch.Accesses) > 0 || request.Batch.Last {
 		k.mu.Lock()
 		if k.profiles[interest.Key] == nil {
 			k.profiles[interest.Key] = prefetch.NewProfile()
 		}
-		k.profiles[interest.Key].Record(request.Batch, interest.Threshold)
-		k.changed[interest.Key] = struct{}{}
+		k.profiles[interest.Key].Record(request.Batch, interest.Threshold, time.Now())
+		k.changed[interest.Key], k.used[interest.Key] = struct{}{}, time.Now()
 		k.mu.Unlock()
 	}
 	if !request.WantHints {
@@ -114,7 +123,7 @@ func (k *Keeper) Take(key peer.ProfileKey, encoded []byte) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if own := k.profiles[key]; own == nil || instances(offered) > instances(own) {
-		k.profiles[key], k.changed[key] = offered, struct{}{}
+		k.profiles[key], k.changed[key], k.used[key] = offered, struct{}{}, time.Now()
 	}
 	return nil
 }
@@ -179,5 +188,7 @@ func (k *Keeper) drop(key peer.ProfileKey) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	delete(k.profiles, key)
+	delete(k.used, key)
+	delete(k.heirs, key)
 	k.changed[key] = struct{}{}
 }
