@@ -60,6 +60,18 @@ bench-cache: ## Compare the node cache's policies; TRACES names the folder of th
 	go run ./agent/internal/evict/replay -traces "$$TRACES"
 	go test -run '^$$' -bench . ./agent/internal/evict
 
+# Which parts `make bench` runs, and how often. docs/benchmarks.md describes them.
+BENCH ?= fleet,volume,memory,open
+RUNS ?= 5
+COPY_RUNS ?= $(RUNS)
+
+.PHONY: bench
+bench: build debian-image ## Benchmark real processes beside QEMU and nbdkit; needs root
+	trace='$(PACELINE_DEBIAN)/boot.csv'; [[ $$trace -nt '$(PACELINE_DEBIAN)/recipe' ]] || \
+		{ go run ./hack/record -debian '$(PACELINE_DEBIAN)' -workload boot -o "$$trace.tmp"; mv "$$trace.tmp" "$$trace"; }
+	go build -o bin/bench ./test/bench
+	@bin/bench -paceline bin/paceline -debian '$(PACELINE_DEBIAN)' -parts '$(BENCH)' -runs '$(RUNS)' -copy-runs '$(COPY_RUNS)'
+
 .PHONY: lint verify generate generate-api generate-proto
 lint: bin/golangci-lint ## Run go vet, golangci-lint and shellcheck
 	go vet -tags e2e ./...
@@ -92,3 +104,13 @@ bin/protogen: hack/generate/go.mod hack/generate/protogen/main.go
 	go build -C hack/generate -o ../../$@ ./protogen
 bin/golangci-lint: hack/lint/go.mod
 	go build -C hack/lint -o ../../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+.PHONY: bench-fleet
+NODES ?= 120
+SEED ?= 1
+bench-fleet: bin/fleet.test ## Boot a simulated fleet in virtual time: TRACE=FILE NODES=120 SEED=1
+	@bin/fleet.test -test.timeout 0 -trace "$${TRACE:-}" -nodes '$(NODES)' -seeds '$(SEED)' $(FLEETFLAGS)
+
+.PHONY: bin/fleet.test
+bin/fleet.test:
+	@go test -c -o $@ ./test/fleet

@@ -1,0 +1,141 @@
+// Package fleet_test boots a fleet in virtual time: the production engine on modelled disks and links. It is a test
+// binary because only tests have virtual time. With -nodes it is the benchmark behind `make bench-fleet`, and prints a
+// line of JSON for each fleet; docs/performance.md has the definition.
+package fleet_test
+
+import (
+	"encoding/json"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/trace"
+)
+
+var (
+	traceFlag    = flag.String("trace", "", "replay this CSV `file` in place of the built-in boot; \"random\" gives each instance random reads of its own")
+	nodesFlag    = flag.String("nodes", "", "run the benchmark on fleets of these `sizes`, separated by commas")
+	seedsFlag    = flag.String("seeds", "1", "run each size with these `seeds`, separated by commas")
+	paperFlag    = flag.Bool("paper", false, "prefetch as the paper does: most accessed first, and no read-ahead")
+	timelineFlag = flag.Bool("timeline", false, "report when each chunk was read")
+)
+
+var (
+	scenarios []scenario
+	results   []result
+)
+
+func TestMain(m *testing.M) {
+	flag.Parse()
+	if *nodesFlag != "" {
+		if err := plan(); err != nil {
+			fmt.Fprintln(os.Stderr, "bench-fleet:", err)
+			os.Exit(2)
+		}
+	}
+
+	// Standard output is for the results alone.
+	stdout := os.Stdout
+	if len(scenarios) > 0 {
+		os.Stdout = os.Stderr
+	}
+	code := m.Run()
+	for _, r := range results {
+		if code == 0 && json.NewEncoder(stdout).Encode(r) != nil {
+			code = 1
+		}
+	}
+	os.Exit(code)
+}
+
+func plan() error {
+	sizes, err := numbers("NODES", *nodesFlag, 1, 5000)
+	if err != nil {
+		return err
+	}
+	seeds, err := numbers("SEED", *seedsFlag, 0, 1<<31)
+	if err != nil {
+		return err
+	}
+	requests, err := trace.DebianBoot()
+	if *traceFlag != "" && *traceFlag != "random" {
+		requests, err = trace.ReadFile(*traceFlag)
+	}
+	if err != nil {
+		return err
+	}
+
+	settings := pool.DefaultPrefetch()
+	if *paperFlag {
+		settings.Order, settings.ReadAhead = pool.MostAccessed, false
+	}
+	for _, nodes := range sizes {
+		for _, seed := range seeds {
+			s := scenario{nodes: nodes, seed: uint64(seed), traces: [][]trace.Request{requests}, prefetch: settings, timeline: *timelineFlag}
+			if *traceFlag == "random" {
+				s.traces = randomReads(3*nodes, s.seed)
+			}
+			scenarios = append(scenarios, s)
+		}
+	}
+	return nil
+}
+
+func numbers(name, list string, least, most int) (values []int, _ error) {
+	for word := range strings.SplitSeq(list, ",") {
+		n, err := strconv.Atoi(strings.TrimSpace(word))
+		if err != nil || n < least || n > most {
+			return nil, fmt.Errorf("%s takes whole numbers from %d to %d, not %q", name, least, most, word)
+		}
+		values = append(values, n)
+	}
+	return values, nil
+}
+
+// randomReads returns traces that no prefetcher can predict, each of about as many chunks and as much think time as
+// a boot.
+func randomReads(count int, seed uint64) [][]trace.Request {
+	const reads, size, meanThink = 400, 4 << 10, 8 * time.Millisecond
+	random := rand.New(rand.NewPCG(seed, 1))
+	traces := make([][]trace.Request, count)
+	for i := range traces {
+		for range reads {
+			think := time.Duration(random.ExpFloat64() * float64(meanThink))
+			traces[i] = append(traces[i], trace.Request{Think: think, Op: trace.Read, Offset: random.Int64N(imageSize/size) * size, Bytes: size})
+		}
+	}
+	return traces
+}
+
+// TestFleet runs the benchmark if one was asked for. Otherwise it checks that a small fleet's figures hang together.
+func TestFleet(t *testing.T) {
+	for _, s := range scenarios {
+		r := simulate(t, s)
+		results = append(results, r)
+		fmt.Fprintf(os.Stderr, "simulated, %4d nodes, seed %d: floor %.2f s", r.Nodes, r.Seed, r.FloorSeconds)
+		for _, run := range r.Runs {
+			fmt.Fprintf(os.Stderr, ", %s %.2f s", run.Name, run.Seconds)
+		}
+		fmt.Fprintln(os.Stderr)
+	}
+	if len(scenarios) > 0 {
+		return
+	}
+
+	requests, err := trace.DebianBoot()
+	if err != nil {
+		t.Fatal(err)
+	}
+	r := simulate(t, scenario{nodes: 3, seed: 1, traces: [][]trace.Request{requests}, prefetch: pool.DefaultPrefetch()})
+	for _, run := range r.Runs {
+		if run.Seconds < r.FloorSeconds || run.Waste < 0 || run.Sent == 0 || (run.Hits > 0) == (run.Name == "on-demand") {
+			t.Errorf("with a floor of %.2f s: %+v", r.FloorSeconds, run)
+		}
+	}
+}

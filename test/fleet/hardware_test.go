@@ -1,0 +1,129 @@
+package fleet_test
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/image"
+	"github.com/paceline-io/paceline/pkg/prefetch"
+)
+
+// The hardware is that of the prefetching paper.
+const (
+	linkBytesPerSecond = 117.5e6
+	linkLatency        = 100 * time.Microsecond
+
+	// storedBytes is what disks and links are charged for a chunk, however small its stand-in is.
+	storedBytes = chunkSize / 3
+	// Every message pays for headers and its fixed fields, and for each hint or access in it. Both are rounded up.
+	messageBytes = 300
+	entryBytes   = 12
+)
+
+// drive returns the paper's disk, with a full chunk's transfer added to every access. That is right for a stand-in,
+// and overcharges manifest pages and the syncs of small files.
+func drive() (disk.Model, error) {
+	model, err := disk.ModelNamed("sata-2011")
+	if err == nil {
+		model.Rotation += storedBytes * time.Second / time.Duration(model.BytesPerSecond)
+	}
+	return model, err
+}
+
+// fabric is a switch with a full-duplex link to each node. Each direction of a link carries one message at a time, in
+// order of arrival, whatever its priority.
+type fabric struct {
+	peers peer.Memory
+
+	mu                 sync.Mutex
+	sending, receiving map[string]time.Time // busy until
+	chunks             int64                // sent over links
+}
+
+func newFabric() *fabric {
+	return &fabric{sending: map[string]time.Time{}, receiving: map[string]time.Time{}}
+}
+
+// carry returns when a message has arrived. One that is abandoned has used its links all the same.
+func (f *fabric) carry(ctx context.Context, from, to string, bytes int) error {
+	length := time.Duration(float64(messageBytes+bytes) / linkBytesPerSecond * float64(time.Second))
+	book := func(link map[string]time.Time, node string) (start time.Time) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if start = time.Now(); link[node].After(start) {
+			start = link[node]
+		}
+		link[node] = start.Add(length)
+		return start
+	}
+	// The first bit reaches the receiver's link one latency after it left the sender's.
+	time.Sleep(time.Until(book(f.sending, from).Add(linkLatency)))
+	time.Sleep(time.Until(book(f.receiving, to).Add(length)))
+	return ctx.Err()
+}
+
+// port is a node's end of the fabric.
+type port struct {
+	fabric *fabric
+	node   string
+}
+
+func (p port) Peer(node, address string) (peer.Peer, error) {
+	remote, err := p.fabric.peers.Peer(node, address)
+	return link{p, node, remote}, err
+}
+
+// link is a peer at the other end of the fabric.
+type link struct {
+	port
+	to     string
+	remote peer.Peer
+}
+
+// call carries a request there, and back a reply of the size that serve returns.
+func (l link) call(ctx context.Context, bytes int, serve func() (int, error)) error {
+	if err := l.fabric.carry(ctx, l.node, l.to, bytes); err != nil {
+		return err
+	}
+	bytes, err := serve()
+	if lost := l.fabric.carry(ctx, l.to, l.node, bytes); lost != nil {
+		return lost
+	}
+	return err
+}
+
+func (l link) GetChunk(ctx context.Context, request peer.ChunkRequest) (reply peer.ChunkReply, err error) {
+	err = l.call(ctx, 0, func() (bytes int, err error) {
+		if reply, err = l.remote.GetChunk(ctx, request); len(reply.Stored) > 0 {
+			bytes = storedBytes
+			l.fabric.mu.Lock()
+			l.fabric.chunks++
+			l.fabric.mu.Unlock()
+		}
+		return bytes + entryBytes*len(reply.Update.Hints), err
+	})
+	return reply, err
+}
+
+func (l link) HurryChunk(ctx context.Context, digest image.Digest) error {
+	return l.call(ctx, 0, func() (int, error) { return 0, l.remote.HurryChunk(ctx, digest) })
+}
+
+func (l link) PutChunk(ctx context.Context, digest image.Digest, stored []byte) error {
+	return l.call(ctx, storedBytes, func() (int, error) { return 0, l.remote.PutChunk(ctx, digest, stored) })
+}
+
+func (l link) Record(ctx context.Context, request peer.RecordRequest) (update prefetch.Update, err error) {
+	err = l.call(ctx, entryBytes*len(request.Batch.Accesses), func() (_ int, err error) {
+		update, err = l.remote.Record(ctx, request)
+		return entryBytes * len(update.Hints), err
+	})
+	return update, err
+}
+
+func (l link) PutProfile(ctx context.Context, key peer.ProfileKey, profile []byte) error {
+	return l.call(ctx, len(profile), func() (int, error) { return 0, l.remote.PutProfile(ctx, key, profile) })
+}

@@ -1,0 +1,108 @@
+package fleet_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/paceline-io/paceline/agent"
+	"github.com/paceline-io/paceline/agent/store"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// virtualPool is production agents on modelled hardware. It must live in a synctest bubble.
+type virtualPool struct {
+	state  pool.State
+	fabric *fabric
+	disks  []*disk.Disk
+	agents []*agent.Agent
+}
+
+func nodeName(node int) string { return fmt.Sprint("node-", node) }
+
+// startPool returns a pool that holds two copies of the image. It must be closed, after an error too.
+func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
+	p = &virtualPool{fabric: newFabric(), state: pool.State{
+		Settings: pool.DefaultSettings(), Addresses: map[string]string{},
+		Images: []pool.Image{{ID: "image", Digest: img.root}},
+	}}
+	capacities, stores := map[string]int64{}, map[string]*store.Store{}
+	for node := range nodes {
+		name, data := nodeName(node), disk.New(disk.NewMemory(), nil)
+		capacities[name], p.state.Addresses[name], p.disks = 1, name, append(p.disks, data)
+		if stores[name], err = store.Open(data, "chunks"); err != nil {
+			return p, err
+		}
+	}
+	if p.state.Layout, _, err = pool.NewLayout("pool").Next(capacities, 2); err != nil {
+		return p, err
+	}
+	for digest, stored := range img.stored {
+		for _, owner := range p.state.Layout.Owners(digest.Key()) {
+			if err := stores[owner].Put(digest, stored); err != nil {
+				return p, err
+			}
+		}
+	}
+
+	for node, data := range p.disks {
+		name := nodeName(node)
+		a, err := agent.Open(agent.Config{
+			Node: name, Data: data, WriteCache: disk.NewMemory(), Network: port{p.fabric, name},
+			Decode: img.decode, Log: slog.New(slog.DiscardHandler),
+		})
+		if err != nil {
+			return p, err
+		}
+		p.agents = append(p.agents, a)
+		p.fabric.peers.Listen(name, a.Peer())
+	}
+	return p, nil
+}
+
+// cool leaves nothing of the image in any node's memory or cache, and the pool at rest.
+func (p *virtualPool) cool(ctx context.Context) error {
+	model, err := drive()
+	if err != nil {
+		return err
+	}
+	for _, d := range p.disks {
+		d.SetModel(model, false)
+	}
+	p.state.Images = slices.Clone(p.state.Images)
+	p.state.Images[0].Reset.Caches++
+	for _, a := range p.agents {
+		if err := a.Apply(ctx, p.state); err != nil {
+			return err
+		}
+	}
+	busy := func(a *agent.Agent) bool {
+		report := a.Report()
+		return report.Images["image"] != p.state.Images[0].Reset || report.EpochReached != report.Epoch
+	}
+	for began := time.Now(); time.Since(began) < 3*time.Second || slices.ContainsFunc(p.agents, busy); time.Sleep(time.Second) {
+		if time.Since(began) > 10*time.Minute {
+			return errors.New("the pool does not come to rest")
+		}
+	}
+	for _, d := range p.disks {
+		d.SetModel(model, true) // with an empty page cache
+	}
+	p.fabric.mu.Lock()
+	defer p.fabric.mu.Unlock()
+	p.fabric.chunks = 0
+	return nil
+}
+
+func (p *virtualPool) close() error {
+	var errs []error
+	for node, a := range p.agents {
+		p.fabric.peers.Listen(nodeName(node), nil)
+		errs = append(errs, a.Close())
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,195 @@
+package fleet_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/trace"
+)
+
+// scenario is one fleet, with an instance on each node.
+type scenario struct {
+	nodes int
+	seed  uint64
+	// traces are dealt out to the instances in turn. Each run takes those after the run before.
+	traces   [][]trace.Request
+	prefetch pool.Prefetch
+	// timeline asks for the times at which chunks were read.
+	timeline bool
+}
+
+// result is the benchmark's JSON.
+type result struct {
+	Nodes           int     `json:"nodes"`
+	Seed            uint64  `json:"seed"`
+	FloorSeconds    float64 `json:"floorSeconds"`
+	OnDemandSeconds float64 `json:"onDemandSeconds"`
+	FirstSeconds    float64 `json:"firstSeconds"`
+	LearnedSeconds  float64 `json:"learnedSeconds"`
+	FirstWaste      float64 `json:"firstWaste"`
+	LearnedWaste    float64 `json:"learnedWaste"`
+	Runs            []run   `json:"runs"`
+}
+
+// run is one boot of the fleet from cold.
+type run struct {
+	Name    string  `json:"name"`
+	Seconds float64 `json:"seconds"`
+	// Waste is the chunks fetched and never read, divided by the chunks read.
+	Waste float64 `json:"waste"`
+	Hits  int64   `json:"hits"`
+	// Sent counts the chunks that crossed a link, twice where a hedged read brought two.
+	Sent int64 `json:"sent"`
+	// The speedups are those that status would show, with and without the on-demand run as its baseline.
+	MeasuredSpeedup  float64  `json:"measuredSpeedup"`
+	EstimatedSpeedup float64  `json:"estimatedSpeedup"`
+	Timeline         timeline `json:"timeline,omitempty"`
+
+	slowest time.Duration
+}
+
+// instance is the same in every run.
+type instance struct {
+	start    time.Duration
+	slowness float64
+}
+
+func simulate(t *testing.T, s scenario) (r result) {
+	t.Helper()
+	img, err := theImage()
+	if err != nil {
+		t.Fatal(err)
+	}
+	synctest.Test(t, func(t *testing.T) {
+		p, err := startPool(s.nodes, img)
+		if err == nil {
+			r, err = s.compare(t.Context(), p)
+		}
+		if err := errors.Join(err, p.close()); err != nil {
+			t.Fatal(err)
+		}
+	})
+	return r
+}
+
+func (s scenario) compare(ctx context.Context, p *virtualPool) (result, error) {
+	r := result{Nodes: s.nodes, Seed: s.seed, Runs: []run{{Name: "on-demand"}, {Name: "first"}, {Name: "learned"}}}
+	random := rand.New(rand.NewPCG(s.seed, 0))
+	instances := make([]instance, s.nodes)
+	for i := range instances {
+		instances[i] = instance{start: time.Duration(random.Int64N(int64(time.Second))), slowness: 0.9 + 0.4*random.Float64()}
+		var thinking time.Duration
+		for _, request := range s.traces[i%len(s.traces)] {
+			thinking += request.Think
+		}
+		r.FloorSeconds = max(r.FloorSeconds, instances[i].start.Seconds()+thinking.Seconds()*instances[i].slowness)
+	}
+
+	sums := make([]uint32, len(s.traces))
+	for i, requests := range s.traces {
+		var err error
+		if sums[i], err = trace.Replay(ctx, &instantDisk{}, requests, 0); err != nil {
+			return r, err
+		}
+	}
+	for i := range r.Runs {
+		f := fleet{scenario: s, pool: p, instances: instances, sums: sums, firstTrace: i * s.nodes, run: &r.Runs[i]}
+		f.prefetch.Enabled = i > 0
+		if err := f.rollOut(ctx); err != nil {
+			return r, fmt.Errorf("the %s run: %w", f.run.Name, err)
+		}
+		f.run.MeasuredSpeedup = float64(r.Runs[0].slowest) / float64(f.run.slowest)
+	}
+	r.OnDemandSeconds, r.FirstSeconds, r.LearnedSeconds = r.Runs[0].Seconds, r.Runs[1].Seconds, r.Runs[2].Seconds
+	r.FirstWaste, r.LearnedWaste = r.Runs[1].Waste, r.Runs[2].Waste
+	return r, nil
+}
+
+// fleet is a run in progress.
+type fleet struct {
+	scenario
+	pool       *virtualPool
+	instances  []instance
+	sums       []uint32
+	firstTrace int
+	run        *run
+}
+
+const volumeID = "volume"
+
+func (f *fleet) rollOut(ctx context.Context) error {
+	if err := f.pool.cool(ctx); err != nil {
+		return err
+	}
+	began := time.Now()
+	readyAt := make([]time.Duration, f.nodes)
+	disks := make([]*watchedDisk, f.nodes)
+	var boots errgroup.Group
+	for node, a := range f.pool.agents {
+		boots.Go(func() error {
+			time.Sleep(f.instances[node].start)
+			if err := a.CreateVolume(ctx, pool.VolumeSpec{ID: volumeID, Image: f.pool.state.Images[0].Digest, Prefetch: f.prefetch}); err != nil {
+				return err
+			}
+			volume, err := a.Volume(volumeID)
+			if err != nil {
+				return err
+			}
+			var disk trace.Disk = volume
+			if f.timeline {
+				disks[node] = &watchedDisk{Disk: volume, began: began, firstRead: map[int64]time.Duration{}}
+				disk = disks[node]
+			}
+			which := (f.firstTrace + node) % len(f.traces)
+			sum, err := trace.Replay(ctx, disk, f.traces[which], f.instances[node].slowness)
+			if err == nil && sum != f.sums[which] {
+				err = fmt.Errorf("instance %d read wrong bytes", node)
+			}
+			readyAt[node] = time.Since(began)
+			return errors.Join(err, a.VolumeReady(volumeID))
+		})
+	}
+	if err := boots.Wait(); err != nil {
+		return err
+	}
+	f.run.Seconds = slices.Max(readyAt).Seconds()
+	if f.timeline {
+		f.run.Timeline = timelineOf(disks)
+	}
+	return f.tearDown(ctx)
+}
+
+// tearDown adds up what the agents counted, and deletes the volumes.
+func (f *fleet) tearDown(ctx context.Context) error {
+	var boots []pool.Boot
+	var read, prefetched int64
+	for _, a := range f.pool.agents {
+		boot := *a.Report().Volumes[0].Boot
+		if boot.Warm > 0 {
+			return errors.New("a node was not cold")
+		}
+		boots = append(boots, boot)
+		read += boot.Hits + boot.OnDemand + boot.Local
+		prefetched += boot.Prefetched
+		f.run.Hits += boot.Hits
+		f.run.slowest = max(f.run.slowest, boot.Duration)
+		if err := a.DeleteVolume(ctx, volumeID); err != nil {
+			return err
+		}
+	}
+	f.run.Waste = float64(prefetched-f.run.Hits) / float64(max(1, read))
+	f.run.EstimatedSpeedup = float64(pool.EstimateOnDemand(boots)) / float64(f.run.slowest)
+	f.pool.fabric.mu.Lock()
+	defer f.pool.fabric.mu.Unlock()
+	f.run.Sent = f.pool.fabric.chunks
+	return nil
+}
