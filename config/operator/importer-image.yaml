@@ -1,0 +1,4 @@
+# Makes `images:` rewrite IMPORTER_IMAGE too, here and in every overlay.
+images:
+  - kind: Deployment
+    path: spec/template/spec/containers[]/env[]/value

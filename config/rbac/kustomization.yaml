@@ -1,0 +1,7 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - role.yaml # `make generate` writes it from the markers in controllers/
+  - operator.yaml
+  - agent.yaml
+  - users.yaml
