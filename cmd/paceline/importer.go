@@ -1,0 +1,91 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/pki"
+	"github.com/paceline-io/paceline/internal/upload"
+	"github.com/paceline-io/paceline/pkg/image/source"
+)
+
+type importer struct {
+	agents                    []string
+	secretDir, terminationLog string
+	source                    source.Options
+}
+
+func importerCommand() *cobra.Command {
+	var i importer
+	cmd := &cobra.Command{
+		Use:   "importer",
+		Short: "Import one DiskImage, in a Job that the operator makes",
+		Long: fmt.Sprintf("Import one DiskImage, in a Job that the operator makes.\n\n"+
+			"It exits with %d if the source has a fault that trying again cannot mend.", kube.ExitPermanent),
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			err := i.run(cmd.Context())
+			if fault, ok := errors.AsType[*source.Error](err); ok && fault.Permanent() {
+				cmd.PrintErrln("paceline:", err)
+				os.Exit(kube.ExitPermanent)
+			}
+			return err
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringSliceVar(&i.agents, "agents", nil, "send the image to the first of these `HOST:PORT` that answers")
+	flags.StringVar(&i.secretDir, "secret-dir", "", "`DIR` with the files url, ca.crt, tls.crt and tls.key")
+	flags.StringVar(&i.source.Checksum, "checksum", "", "refuse a source whose checksum is not `ALGORITHM:HEX`")
+	flags.StringVar(&i.source.ScratchDir, "scratch-dir", "", "download a qcow2 to `DIR`")
+	flags.StringVar(&i.terminationLog, "termination-log", "/dev/termination-log", "write the outcome as JSON to `FILE`")
+	cobra.CheckErr(errors.Join(cmd.MarkFlagRequired("agents"), cmd.MarkFlagRequired("secret-dir")))
+	return cmd
+}
+
+// run imports the image and writes the termination message.
+func (i importer) run(ctx context.Context) error {
+	result, err := i.send(ctx)
+	outcome := kube.Outcome{Warnings: result.Info.Warnings}
+	if err == nil {
+		slog.Info("Imported", "digest", result.Import.Digest, "format", result.Info.Format, "bytes", result.Info.Size)
+	} else {
+		outcome.Reason, outcome.Message = "UploadFailed", err.Error()
+		if fault, ok := errors.AsType[*source.Error](err); ok {
+			outcome.Reason = string(fault.Reason)
+		}
+	}
+	if err := os.WriteFile(i.terminationLog, outcome.Encode(), 0o600); err != nil {
+		slog.Warn("Could not write the termination message", "error", err)
+	}
+	return err
+}
+
+func (i importer) send(ctx context.Context) (upload.Result, error) {
+	secret := map[string][]byte{}
+	for _, key := range []string{kube.URLKey, kube.AuthorityKey, kube.CertificateKey, kube.PrivateKeyKey} {
+		var err error
+		if secret[key], err = fs.ReadFile(os.DirFS(i.secretDir), key); err != nil {
+			return upload.Result{}, fmt.Errorf("reading the Secret in %s: %w", i.secretDir, err)
+		}
+	}
+	var credentials pki.Credentials
+	err := credentials.Set(pki.Bundle{
+		Authority: secret[kube.AuthorityKey], Certificate: secret[kube.CertificateKey], Key: secret[kube.PrivateKeyKey],
+	})
+	if err != nil {
+		return upload.Result{}, err
+	}
+	src, err := source.OpenURL(ctx, string(secret[kube.URLKey]), i.source)
+	if err != nil {
+		return upload.Result{}, err
+	}
+	defer src.Close()
+	return upload.Send(ctx, i.agents, &credentials, src)
+}

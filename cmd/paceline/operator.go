@@ -1,0 +1,38 @@
+package main
+
+import (
+	"fmt"
+	"log/slog"
+
+	"github.com/go-logr/logr"
+	"github.com/spf13/cobra"
+	"k8s.io/klog/v2"
+	ctrl "sigs.k8s.io/controller-runtime"
+
+	"github.com/paceline-io/paceline/controllers"
+)
+
+func operatorCommand() *cobra.Command {
+	var options controllers.Options
+	cmd := &cobra.Command{
+		Use:   "operator",
+		Short: "Run the controllers of Paceline's resources",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctrl.SetLogger(logr.FromSlogHandler(slog.Default().Handler()))
+			klog.SetSlogLogger(slog.Default())
+			config, err := ctrl.GetConfig()
+			if err != nil {
+				return fmt.Errorf("finding the API server: %w", err)
+			}
+			return controllers.Run(cmd.Context(), config, options)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&options.Namespace, "namespace", "paceline-system", "keep placements, authorities and the lease in `NAMESPACE`")
+	flags.StringVar(&options.ImporterImage, "importer-image", "", "run import Jobs from the container `IMAGE`")
+	flags.BoolVar(&options.LeaderElection, "leader-elect", false, "act only while holding a lease, so that several operators can run")
+	flags.StringVar(&options.HealthAddress, "health-address", ":8081", "serve /healthz and /readyz at `ADDRESS`")
+	cobra.CheckErr(cmd.MarkFlagRequired("importer-image"))
+	return cmd
+}

@@ -1,0 +1,84 @@
+package controllers
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	appsv1 "k8s.io/api/apps/v1"
+	batchv1 "k8s.io/api/batch/v1"
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
+	"sigs.k8s.io/controller-runtime/pkg/cache"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/kube"
+)
+
+// shared reads the cache's own objects in place of copies. They must not be changed.
+const shared = client.UnsafeDisableDeepCopyOption(true)
+
+// cacheOptions keeps the operator's memory in proportion to Paceline's objects, not to the cluster's.
+func cacheOptions(namespace string) (cache.Options, error) {
+	ours, err := labels.Parse(kube.RoleLabel)
+	own := map[string]cache.Config{namespace: {}}
+	return cache.Options{
+		DefaultTransform: cache.TransformStripManagedFields(),
+		ByObject: map[client.Object]cache.ByObject{
+			&corev1.Secret{}:     {Namespaces: own},
+			&corev1.ConfigMap{}:  {Namespaces: own},
+			&corev1.Pod{}:        {Label: ours, Transform: trimPod},
+			&batchv1.Job{}:       {Label: ours},
+			&appsv1.Deployment{}: {Label: ours},
+		},
+	}, err
+}
+
+func trimPod(object any) (any, error) {
+	if pod, ok := object.(*corev1.Pod); ok {
+		pod.ManagedFields, pod.Annotations = nil, nil
+		pod.Spec = corev1.PodSpec{NodeName: pod.Spec.NodeName}
+	}
+	return object, nil
+}
+
+// nodeMetadata returns an empty Node of which only the metadata is read and cached.
+func nodeMetadata() *metav1.PartialObjectMetadata {
+	return &metav1.PartialObjectMetadata{TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Node"}}
+}
+
+// The indexes of the caches.
+const (
+	byRepository = "repository" // StorageNodes and DiskImages
+	byIdentity   = "identity"   // DiskImages, by UID and by digest
+	byImage      = "image"      // MultiDeployments by the image's namespace/name, and pods by its UID
+	byRollout    = "rollout"    // MultiDeployments and pods
+)
+
+func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {
+	return errors.Join(
+		index(ctx, indexer, byRepository, func(n *v1alpha1.StorageNode) []string { return []string{n.Status.Repository} }),
+		index(ctx, indexer, byRepository, func(i *v1alpha1.DiskImage) []string { return []string{i.Spec.Repository} }),
+		index(ctx, indexer, byIdentity, func(i *v1alpha1.DiskImage) []string { return []string{string(i.UID), i.Status.Digest} }),
+		index(ctx, indexer, byImage, func(d *v1alpha1.MultiDeployment) []string { return []string{imageKey(d).String()} }),
+		index(ctx, indexer, byImage, func(p *corev1.Pod) []string { return []string{p.Labels[kube.ImageUIDLabel]} }),
+		index(ctx, indexer, byRollout, func(d *v1alpha1.MultiDeployment) []string { return []string{d.Status.Rollout.ID} }),
+		index(ctx, indexer, byRollout, func(p *corev1.Pod) []string { return []string{p.Labels[kube.RolloutLabel]} }),
+	)
+}
+
+func index[T any, P pointer[T]](ctx context.Context, indexer client.FieldIndexer, name string, values func(P) []string) error {
+	return indexer.IndexField(ctx, P(new(T)), name, func(object client.Object) []string { return values(object.(P)) })
+}
+
+// pointer is a pointer to a Kubernetes object of type T.
+type pointer[T any] interface {
+	*T
+	client.Object
+}
+
+func imageKey(fleet *v1alpha1.MultiDeployment) client.ObjectKey {
+	return client.ObjectKey{Namespace: cmp.Or(string(fleet.Spec.Image.Namespace), fleet.Namespace), Name: fleet.Spec.Image.Name}
+}

@@ -1,0 +1,224 @@
+package controllers
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	batchv1 "k8s.io/api/batch/v1"
+	corev1 "k8s.io/api/core/v1"
+	ctrl "sigs.k8s.io/controller-runtime"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+const maxProfiles = 32
+
+// imageReconciler has an image imported, and gathers what the nodes know of it.
+type imageReconciler struct{ *operator }
+
+// +kubebuilder:rbac:groups=paceline.io,resources=diskimages,verbs=list;watch
+// +kubebuilder:rbac:groups=paceline.io,resources=diskimages/status,verbs=patch
+// +kubebuilder:rbac:groups=paceline.io,resources=diskimages/finalizers,verbs=update
+
+func (r imageReconciler) register(manager ctrl.Manager) error {
+	images := func(ctx context.Context, index string, values ...string) (keys []client.ObjectKey) {
+		for _, value := range values {
+			if value != "" {
+				keys = append(keys, r.keys(ctx, &v1alpha1.DiskImageList{}, client.MatchingFields{index: value})...)
+			}
+		}
+		return keys
+	}
+	labelled := func(ctx context.Context, object client.Object) []client.ObjectKey {
+		return images(ctx, byIdentity, object.GetLabels()[kube.ImageUIDLabel])
+	}
+	type membership struct {
+		Repository, Address string
+		Epoch               int64
+		Working             bool
+	}
+	return ctrl.NewControllerManagedBy(manager).Named("diskimage").
+		Watches(&v1alpha1.DiskImage{}, onChange(anything, namesake)).
+		Watches(&batchv1.Job{}, onChange(anything, labelled)).
+		Watches(&corev1.Pod{}, onChange(anything, labelled)).
+		Watches(&v1alpha1.ImageRepository{}, onChange(
+			func(repository *v1alpha1.ImageRepository) []string {
+				ready := condition(repository, v1alpha1.ConditionReady)
+				return []string{repository.Status.PoolID, fmt.Sprint(repository.Status.Epoch), ready.Reason, ready.Message}
+			},
+			func(ctx context.Context, repository *v1alpha1.ImageRepository) []client.ObjectKey {
+				return images(ctx, byRepository, repository.Name)
+			})).
+		Watches(&v1alpha1.StorageNode{}, onChange(
+			func(n *v1alpha1.StorageNode) membership {
+				return membership{n.Status.Repository, n.Status.Address, n.Status.Epoch, working(n)}
+			},
+			func(ctx context.Context, n *v1alpha1.StorageNode) []client.ObjectKey {
+				return images(ctx, byRepository, n.Status.Repository)
+			})).
+		Watches(&v1alpha1.StorageNode{}, onChange(
+			func(n *v1alpha1.StorageNode) v1alpha1.AgentStatus {
+				return v1alpha1.AgentStatus{Imports: n.Status.Imports, Resets: n.Status.Resets, Profiles: n.Status.Profiles}
+			},
+			func(ctx context.Context, n *v1alpha1.StorageNode) []client.ObjectKey {
+				return images(ctx, byIdentity, imagesNamedBy(n)...)
+			})).
+		Complete(r)
+}
+
+// imagesNamedBy returns the UIDs and digests in a node's report.
+func imagesNamedBy(node *v1alpha1.StorageNode) (identities []string) {
+	for _, i := range node.Status.Imports {
+		identities = append(identities, string(i.ImageUID))
+	}
+	for _, r := range node.Status.Resets {
+		identities = append(identities, string(r.ImageUID))
+	}
+	for _, p := range node.Status.Profiles {
+		identities = append(identities, p.Digest)
+	}
+	return identities
+}
+
+type imagePass struct {
+	*pass[*v1alpha1.DiskImage]
+	repository v1alpha1.ImageRepository
+	nodes      []v1alpha1.StorageNode // the repository's
+
+	job  *batchv1.Job // nil if there is none
+	pods []corev1.Pod // the Job's, newest first
+}
+
+func (r imageReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
+	begun, err := begin(ctx, r.operator, request, &v1alpha1.DiskImage{})
+	if begun == nil {
+		return ctrl.Result{}, err
+	}
+	p := &imagePass{pass: begun}
+	return p.run(ctx, p.findRepository, p.readImports, p.readProfiles, p.readResets, p.findJob, p.retireJob, p.needNodes, p.runImport, p.judge)
+}
+
+func (p *imagePass) findRepository(ctx context.Context) error {
+	name := p.object.Spec.Repository
+	if found, err := find(ctx, p.client, client.ObjectKey{Name: name}, &p.repository, shared); err != nil {
+		return err
+	} else if !found {
+		return faulty.because("RepositoryNotFound", "ImageRepository %s does not exist", name)
+	}
+	if status, poolID := &p.object.Status, p.repository.Status.PoolID; status.PoolID != "" && poolID != "" && status.PoolID != poolID {
+		*status = v1alpha1.DiskImageStatus{Observation: status.Observation}
+		return faulty.because("PoolReplaced", "ImageRepository %s is a new pool, so the image is imported again", name)
+	}
+
+	var nodes v1alpha1.StorageNodeList
+	if err := p.client.List(ctx, &nodes, client.MatchingFields{byRepository: name}, shared); err != nil {
+		return err
+	}
+	p.nodes = nodes.Items
+	return nil
+}
+
+// readImports is the only source of an image's digest and sizes. An agent reports a digest once it has hashed every
+// chunk itself and every copy is durable.
+func (p *imagePass) readImports(context.Context) error {
+	status := &p.object.Status
+	if status.Digest != "" || p.repository.Status.PoolID == "" {
+		return nil
+	}
+	var furthest v1alpha1.NodeImport
+	for i := range p.nodes {
+		for _, report := range p.nodes[i].Status.Imports {
+			if report.ImageUID != p.object.UID || p.nodes[i].Status.Error != "" {
+				continue
+			}
+			if digest, err := image.ParseDigest(report.Digest); err == nil && !digest.IsZero() {
+				status.Digest, status.PoolID, status.Progress = digest.String(), p.repository.Status.PoolID, "100%"
+				status.VirtualSize, status.StoredSize = kube.Bytes(report.VirtualBytes), kube.Bytes(report.StoredBytes)
+				return nil
+			}
+			if report.DoneBytes >= furthest.DoneBytes {
+				furthest = report
+			}
+		}
+	}
+	if status.Progress = ""; furthest.VirtualBytes > 0 {
+		status.Progress = fmt.Sprintf("%d%%", min(99, int(100*float64(furthest.DoneBytes)/float64(furthest.VirtualBytes))))
+	}
+	return nil
+}
+
+// readProfiles takes the fullest copy of each profile. Another tenant's image may have the same digest, so only
+// namespaces that may use this one are listed.
+func (p *imagePass) readProfiles(context.Context) error {
+	known, _ := kube.Image(p.object)
+	fullest := map[client.ObjectKey]v1alpha1.Profile{}
+	order := func(a, b v1alpha1.Profile) int {
+		return cmp.Or(cmp.Compare(b.Instances, a.Instances), cmp.Compare(b.Chunks, a.Chunks),
+			strings.Compare(a.Namespace, b.Namespace), strings.Compare(a.Name, b.Name))
+	}
+	for i := range p.nodes {
+		for _, profile := range p.nodes[i].Status.Profiles {
+			if profile.Digest != p.object.Status.Digest || !known.UsableFrom(profile.Namespace) {
+				continue
+			}
+			key := client.ObjectKey{Namespace: profile.Namespace, Name: profile.Name}
+			if other, seen := fullest[key]; !seen || order(profile.Profile, other) < 0 {
+				fullest[key] = profile.Profile
+			}
+		}
+	}
+	profiles := slices.SortedFunc(maps.Values(fullest), order)
+	p.object.Status.Profiles = profiles[:min(len(profiles), maxProfiles)]
+	return nil
+}
+
+// readResets acknowledges each reset once every node has carried it out.
+func (p *imagePass) readResets(context.Context) error {
+	wanted, status := p.object.Spec.Reset, &p.object.Status
+	if wanted == status.Reset || len(p.nodes) == 0 {
+		return nil
+	}
+	caches, profiles := true, true
+	for i := range p.nodes {
+		var done v1alpha1.Reset
+		for _, reset := range p.nodes[i].Status.Resets {
+			if reset.ImageUID == p.object.UID {
+				done = reset.Reset
+			}
+		}
+		caches, profiles = caches && done.Caches == wanted.Caches, profiles && done.Profiles == wanted.Profiles
+	}
+	if caches && status.Reset.Caches != wanted.Caches {
+		status.Reset.Caches = wanted.Caches
+		p.announce(fine.because("CachesEmptied", "Every node has emptied its cache of the image"))
+	}
+	if profiles && status.Reset.Profiles != wanted.Profiles {
+		status.Reset.Profiles = wanted.Profiles
+		p.announce(fine.because("ProfilesReset", "Every node has deleted the image's profiles"))
+	}
+	return nil
+}
+
+// needNodes holds back an import until the repository is Ready. An imported image is held back only by a repository
+// without nodes: agents go on serving it through the repository's other faults.
+func (p *imagePass) needNodes(context.Context) error {
+	switch ready := condition(&p.repository, v1alpha1.ConditionReady); {
+	case ready.Reason == "NoNodes":
+		return faulty.because("RepositoryHasNoNodes", "ImageRepository %s: %s", p.repository.Name, ready.Message)
+	case p.object.Status.Digest == "" && !holds(&p.repository, v1alpha1.ConditionReady):
+		return waiting.because("WaitingForRepository", "ImageRepository %s is not Ready: %s", p.repository.Name,
+			cmp.Or(ready.Message, "it is new"))
+	}
+	return nil
+}
+
+func (p *imagePass) judge(context.Context) error {
+	return fine.because("Imported", "The image is stored in ImageRepository %s", p.repository.Name)
+}

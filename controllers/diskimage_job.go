@@ -1,0 +1,122 @@
+package controllers
+
+import (
+	"fmt"
+	"strings"
+
+	batchv1 "k8s.io/api/batch/v1"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/util/rand"
+
+	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/pki"
+)
+
+const (
+	importerContainer = "importer"
+	importerUser      = 65532
+	secretDir         = "/secret"
+	scratchDir        = "/scratch"
+
+	// These annotations on a Job repeat what is in its pod template, where admission may have moved it.
+	agentsAnnotation = "paceline.io/agents"
+	secretAnnotation = "paceline.io/secret"
+)
+
+// jobName is the same for every Job of an image, so that it never has two.
+func jobName(image *v1alpha1.DiskImage) string {
+	return fmt.Sprintf("import-%.40s-%.8s", strings.ReplaceAll(image.Name, ".", "-"), image.UID)
+}
+
+func jobAgents(job *batchv1.Job) []string {
+	return strings.Split(job.Annotations[agentsAnnotation], ",")
+}
+
+func importLabels(image *v1alpha1.DiskImage) map[string]string {
+	return map[string]string{kube.RoleLabel: kube.RoleImporter, kube.ImageUIDLabel: string(image.UID)}
+}
+
+// importJob returns a suspended Job whose pods pass the restricted Pod Security Standard. Its Secret has a name of its
+// own, because that of the Job before may not have been collected yet.
+func importJob(image *v1alpha1.DiskImage, containerImage string, agents []string) *batchv1.Job {
+	name, addresses := jobName(image), strings.Join(agents, ",")
+	secret := name + "-" + rand.String(5)
+	args := []string{"importer", "--agents=" + addresses, "--secret-dir=" + secretDir, "--scratch-dir=" + scratchDir}
+	if image.Spec.Checksum != "" {
+		args = append(args, "--checksum="+image.Spec.Checksum)
+	}
+
+	container := corev1.Container{
+		Name:            importerContainer,
+		Image:           containerImage,
+		ImagePullPolicy: corev1.PullIfNotPresent,
+		Args:            args,
+		VolumeMounts: []corev1.VolumeMount{
+			{Name: "secret", MountPath: secretDir, ReadOnly: true},
+			{Name: "scratch", MountPath: scratchDir},
+		},
+		Resources: corev1.ResourceRequirements{
+			Requests: corev1.ResourceList{corev1.ResourceCPU: resource.MustParse("100m"), corev1.ResourceMemory: resource.MustParse("128Mi")},
+			Limits:   corev1.ResourceList{corev1.ResourceCPU: resource.MustParse("4"), corev1.ResourceMemory: resource.MustParse("1Gi")},
+		},
+		SecurityContext: &corev1.SecurityContext{
+			AllowPrivilegeEscalation: new(false),
+			ReadOnlyRootFilesystem:   new(true),
+			Capabilities:             &corev1.Capabilities{Drop: []corev1.Capability{"ALL"}},
+		},
+	}
+	pod := corev1.PodSpec{
+		RestartPolicy:                corev1.RestartPolicyNever,
+		AutomountServiceAccountToken: new(false),
+		EnableServiceLinks:           new(false),
+		NodeSelector:                 map[string]string{corev1.LabelOSStable: "linux"},
+		SecurityContext: &corev1.PodSecurityContext{
+			RunAsNonRoot:   new(true),
+			RunAsUser:      new(int64(importerUser)),
+			RunAsGroup:     new(int64(importerUser)),
+			FSGroup:        new(int64(importerUser)),
+			SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
+		},
+		Containers: []corev1.Container{container},
+		Volumes: []corev1.Volume{
+			{Name: "secret", VolumeSource: corev1.VolumeSource{Secret: &corev1.SecretVolumeSource{SecretName: secret, DefaultMode: new(int32(0o440))}}},
+			{Name: "scratch", VolumeSource: corev1.VolumeSource{EmptyDir: &corev1.EmptyDirVolumeSource{}}},
+		},
+	}
+	return &batchv1.Job{
+		ObjectMeta: metav1.ObjectMeta{
+			Namespace: image.Namespace, Name: name, Labels: importLabels(image),
+			Annotations: map[string]string{agentsAnnotation: addresses, secretAnnotation: secret},
+		},
+		Spec: batchv1.JobSpec{
+			Suspend:      new(true),
+			BackoffLimit: new(int32(6)),
+			PodFailurePolicy: &batchv1.PodFailurePolicy{Rules: []batchv1.PodFailurePolicyRule{{
+				Action: batchv1.PodFailurePolicyActionFailJob,
+				OnExitCodes: &batchv1.PodFailurePolicyOnExitCodesRequirement{
+					ContainerName: new(importerContainer),
+					Operator:      batchv1.PodFailurePolicyOnExitCodesOpIn,
+					Values:        []int32{kube.ExitPermanent},
+				},
+			}}},
+			Template: corev1.PodTemplateSpec{ObjectMeta: metav1.ObjectMeta{Labels: importLabels(image)}, Spec: pod},
+		},
+	}
+}
+
+// importSecret holds what must not show in the Job: the importer's key, and a URL that may be signed.
+func importSecret(image *v1alpha1.DiskImage, job *batchv1.Job, bundle pki.Bundle) *corev1.Secret {
+	return &corev1.Secret{
+		ObjectMeta: metav1.ObjectMeta{Namespace: job.Namespace, Name: job.Annotations[secretAnnotation], Labels: importLabels(image)},
+		Immutable:  new(true),
+		Data: map[string][]byte{
+			kube.URLKey:         []byte(image.Spec.Source.HTTP.URL),
+			kube.AuthorityKey:   bundle.Authority,
+			kube.CertificateKey: bundle.Certificate,
+			kube.PrivateKeyKey:  bundle.Key,
+		},
+	}
+}

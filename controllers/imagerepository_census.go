@@ -1,0 +1,125 @@
+package controllers
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
+
+	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/pool"
+)
+
+// census is what a repository makes of the cluster's nodes.
+type census struct {
+	// selected holds the Nodes that the selector matches, whether or not they run an agent.
+	selected map[string]bool
+	// members holds the StorageNodes that belong to the repository, those that are leaving included.
+	members map[string]*v1alpha1.StorageNode
+	// capacities is what the next layout is derived from.
+	capacities map[string]int64
+	// taken lists the selected nodes that belong to another repository.
+	taken           []string
+	agents, drained int // among the selected
+}
+
+func takeCensus(repository string, layout pool.Layout, selected []metav1.PartialObjectMetadata, storageNodes []v1alpha1.StorageNode) census {
+	c := census{selected: map[string]bool{}, members: map[string]*v1alpha1.StorageNode{}, capacities: map[string]int64{}}
+	for i := range selected {
+		c.selected[selected[i].Name] = true
+	}
+	placed := placedCapacities(layout)
+	for i := range storageNodes {
+		node := &storageNodes[i]
+		owner := node.Status.Repository
+		if owner == repository {
+			c.members[node.Name] = node
+		}
+		if !c.selected[node.Name] {
+			continue
+		}
+		c.agents++
+
+		// A node that has lost its status keeps its place until it has reported again.
+		capacity := placed[node.Name]
+		switch {
+		case owner != repository && owner != "":
+			c.taken = append(c.taken, fmt.Sprintf("%s (in %s)", node.Name, owner))
+			continue
+		case node.Spec.Drain:
+			c.drained++
+			continue
+		case owner == repository && bytesOf(node.Status.Capacity) > 0:
+			capacity = bytesOf(cmp.Or(node.Spec.Capacity, node.Status.Capacity))
+		}
+		if capacity > 0 {
+			c.capacities[node.Name] = capacity
+		}
+	}
+	slices.Sort(c.taken)
+	return c
+}
+
+func (c census) conflict() *verdict {
+	if len(c.taken) == 0 {
+		return nil
+	}
+	const named = 5
+	return faulty.because("NodesTaken", "Other repositories hold %s of those selected, such as %s",
+		count(len(c.taken), "node"), strings.Join(c.taken[:min(len(c.taken), named)], ", "))
+}
+
+// whyEmpty tells an administrator where to look when no node can be placed on.
+func (c census) whyEmpty() string {
+	switch {
+	case len(c.selected) == 0:
+		return "spec.nodeSelector matches no Node"
+	case c.agents == 0:
+		return "no selected Node has a StorageNode, so check that the agents' DaemonSet runs there"
+	case len(c.taken) == c.agents:
+		return "every selected node belongs to another repository"
+	case len(c.taken)+c.drained == c.agents:
+		return "every node that it could use has spec.drain set"
+	default:
+		return "no selected node has joined and reported its disk yet"
+	}
+}
+
+// nodeSelector returns a repository's selector. Unlike elsewhere in Kubernetes, an absent one selects everything.
+func nodeSelector(repository *v1alpha1.ImageRepository) (labels.Selector, error) {
+	return metav1.LabelSelectorAsSelector(cmp.Or(repository.Spec.NodeSelector, &metav1.LabelSelector{}))
+}
+
+func placedCapacities(layout pool.Layout) map[string]int64 {
+	capacities := map[string]int64{}
+	if layout.Table != nil {
+		for _, node := range layout.Table.Nodes() {
+			capacities[node.Name] = int64(node.Capacity)
+		}
+	}
+	return capacities
+}
+
+// working reports whether a node's agent has all that it needs to serve its repository.
+func working(node *v1alpha1.StorageNode) bool {
+	status := &node.Status
+	return status.Address != "" && status.Certificate != "" && status.Epoch > 0 && status.Error == ""
+}
+
+func bytesOf(quantity *resource.Quantity) int64 {
+	if quantity == nil {
+		return 0
+	}
+	return quantity.Value()
+}
+
+func count(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}

@@ -1,0 +1,117 @@
+package controllers
+
+import (
+	"encoding/json"
+	"errors"
+	"slices"
+
+	appsv1 "k8s.io/api/apps/v1"
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
+
+	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/attributes"
+	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/pool"
+)
+
+// templateHash names what two rollouts must share, beside image and replica count, for their boot times to compare.
+func templateHash(fleet *v1alpha1.MultiDeployment) (string, error) {
+	template, err := json.Marshal(fleet.Spec.Template)
+	volume := fleet.Spec.Volume
+	return hash(fleet.Namespace, string(template), volume.Name, string(volume.Mode), volume.MountPath), err
+}
+
+// revisionHash names all that the pods are made from. It covers the user's input and not what podTemplate adds, so a
+// new operator restarts no pod.
+func revisionHash(fleet *v1alpha1.MultiDeployment, image *v1alpha1.DiskImage) (string, error) {
+	template, templateErr := templateHash(fleet)
+	prefetch, prefetchErr := json.Marshal(fleet.Spec.Prefetch)
+	return hash(template, string(prefetch), image.Namespace, image.Name, image.Spec.Repository, image.Status.Digest),
+		errors.Join(templateErr, prefetchErr)
+}
+
+func fleetSelector(fleet *v1alpha1.MultiDeployment) labels.Set {
+	return labels.Set{kube.MultiDeploymentLabel: fleet.Name}
+}
+
+func fleetLabels(fleet *v1alpha1.MultiDeployment) labels.Set {
+	return labels.Set{kube.MultiDeploymentLabel: fleet.Name, kube.RoleLabel: kube.RoleInstance}
+}
+
+func newDeployment(fleet *v1alpha1.MultiDeployment) *appsv1.Deployment {
+	return &appsv1.Deployment{
+		ObjectMeta: metav1.ObjectMeta{Namespace: fleet.Namespace, Name: fleet.Name, Labels: fleetLabels(fleet)},
+		Spec: appsv1.DeploymentSpec{
+			Selector:             &metav1.LabelSelector{MatchLabels: fleetSelector(fleet)},
+			RevisionHistoryLimit: new(int32(0)), // going back is a change of the MultiDeployment
+		},
+	}
+}
+
+// podTemplate returns the user's template with the volume, kept on the nodes of the image's repository.
+func podTemplate(fleet *v1alpha1.MultiDeployment, image *v1alpha1.DiskImage, rollout string) corev1.PodTemplateSpec {
+	template := *fleet.Spec.Template.PodTemplateSpec.DeepCopy()
+	ours := labels.Merge(fleetLabels(fleet), labels.Set{kube.RolloutLabel: rollout})
+	template.Labels = labels.Merge(template.Labels, ours)
+
+	known, _ := kube.Image(image)
+	volume, prefetch := fleet.Spec.Volume, fleet.Spec.Prefetch
+	addVolume(&template.Spec, volume, attributes.Volume{
+		Image:          image.Name,
+		ImageNamespace: image.Namespace,
+		Digest:         known.Digest,
+		Filesystem:     volume.Mode == v1alpha1.VolumeFilesystem,
+		Rollout:        rollout,
+		Prefetch: pool.Prefetch{
+			Enabled: prefetch.Mode != v1alpha1.PrefetchOff, Profile: prefetch.Profile, ThresholdPercent: int(*prefetch.ThresholdPercent),
+		},
+	})
+	requireRepository(&template.Spec, image.Spec.Repository)
+	if len(template.Spec.TopologySpreadConstraints) == 0 {
+		template.Spec.TopologySpreadConstraints = []corev1.TopologySpreadConstraint{{
+			MaxSkew:           1,
+			TopologyKey:       corev1.LabelHostname,
+			WhenUnsatisfiable: corev1.ScheduleAnyway,
+			LabelSelector:     &metav1.LabelSelector{MatchLabels: ours},
+		}}
+	}
+	return template
+}
+
+func addVolume(pod *corev1.PodSpec, volume v1alpha1.Volume, request attributes.Volume) {
+	pod.Volumes = append(pod.Volumes, corev1.Volume{Name: volume.Name, VolumeSource: corev1.VolumeSource{
+		CSI: &corev1.CSIVolumeSource{Driver: attributes.Driver, VolumeAttributes: request.Map()},
+	}})
+	for _, containers := range [][]corev1.Container{pod.InitContainers, pod.Containers} {
+		for i := range containers {
+			mounts := &containers[i].VolumeMounts
+			if !slices.ContainsFunc(*mounts, func(m corev1.VolumeMount) bool { return m.Name == volume.Name }) {
+				*mounts = append(*mounts, corev1.VolumeMount{Name: volume.Name, MountPath: volume.MountPath})
+			}
+		}
+	}
+}
+
+// requireRepository narrows the pod's node affinity. A node must match any one term, so each gets the requirement,
+// except an empty term, which matches no node and would begin to.
+func requireRepository(pod *corev1.PodSpec, repository string) {
+	member := corev1.NodeSelectorRequirement{Key: kube.RepositoryLabel, Operator: corev1.NodeSelectorOpIn, Values: []string{repository}}
+	if pod.Affinity == nil {
+		pod.Affinity = &corev1.Affinity{}
+	}
+	if pod.Affinity.NodeAffinity == nil {
+		pod.Affinity.NodeAffinity = &corev1.NodeAffinity{}
+	}
+	required := &pod.Affinity.NodeAffinity.RequiredDuringSchedulingIgnoredDuringExecution
+	if *required == nil {
+		*required = &corev1.NodeSelector{NodeSelectorTerms: []corev1.NodeSelectorTerm{{MatchExpressions: []corev1.NodeSelectorRequirement{member}}}}
+		return
+	}
+	for i := range (*required).NodeSelectorTerms {
+		if term := &(*required).NodeSelectorTerms[i]; len(term.MatchExpressions)+len(term.MatchFields) > 0 {
+			term.MatchExpressions = append(term.MatchExpressions, member)
+		}
+	}
+}

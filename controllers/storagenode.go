@@ -1,0 +1,251 @@
+package controllers
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
+	ctrl "sigs.k8s.io/controller-runtime"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/pki"
+)
+
+// agentLifetime is that of an agent's certificate. Half of it is how long agents outlast an absent operator.
+const agentLifetime = 90 * 24 * time.Hour
+
+// nodeReconciler gives a node its repository, its certificate and its label. A pass costs the same whatever the
+// number of nodes.
+type nodeReconciler struct {
+	*operator
+	placements map[string]*knownPlacement // by repository; the controller has one worker
+}
+
+// knownPlacement is a ConfigMap decoded once for all nodes.
+type knownPlacement struct {
+	version string
+	epoch   int64 // 0 if there is no readable layout
+	placed  map[string]int64
+}
+
+// +kubebuilder:rbac:groups=paceline.io,resources=storagenodes,verbs=list;watch
+// +kubebuilder:rbac:groups=paceline.io,resources=storagenodes/status,verbs=patch
+// +kubebuilder:rbac:groups="",resources=nodes,verbs=list;watch;patch
+
+func (r nodeReconciler) register(manager ctrl.Manager) error {
+	all := func(ctx context.Context, _ client.Object) []client.ObjectKey {
+		return r.keys(ctx, &v1alpha1.StorageNodeList{})
+	}
+	return ctrl.NewControllerManagedBy(manager).For(&v1alpha1.StorageNode{}).
+		Watches(nodeMetadata(), onChange(client.Object.GetLabels, namesake)).
+		Watches(&corev1.ConfigMap{}, onChange(anything, all)).
+		Watches(&corev1.Secret{}, onChange(anything, all)).
+		Watches(&v1alpha1.ImageRepository{}, onChange(func(object client.Object) [2]int64 {
+			return [2]int64{object.GetGeneration(), settledEpoch(object.(*v1alpha1.ImageRepository))}
+		}, all)).
+		Complete(r)
+}
+
+type nodePass struct {
+	*pass[*v1alpha1.StorageNode]
+	reconciler nodeReconciler
+	node       *metav1.PartialObjectMetadata // nil if there is no such Node
+
+	repository *v1alpha1.ImageRepository // nil if the node belongs to none
+	placement  *knownPlacement
+	leaving    bool
+}
+
+func (r nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
+	node := nodeMetadata()
+	if found, err := find(ctx, r.client, request.NamespacedName, node); err != nil {
+		return ctrl.Result{}, err
+	} else if !found {
+		node = nil
+	}
+	begun, err := begin(ctx, r.operator, request, &v1alpha1.StorageNode{})
+	if err != nil {
+		return ctrl.Result{}, err
+	} else if begun == nil {
+		return ctrl.Result{}, r.label(ctx, node, "")
+	}
+	p := &nodePass{pass: begun, reconciler: r, node: node}
+	return p.run(ctx, p.assign, p.labelNode, p.certify, p.judge)
+}
+
+// assign keeps a node in its repository while that selects it. A node that is no longer selected stays until the
+// others hold its data, because they can fetch it only from a member.
+func (p *nodePass) assign(ctx context.Context) error {
+	var repositories v1alpha1.ImageRepositoryList
+	if err := p.client.List(ctx, &repositories, shared); err != nil {
+		return err
+	}
+	slices.SortFunc(repositories.Items, func(a, b v1alpha1.ImageRepository) int {
+		return cmp.Or(a.CreationTimestamp.Compare(b.CreationTimestamp.Time), strings.Compare(a.Name, b.Name))
+	})
+
+	// The strongest claim wins, and among equals the oldest repository.
+	const selects, selectsAndPlaces, owns = 1, 2, 3
+	var selecting []string
+	strongest := 0
+	for i := range repositories.Items {
+		repository := &repositories.Items[i]
+		placement, err := p.reconciler.placement(ctx, repository.Name)
+		if err != nil {
+			return err
+		}
+		selected, claim := p.selectedBy(repository), 0
+		if selected {
+			selecting = append(selecting, repository.Name)
+		}
+		switch {
+		case repository.Name == p.before.Status.Repository && (selected || p.neededBy(repository, placement)):
+			claim = owns
+		case selected && placement.placed[p.object.Name] > 0:
+			claim = selectsAndPlaces
+		case selected:
+			claim = selects
+		}
+		if claim > strongest {
+			strongest, p.repository, p.placement, p.leaving = claim, repository, placement, !selected
+		}
+	}
+
+	status := &p.object.Status
+	if status.Repository = ""; p.repository != nil {
+		status.Repository = p.repository.Name
+	}
+	if status.Repository != p.before.Status.Repository {
+		status.Certificate = ""
+	}
+	var conflict *verdict
+	if len(selecting) > 1 {
+		conflict = faulty.because("SelectedByMany", "ImageRepositories %s all select the node, which belongs to %s",
+			strings.Join(selecting, ", "), status.Repository)
+	}
+	p.setConflict(conflict)
+	return nil
+}
+
+// selectedBy takes a selector that does not parse to select the repository's present members and no others.
+func (p *nodePass) selectedBy(repository *v1alpha1.ImageRepository) bool {
+	selector, err := nodeSelector(repository)
+	if err != nil {
+		return repository.Name == p.before.Status.Repository
+	}
+	return p.node != nil && selector.Matches(labels.Set(p.node.Labels))
+}
+
+// neededBy reports whether the node may have copies that the repository's other nodes lack.
+func (p *nodePass) neededBy(repository *v1alpha1.ImageRepository, placement *knownPlacement) bool {
+	settled := placement.epoch > 0 && settledEpoch(repository) == placement.epoch
+	return placement.placed[p.object.Name] > 0 || !settled && bytesOf(p.object.Status.Used) > 0
+}
+
+// settledEpoch returns a repository's epoch if every node has reached it, and 0 otherwise.
+func settledEpoch(repository *v1alpha1.ImageRepository) int64 {
+	if !holds(repository, v1alpha1.ConditionEpochReached) {
+		return 0
+	}
+	return repository.Status.Epoch
+}
+
+func (r nodeReconciler) placement(ctx context.Context, repository string) (*knownPlacement, error) {
+	var configMap corev1.ConfigMap
+	if found, err := find(ctx, r.client, r.own(kube.PlacementName(repository)), &configMap, shared); !found {
+		delete(r.placements, repository)
+		return &knownPlacement{}, err
+	}
+	known := r.placements[repository]
+	if known == nil || known.version != configMap.ResourceVersion {
+		known = &knownPlacement{version: configMap.ResourceVersion}
+		if placement, err := kube.ReadPlacement(&configMap); err == nil { // the repository reports the error
+			known.epoch, known.placed = int64(placement.Layout.Epoch), placedCapacities(placement.Layout)
+		}
+		r.placements[repository] = known
+	}
+	return known, nil
+}
+
+// labelNode lets pods be scheduled to the node once its agent can serve them. A label keeps pod templates the same
+// as nodes come and go, and costs the scheduler nothing.
+func (p *nodePass) labelNode(ctx context.Context) error {
+	if p.leaving || !working(p.object) {
+		return p.reconciler.label(ctx, p.node, "")
+	}
+	return p.reconciler.label(ctx, p.node, p.object.Status.Repository)
+}
+
+func (r nodeReconciler) label(ctx context.Context, node *metav1.PartialObjectMetadata, repository string) error {
+	if node == nil || node.Labels[kube.RepositoryLabel] == repository {
+		return nil
+	}
+	patch := client.MergeFrom(node.DeepCopy())
+	if repository == "" {
+		delete(node.Labels, kube.RepositoryLabel)
+	} else {
+		metav1.SetMetaDataLabel(&node.ObjectMeta, kube.RepositoryLabel, repository)
+	}
+	return client.IgnoreNotFound(r.client.Patch(ctx, node, patch))
+}
+
+// certify signs the agent's request, for the name of its StorageNode whatever the request says.
+func (p *nodePass) certify(ctx context.Context) error {
+	status := &p.object.Status
+	if p.repository == nil || status.CertificateRequest == "" {
+		return nil
+	}
+	authority, err := p.authority(ctx, p.repository.Name)
+	if err != nil {
+		return err
+	}
+	holder, request := pki.Identity{Role: pki.Agent, Name: p.object.Name}, []byte(status.CertificateRequest)
+	if renewAt, err := authority.RenewAt([]byte(status.Certificate), request, holder); err == nil && !p.reached(renewAt) {
+		return nil
+	}
+	certificate, err := authority.Sign(request, holder, agentLifetime)
+	if err != nil {
+		return faulty.because("InvalidCertificateRequest", "status.certificateRequest: %v", err)
+	}
+	status.Certificate = string(certificate)
+	p.wakeIn(agentLifetime / 2)
+	return nil
+}
+
+func (p *nodePass) judge(context.Context) error {
+	status := &p.object.Status
+	switch {
+	case p.repository == nil || p.placement.epoch == 0:
+		p.unset(v1alpha1.ConditionEpochReached)
+	case status.EpochReached >= p.placement.epoch && status.Error == "":
+		p.set(v1alpha1.ConditionEpochReached, true, fine.because("AllCopiesPlaced", "The node holds every copy placed on it"))
+	default:
+		p.set(v1alpha1.ConditionEpochReached, false, waiting.because("Rebalancing", "The node may lack copies that are placed on it"))
+	}
+
+	switch {
+	case p.repository == nil && p.node == nil:
+		return faulty.because("NodeNotFound", "There is no Node of this name. If it is gone for good, delete this StorageNode")
+	case p.repository == nil:
+		return waiting.because("NotSelected", "No ImageRepository selects the node")
+	case p.leaving:
+		return waiting.because("Leaving", "ImageRepository %s no longer selects the node, and keeps it until other nodes hold its data", status.Repository)
+	case status.Error != "":
+		return faulty.because("AgentFailed", "%s", status.Error)
+	case !working(p.object):
+		return waiting.because("Joining", "The agent has not taken up the placement of ImageRepository %s yet", status.Repository)
+	case !p.object.Spec.Drain:
+		return fine.because("Serving", "The node serves ImageRepository %s", status.Repository)
+	case p.neededBy(p.repository, p.placement):
+		return fine.because("Draining", "The node is needed until other nodes hold its data. The last node in a placement stays there")
+	default:
+		return fine.because("Drained", "Other nodes hold every copy")
+	}
+}
