@@ -1,0 +1,139 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"path/filepath"
+	"sync/atomic"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+	"k8s.io/client-go/tools/clientcmd"
+
+	"github.com/paceline-io/paceline/agent/csi"
+	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/internal/cluster"
+	"github.com/paceline-io/paceline/internal/daemon"
+	"github.com/paceline-io/paceline/internal/pki"
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+type agentOptions struct {
+	node, namespace                            string
+	dataDir, writeCacheDir, runDir, kubeletDir string
+	peerAddress, advertiseIP, healthAddress    string
+}
+
+func agentCommand() *cobra.Command {
+	var o agentOptions
+	cmd := &cobra.Command{
+		Use:   "agent",
+		Short: "Store a node's chunks and serve its volumes",
+		Long: "The agent keeps a node's share of the images, and serves peers, the kubelet and the mounter. While the API\n" +
+			"server is away it works from what its data folder holds. Outside a pod it uses the current kubeconfig.",
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return o.run(cmd.Context()) },
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&o.node, "node", "", "name of the Node that the agent runs on (required)")
+	flags.StringVar(&o.namespace, "namespace", "paceline-system", "the operator's namespace")
+	flags.StringVar(&o.dataDir, "data-dir", "/var/lib/paceline", "folder of the node's chunks, volumes and key")
+	flags.StringVar(&o.writeCacheDir, "write-cache-dir", "", "folder of the write cache, on the fastest medium (default: the data folder)")
+	flags.StringVar(&o.runDir, "run-dir", "/run/paceline", "folder of the agent's and the mounter's sockets")
+	flags.StringVar(&o.kubeletDir, "kubelet-dir", mounter.DefaultKubeletDir, "the kubelet's folder")
+	flags.StringVar(&o.peerAddress, "peer-address", ":7420", "address to serve peers and importers on")
+	flags.StringVar(&o.advertiseIP, "advertise-ip", "", "IP address at which they reach the agent (required)")
+	flags.StringVar(&o.healthAddress, "health-address", ":8081", "address to serve /healthz and /readyz on")
+	return cmd
+}
+
+func (o agentOptions) run(ctx context.Context) error {
+	if o.node == "" {
+		return errors.New("--node must name the Node that the agent runs on")
+	}
+	ip, err := netip.ParseAddr(o.advertiseIP)
+	if err != nil || ip.IsUnspecified() {
+		return fmt.Errorf("--advertise-ip must be the IP address at which peers reach the agent, and is %q", o.advertiseIP)
+	}
+	api, err := clientcmd.NewNonInteractiveDeferredLoadingClientConfig(clientcmd.NewDefaultClientConfigLoadingRules(), nil).ClientConfig()
+	if err != nil {
+		return fmt.Errorf("finding the API server: %w", err)
+	}
+	probes, err := net.Listen("tcp", o.healthAddress)
+	if err != nil {
+		return fmt.Errorf("listening for health probes: %w", err)
+	}
+
+	// Probes are answered from the start, so that a long recovery of the data folder is not taken for a hang.
+	var ready atomic.Bool
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return serveAgentHealth(ctx, probes, &ready) })
+	group.Go(func() error {
+		return o.serve(ctx, ip, &ready, cluster.Config{Node: o.node, Namespace: o.namespace, API: api, Credentials: new(pki.Credentials)})
+	})
+	return group.Wait()
+}
+
+// serve runs the daemon, the CSI services and the link until one fails or ctx ends.
+func (o agentOptions) serve(ctx context.Context, ip netip.Addr, ready *atomic.Bool, config cluster.Config) (err error) {
+	nbdSocket := filepath.Join(o.runDir, "nbd.sock")
+	if config.Data, err = disk.Dir(o.dataDir); err != nil {
+		return err
+	}
+	d, err := daemon.Open(daemon.Config{
+		Node: o.node, DataDir: o.dataDir, WriteCacheDir: o.writeCacheDir,
+		PeerAddress: o.peerAddress, NBDSocket: nbdSocket, Credentials: config.Credentials,
+	})
+	if err != nil {
+		return err
+	}
+	config.Engine = d.Agent
+	config.Address = netip.AddrPortFrom(ip, netip.MustParseAddrPort(d.Address()).Port()).String()
+	link, linkErr := cluster.Open(config)
+
+	// The daemon closes the agent when it stops, so it outlives the two that call the agent.
+	daemonCtx, stopDaemon := context.WithCancel(context.WithoutCancel(ctx))
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return d.Run(daemonCtx) })
+	group.Go(func() error {
+		defer stopDaemon()
+		if linkErr != nil {
+			return linkErr
+		}
+		callers, ctx := errgroup.WithContext(ctx)
+		callers.Go(func() error { link.Run(ctx); return nil })
+		callers.Go(func() error {
+			return csi.Serve(ctx, csi.Config{
+				Node: o.node, Version: version, Engine: d.Agent,
+				KubeletDir: o.kubeletDir, NBDSocket: nbdSocket, MounterSocket: filepath.Join(o.runDir, "mounter.sock"),
+			})
+		})
+		ready.Store(true)
+		slog.Info("The agent is serving", "node", o.node, "address", config.Address, "version", version)
+		return callers.Wait()
+	})
+	return group.Wait()
+}
+
+// serveAgentHealth answers probes until ctx ends. Neither depends on the API server or on a repository.
+func serveAgentHealth(ctx context.Context, listener net.Listener, ready *atomic.Bool) error {
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /healthz", func(http.ResponseWriter, *http.Request) {})
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if !ready.Load() {
+			http.Error(w, "opening the data folder", http.StatusServiceUnavailable)
+		}
+	})
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
+	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		return fmt.Errorf("serving health probes: %w", err)
+	}
+	return nil
+}

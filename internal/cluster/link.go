@@ -1,0 +1,95 @@
+// Package cluster is an agent's link to the Kubernetes API server. It hands the agent its pool's state and its
+// certificate, tells it when a pod turns Ready, and writes its report into its StorageNode.
+//
+// The link runs beside the data path and is never waited for. While the API server is away the agent goes on with the
+// state and the certificate in its data folder, and the link keeps trying.
+//
+// Three loops do the work, so that none can hold up another: followState, reportStatus and endBoots.
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/go-logr/logr"
+	"k8s.io/client-go/rest"
+
+	"github.com/paceline-io/paceline/internal/pki"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// Engine is the part of the agent that a control plane talks to.
+type Engine interface {
+	State() pool.State
+	Apply(ctx context.Context, state pool.State) error
+	Report() pool.Report
+	VolumeReady(id string) error
+}
+
+// Config configures a Link.
+type Config struct {
+	// Node is the name of the Node and of its StorageNode. Namespace is the operator's.
+	Node, Namespace string
+	// Address is the host:port at which peers reach the agent.
+	Address string
+	// Data is the agent's data folder, which the caller has locked.
+	Data disk.FS
+	// Credentials is kept supplied with the node's certificate.
+	Credentials *pki.Credentials
+	Engine      Engine
+	API         *rest.Config
+	Log         *slog.Logger
+}
+
+// Link connects one agent to the API server.
+type Link struct {
+	config   Config
+	log      *slog.Logger
+	api      clients
+	identity *identity
+	// refusal says why the agent cannot take up its repository's state, and is empty if it can.
+	refusal atomic.Pointer[string]
+}
+
+// Open loads the node's last certificate into config.Credentials. It does not call the API server.
+func Open(config Config) (*Link, error) {
+	if config.Node == "" || config.Namespace == "" {
+		return nil, errors.New("an agent needs the name of its node and the namespace of the operator")
+	}
+	l := &Link{config: config, log: cmp.Or(config.Log, slog.Default())}
+	l.refusal.Store(new(string))
+	var err error
+	if l.api, err = newClients(config.API); err != nil {
+		return nil, err
+	}
+	if l.identity, err = openIdentity(config.Data, config.Node, config.Credentials, l.log); err != nil {
+		return nil, err
+	}
+	return l, nil
+}
+
+// Run keeps the link up until ctx ends. Once it has returned, no call to the engine is under way or will follow.
+func (l *Link) Run(ctx context.Context) {
+	ctx = logr.NewContextWithSlogLogger(ctx, l.log)
+	var loops sync.WaitGroup
+	loops.Go(func() { l.followState(ctx) })
+	loops.Go(func() { l.reportStatus(ctx) })
+	loops.Go(func() { l.endBoots(ctx) })
+	loops.Wait()
+}
+
+// pause waits for d, and reports whether ctx outlasted it.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
