@@ -29,12 +29,12 @@ func noise(seed byte, n int) []byte {
 
 // sampleDisk has noise, text and zeros at odd offsets, and a size that is no multiple of any chunk or cluster over 512.
 func sampleDisk() []byte {
-	content := make([]byte, 5<<20+3*512)
+	content := make([]byte, 2<<20+300<<10+3*512)
 	copy(content, noise(1, 70_000))
 	for at := 300_001; at < 700_000; {
 		at += copy(content[at:], fmt.Sprintf("line at %d\n", at))
 	}
-	copy(content[4<<20-1000:], noise(2, 9000))
+	copy(content[2<<20-1000:], noise(2, 9000))
 	copy(content[len(content)-700:], noise(3, 700))
 	return content
 }

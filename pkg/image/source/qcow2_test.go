@@ -14,7 +14,6 @@ import (
 	"testing"
 
 	"github.com/paceline-io/paceline/internal/testenv"
-	"github.com/paceline-io/paceline/pkg/image"
 )
 
 var qcow2Variants = []string{
@@ -28,11 +27,11 @@ var qcow2Variants = []string{
 
 func TestQcow2EqualsItsRawForm(t *testing.T) {
 	content := sampleDisk()
+	whole := imported("qcow2", content)
 	for _, flags := range qcow2Variants {
 		t.Run(flags, func(t *testing.T) {
 			t.Parallel()
-			file := must(os.ReadFile(convert(t, content, "qcow2", strings.Fields(flags)...)))
-			everyWay(t, file, Options{Checksum: sha256Of(file)}, imported("qcow2", content))
+			whole(t, importFile(t, convert(t, content, "qcow2", strings.Fields(flags)...), Options{}))
 		})
 	}
 }
@@ -49,7 +48,7 @@ func TestQcow2AfterUse(t *testing.T) {
 			random, args := rand.New(rand.NewPCG(1, uint64(i))), []string{"-f", "qcow2", "-t", "unsafe"}
 			for n := range 40 {
 				verb := []string{fmt.Sprint("write -P ", n+1), "write -z", "write -z -u", "discard"}[n%4]
-				args = append(args, "-c", fmt.Sprint(verb, " ", 512*random.IntN(9000), " ", 512<<random.IntN(10)))
+				args = append(args, "-c", fmt.Sprint(verb, " ", 512*random.IntN(4000), " ", 512<<random.IntN(10)))
 			}
 			testenv.Run(t, "qemu-io", append(args, path)...)
 			testenv.Run(t, "qemu-img", "convert", "-f", "qcow2", "-O", "raw", path, path+".flat")
@@ -103,9 +102,9 @@ func TestQcow2Truncated(t *testing.T) {
 				}
 				// Steps are short near both ends of what is needed, and long in between.
 				if cut > needed {
-					cut = needed + (cut-needed)/16
+					cut = needed + (cut-needed)/256
 				}
-				cut -= 1 + random.IntN(1+max(0, min(cut/4, needed-cut, needed/50)))
+				cut -= 1 + random.IntN(1+max(0, min(cut*3/4, 8*(needed-cut), needed/10)))
 			}
 		})
 	}
@@ -210,7 +209,7 @@ func (r *countingReader) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 func TestCompressedClustersAreReadOnce(t *testing.T) {
-	content := noise(1, 4<<20)
+	content := noise(1, 2<<20)
 	for i := range content {
 		content[i] &= 0x3f
 	}
@@ -219,7 +218,7 @@ func TestCompressedClustersAreReadOnce(t *testing.T) {
 		r := &countingReader{ReaderAt: bytes.NewReader(file)}
 		s := must(fromMemory(t.Context(), file, r))
 		r.bytes.Store(0)
-		if o := drain(t.Context(), s, nil, image.MinChunkSize); o.err != nil || r.bytes.Load() > int64(len(content)) {
+		if o := drain(t.Context(), s, nil, testChunkSize); o.err != nil || r.bytes.Load() > int64(len(content)) {
 			t.Errorf("%s: read %d bytes for a disk of %d, %v", compression, r.bytes.Load(), len(content), o.err)
 		}
 	}

@@ -73,7 +73,7 @@ func (s *Source) openURL(ctx context.Context, rawURL string, sum *checksum, o Op
 	if err != nil {
 		return err
 	}
-	defer body.close() //nolint:errcheck // it was read to its end, or has failed already
+	defer body.close()
 	s.origin = &localFile{file: scratch}
 	if err := s.spool(scratch, whole, sum); err != nil {
 		return err
