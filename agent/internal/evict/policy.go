@@ -9,7 +9,7 @@ const (
 	LFU      Policy = "LFU"
 	WTinyLFU Policy = "WTinyLFU"
 
-	Default = LRU
+	Default = WTinyLFU
 )
 
 // Policies returns every policy, the simplest first.
