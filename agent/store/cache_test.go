@@ -54,13 +54,21 @@ type cacheRig struct {
 	files *hookedFS
 }
 
-func numberedChunk(n int) (image.Digest, []byte) {
-	return image.Encode([]byte{1, byte(n), byte(n >> 8)})
-}
+// readable has the stored forms of the first numbered chunks. Compression is slow under the race detector, so the
+// others borrow one, and serve only to be evicted.
+var readable = sync.OnceValue(func() (stored [10][]byte) {
+	for n := range stored {
+		_, stored[n] = image.Encode(numberedContent(n))
+	}
+	return stored
+})
 
-func numberedDigest(n int) image.Digest {
-	digest, _ := numberedChunk(n)
-	return digest
+func numberedContent(n int) []byte { return []byte{1, byte(n), byte(n >> 8)} }
+
+func numberedDigest(n int) image.Digest { return image.Sum(numberedContent(n)) }
+
+func numberedChunk(n int) (image.Digest, []byte) {
+	return numberedDigest(n), readable()[n%len(readable())]
 }
 
 // underEachPolicy runs a test in virtual time, on an empty cache with room for so many chunks.
