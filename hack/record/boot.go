@@ -13,9 +13,10 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/nbd"
+	"github.com/paceline-io/paceline/internal/trace"
 )
 
-// boot records DIR/boot, which becomes QEMU, from the guest's first request until it prints GUEST-READY.
+// boot records DIR/boot, which becomes QEMU, from the kernel's first read until the guest prints GUEST-READY.
 func boot(ctx context.Context, s session) error {
 	running, kill := context.WithCancel(ctx)
 	defer kill()
@@ -39,11 +40,15 @@ func boot(ctx context.Context, s session) error {
 		ready = strings.Contains(lines.Text(), "GUEST-READY")
 	}
 	s.recorder.finish()
+	s.recorder.skip(beforeKernel)
 	kill()
 	if err := qemu.Wait(); !ready {
 		return errors.Join(fmt.Errorf("the guest never printed GUEST-READY; its console ends:\n%s", strings.Join(last, "\n")), lines.Err(), err)
 	}
-	fmt.Fprintf(os.Stderr, "the disk was idle for %.2f s, of which QEMU waited %.2f s for a CPU; the rest is divided by %d\n",
-		watch.elapsed.Seconds(), watch.waited.Seconds(), emulationSlowdown)
+	fmt.Fprintf(os.Stderr, "the disk was idle for %.2f s, of which QEMU waited %.2f s for a CPU\n",
+		watch.elapsed.Seconds(), watch.waited.Seconds())
 	return nil
 }
+
+// beforeKernel matches the looks that QEMU and the firmware take at the first sector. Linux reads whole pages.
+func beforeKernel(r trace.Request) bool { return r.Op == trace.Read && r.Offset == 0 && r.Bytes == 512 }

@@ -100,6 +100,15 @@ func TestThinkTimeIsIdleTimeLessTheWaitForACPU(t *testing.T) {
 	})
 }
 
+func TestBootBeginsWithTheKernel(t *testing.T) {
+	sector, page := trace.Request{Think: 1, Op: trace.Read, Bytes: 512}, trace.Request{Think: 2, Op: trace.Read, Bytes: 4096}
+	r := recorder{requests: []trace.Request{sector, sector, page, sector}}
+	r.skip(beforeKernel)
+	if got, want := r.finish(), []trace.Request{{Op: trace.Read, Bytes: 4096}, sector}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
 func TestFailureWritesNoTrace(t *testing.T) {
 	for want, c := range map[string]struct{ workload, script, output string }{
 		"choose boot or programs": {"build", "", "trace.csv"},

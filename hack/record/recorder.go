@@ -43,6 +43,18 @@ func (r *recorder) finish() []trace.Request {
 	return r.requests
 }
 
+// skip makes the trace begin, with no think time, at the first request that does not match.
+func (r *recorder) skip(match func(trace.Request) bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for len(r.requests) > 0 && match(r.requests[0]) {
+		r.requests = r.requests[1:]
+	}
+	if len(r.requests) > 0 {
+		r.requests[0].Think = 0
+	}
+}
+
 func (r *recorder) arrive(op trace.Op, off int64, n int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
