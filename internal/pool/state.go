@@ -55,7 +55,7 @@ func DefaultSettings() Settings {
 		ChunkSize:        256 << 10,
 		CacheBytes:       10 << 30,
 		MemoryCacheBytes: 1 << 30,
-		CacheEviction:    "LRU",
+		CacheEviction:    "WTinyLFU",
 		WriteCache:       WriteCache{Bytes: 64 << 20, HighPercent: 90, LowPercent: 15},
 		DiskModel:        "ssd",
 	}

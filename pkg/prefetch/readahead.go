@@ -8,8 +8,9 @@ import (
 const (
 	// reach is how many chunks read-ahead looks to either side of a read.
 	reach = 16
-	// worthwhile is the chance of being read at which a neighbour is fetched.
-	worthwhile = 0.2
+	// A neighbour is fetched if its chance of being read is at least loneChance, when disks are so many that a guess
+	// never delays a read, and at least sharedChance when it always does.
+	loneChance, sharedChance = 0.2, 0.8
 	// The prior counts as priorWeight reads. Experience fades by a factor for each read, so that it follows the last
 	// few hundred.
 	priorWeight = 8
@@ -56,7 +57,8 @@ func (r *readAhead) learn(chunk int64, wasRead func(int64) bool) {
 }
 
 // guess puts a chunk's worthwhile neighbours in front of the backlog, the likeliest first.
-func (r *readAhead) guess(chunk int64, wanted func(int64) bool) {
+func (r *readAhead) guess(chunk int64, contention float64, wanted func(int64) bool) {
+	worthwhile := loneChance + (sharedChance-loneChance)*contention*contention
 	start := len(r.backlog)
 	for distance := int64(-reach); distance <= reach; distance++ {
 		if distance != 0 && wanted(chunk+distance) && r.chance(distance) >= worthwhile {

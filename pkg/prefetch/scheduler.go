@@ -9,7 +9,12 @@ const (
 	// An instance follows hints while at least leastTrust of its recent reads had been hinted. Each read moves that
 	// share by trustStep of the way to all or nothing.
 	leastTrust = 0.3
+	fullTrust  = 0.7
 	trustStep  = 1.0 / 8
+	// Once it has begun to read, it may fetch firstCredit hints, and creditPerHit more for each that it then reads.
+	// Until then the disks have nothing better to do, and it fetches them all.
+	firstCredit  = 64
+	creditPerHit = 4
 )
 
 // Options says how a Scheduler works. The zero value fetches hints alone, the earliest first.
@@ -18,6 +23,9 @@ type Options struct {
 	// ReadAhead also fetches likely neighbours of a read that no hint foretold. It is what helps the instance that
 	// leads a first rollout, and whose pace the others cannot beat.
 	ReadAhead bool
+	// Contention, from 0 to 1, is the chance that two chunks come from the same disk. The higher it is, the surer a
+	// guess must be.
+	Contention float64
 }
 
 // Scheduler decides what to prefetch for one instance. It is safe for concurrent use.
@@ -29,6 +37,8 @@ type Scheduler struct {
 	chunks   map[int64]status
 	hints    hintQueue
 	trust    float64
+	credit   int
+	reading  bool
 	ahead    readAhead
 	demands  int
 	fetching int
@@ -39,7 +49,10 @@ type status struct{ hinted, fetched, read bool }
 
 // NewScheduler returns a scheduler with nothing to fetch.
 func NewScheduler(options Options) *Scheduler {
-	return &Scheduler{options: options, wake: make(chan struct{}, 1), chunks: map[int64]status{}, hints: hintQueue{order: options.Order}, trust: 1}
+	return &Scheduler{
+		options: options, wake: make(chan struct{}, 1), chunks: map[int64]status{},
+		hints: hintQueue{order: options.Order}, trust: 1, credit: firstCredit,
+	}
 }
 
 // Offer queues hints. A chunk is fetched at most once, however often it is hinted.
@@ -59,7 +72,12 @@ func (s *Scheduler) Offer(hints []Hint) {
 // Read notes the instance's first read of a chunk, and reports whether a hint foretold it.
 func (s *Scheduler) Read(chunk int64) (hinted bool) {
 	s.change(func() {
-		hinted = s.chunks[chunk].hinted
+		hinted, s.reading = s.chunks[chunk].hinted, true
+		if hinted && s.chunks[chunk].fetched {
+			s.credit += creditPerHit
+		} else if hinted && s.trust > fullTrust {
+			s.credit++ // or a run of stale hints would end prefetching for good
+		}
 		s.chunks[chunk] = status{read: true}
 		s.trust -= s.trust * trustStep
 		if hinted {
@@ -68,7 +86,7 @@ func (s *Scheduler) Read(chunk int64) (hinted bool) {
 		if s.options.ReadAhead {
 			s.ahead.learn(chunk, func(other int64) bool { return s.chunks[other].read })
 			if !hinted {
-				s.ahead.guess(chunk, s.wanted)
+				s.ahead.guess(chunk, s.options.Contention, s.wanted)
 			}
 		}
 	})
@@ -125,8 +143,11 @@ func (s *Scheduler) start(window int) (chunk int64, ok bool) {
 
 // next prefers a hint, which others have read, to a guess.
 func (s *Scheduler) next() (chunk int64, ok bool) {
-	if s.demands == 0 && s.trust >= leastTrust && s.hints.Len() > 0 {
-		return s.hints.take().Chunk, true
+	if s.demands == 0 && s.trust >= leastTrust && s.credit > 0 && s.hints.Len() > 0 {
+		if chunk = s.hints.take().Chunk; s.reading && s.wanted(chunk) {
+			s.credit--
+		}
+		return chunk, true
 	}
 	return s.ahead.next()
 }

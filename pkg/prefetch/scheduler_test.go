@@ -68,6 +68,30 @@ func TestHintsAreFollowedOnlyWhileTheyComeTrue(t *testing.T) {
 	})
 }
 
+func TestHintsThatAreNotReadUseUpCredit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		offer := func(s *Scheduler) func() []int64 {
+			for chunk := range int64(1000) {
+				s.Offer([]Hint{{Chunk: chunk}})
+			}
+			return running(t, s, 10_000)
+		}
+		if got := offer(NewScheduler(Options{}))(); len(got) != 1000 {
+			t.Errorf("before the first read, %d hints were fetched", len(got))
+		}
+		s := NewScheduler(Options{})
+		s.Read(5000)
+		started := offer(s)
+		if got := started(); len(got) != firstCredit {
+			t.Errorf("after the first read, %d hints were fetched", len(got))
+		}
+		s.Read(0)
+		if got := started(); len(got) != firstCredit+creditPerHit {
+			t.Errorf("after a hit, %d hints were fetched", len(got))
+		}
+	})
+}
+
 func TestReadAheadWidensAndStops(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := NewScheduler(Options{ReadAhead: true})

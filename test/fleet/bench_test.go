@@ -99,14 +99,15 @@ func numbers(name, list string, least, most int) (values []int, _ error) {
 }
 
 // randomReads returns traces that no prefetcher can predict, each of about as many chunks and as much think time as
-// a boot.
+// a boot. They differ in their offsets alone.
 func randomReads(count int, seed uint64) [][]trace.Request {
 	const reads, size, meanThink = 400, 4 << 10, 8 * time.Millisecond
 	random := rand.New(rand.NewPCG(seed, 1))
 	traces := make([][]trace.Request, count)
 	for i := range traces {
+		thinking := rand.New(rand.NewPCG(seed, 2))
 		for range reads {
-			think := time.Duration(random.ExpFloat64() * float64(meanThink))
+			think := time.Duration(thinking.ExpFloat64() * float64(meanThink))
 			traces[i] = append(traces[i], trace.Request{Think: think, Op: trace.Read, Offset: random.Int64N(imageSize/size) * size, Bytes: size})
 		}
 	}

@@ -59,11 +59,15 @@ func Start(node Node, spec pool.VolumeSpec, manifest *image.Manifest, began, sin
 		return b
 	}
 
-	options := prefetch.Options{ReadAhead: spec.Prefetch.ReadAhead}
+	state := node.Members.State()
+	options := prefetch.Options{
+		ReadAhead: spec.Prefetch.ReadAhead,
+		// A node reads from its own disk whatever it has a copy of.
+		Contention: min(1, float64(state.Layout.Copies)/float64(max(1, len(state.Addresses)))),
+	}
 	if spec.Prefetch.Order == pool.MostAccessed {
 		options.Order = prefetch.MostAccessed
 	}
-	state := node.Members.State()
 	key := profiles.Key(state, spec.Image, spec.Namespace, spec.Prefetch.Profile)
 	b.scheduler = prefetch.NewScheduler(options)
 	follower := node.Views.Follow(key, prefetch.Threshold(spec.Prefetch.ThresholdPercent), b.scheduler.Offer)

@@ -28,7 +28,7 @@ type file struct {
 func Open(fs disk.FS, dir string, m *members.Members, pages image.GetFunc, log *slog.Logger) (*Keeper, error) {
 	k := &Keeper{
 		fs: fs, dir: dir, members: m, pages: pages, log: log, saving: make(chan struct{}, 1),
-		profiles: map[peer.ProfileKey]*prefetch.Profile{}, changed: map[peer.ProfileKey]struct{}{},
+		profiles: map[peer.ProfileKey]*prefetch.Profile{}, due: map[peer.ProfileKey]time.Time{},
 		used: map[peer.ProfileKey]time.Time{}, heirs: map[peer.ProfileKey]chan struct{}{},
 	}
 	k.life, k.stop = context.WithCancel(context.Background())
@@ -68,24 +68,38 @@ func (k *Keeper) load(name string) error {
 func (k *Keeper) Close() error {
 	k.stop()
 	k.searches.Wait()
-	return k.Save()
+	return k.saveDue(time.Now().Add(bootingSaveDelay))
 }
 
-// Save brings the files up to date.
-func (k *Keeper) Save() error {
+// saveWithin notes a change. The caller holds mu.
+func (k *Keeper) saveWithin(key peer.ProfileKey, delay time.Duration) {
+	if due, changed := k.due[key]; !changed || time.Until(due) > delay {
+		k.due[key] = time.Now().Add(delay)
+	}
+}
+
+// Save writes the changes that are due.
+func (k *Keeper) Save() error { return k.saveDue(time.Now()) }
+
+func (k *Keeper) saveDue(by time.Time) error {
 	k.saving <- struct{}{}
 	defer func() { <-k.saving }()
+	var keys []peer.ProfileKey
 	k.mu.Lock()
-	changed := k.changed
-	k.changed = map[peer.ProfileKey]struct{}{}
+	for key, due := range k.due {
+		if !due.After(by) {
+			keys = append(keys, key)
+			delete(k.due, key)
+		}
+	}
 	k.mu.Unlock()
 
 	var errs []error
-	for key := range changed {
+	for _, key := range keys {
 		if err := k.save(key); err != nil {
 			errs = append(errs, fmt.Errorf("saving profile %q: %w", key.Name, err))
 			k.mu.Lock()
-			k.changed[key] = struct{}{}
+			k.saveWithin(key, 0)
 			k.mu.Unlock()
 		}
 	}

@@ -85,7 +85,8 @@ func (k *Keeper) search(key peer.ProfileKey, candidates map[image.Digest]*prefet
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if heir != nil && k.profiles[key] == nil && k.current(key) {
-		k.profiles[key], k.changed[key] = heir, struct{}{}
+		k.profiles[key] = heir
+		k.saveWithin(key, bootingSaveDelay)
 	}
 }
 

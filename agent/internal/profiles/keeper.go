@@ -21,7 +21,11 @@ import (
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
 
-const handOverTimeout = 10 * time.Second
+const (
+	handOverTimeout = 10 * time.Second
+	// bootingSaveDelay keeps the saving of a profile off the disk that its instances are booting from.
+	bootingSaveDelay = 30 * time.Second
+)
 
 // errOtherGeneration refuses a profile from before a reset, or from after one that this node has yet to hear of.
 var errOtherGeneration = errors.New("the profile is of another generation")
@@ -41,7 +45,7 @@ type Keeper struct {
 
 	mu       sync.Mutex
 	profiles map[peer.ProfileKey]*prefetch.Profile
-	changed  map[peer.ProfileKey]struct{}      // since the last Save; a key without a profile was dropped
+	due      map[peer.ProfileKey]time.Time     // when a change is to be saved; a key without a profile was dropped
 	used     map[peer.ProfileKey]time.Time     // when an instance last recorded
 	heirs    map[peer.ProfileKey]chan struct{} // closed when the search for an inheritance is over
 }
@@ -91,7 +95,12 @@ func (k *Keeper) Record(ctx context.Context, request peer.RecordRequest) (prefet
 			k.profiles[interest.Key] = prefetch.NewProfile()
 		}
 		k.profiles[interest.Key].Record(request.Batch, interest.Threshold, time.Now())
-		k.changed[interest.Key], k.used[interest.Key] = struct{}{}, time.Now()
+		k.used[interest.Key] = time.Now()
+		if request.Batch.Last {
+			k.saveWithin(interest.Key, 0)
+		} else {
+			k.saveWithin(interest.Key, bootingSaveDelay)
+		}
 		k.mu.Unlock()
 	}
 	if !request.WantHints {
@@ -123,7 +132,8 @@ func (k *Keeper) Take(key peer.ProfileKey, encoded []byte) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if own := k.profiles[key]; own == nil || instances(offered) > instances(own) {
-		k.profiles[key], k.changed[key], k.used[key] = offered, struct{}{}, time.Now()
+		k.profiles[key], k.used[key] = offered, time.Now()
+		k.saveWithin(key, 0)
 	}
 	return nil
 }
@@ -190,5 +200,5 @@ func (k *Keeper) drop(key peer.ProfileKey) {
 	delete(k.profiles, key)
 	delete(k.used, key)
 	delete(k.heirs, key)
-	k.changed[key] = struct{}{}
+	k.saveWithin(key, 0)
 }
