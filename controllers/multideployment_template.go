@@ -66,6 +66,7 @@ func podTemplate(fleet *v1alpha1.MultiDeployment, image *v1alpha1.DiskImage, rol
 		Rollout:        rollout,
 		Prefetch: pool.Prefetch{
 			Enabled: prefetch.Mode != v1alpha1.PrefetchOff, Profile: prefetch.Profile, ThresholdPercent: int(*prefetch.ThresholdPercent),
+			Order: pool.Order(prefetch.Order), ReadAhead: *prefetch.ReadAhead,
 		},
 	})
 	requireRepository(&template.Spec, image.Spec.Repository)

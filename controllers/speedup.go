@@ -8,6 +8,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/pool"
 )
 
 // maxLull is the longest time in which no pod is booting that a rollout may contain. It allows for the controllers'
@@ -41,11 +42,11 @@ type figures struct {
 func (r rollout) figures() figures {
 	var f figures
 	var durations []time.Duration
-	var estimate time.Duration
+	var timings []pool.Boot
 	cold := true
 	for _, b := range r.boots {
 		durations = append(durations, b.Duration.Duration)
-		estimate = max(estimate, b.Duration.Duration+b.Avoided.Duration)
+		timings = append(timings, pool.Boot{Duration: b.Duration.Duration, Avoided: b.Avoided.Duration, Unaided: b.Unaided.Duration})
 		cold = cold && b.Warm == 0
 		f.chunks.Prefetched += b.Prefetched
 		f.chunks.Hits += b.Hits
@@ -70,7 +71,7 @@ func (r rollout) figures() figures {
 	case measurable && r.baseline > 0:
 		f.speedup = speedup(v1alpha1.BaselineMeasured, r.baseline, f.times.Slowest)
 	case f.chunks.Hits > 0 || r.prefetch && f.chunks.OnDemand > 0: // a fetch latency was seen
-		f.speedup = speedup(v1alpha1.BaselineEstimated, estimate, f.times.Slowest)
+		f.speedup = speedup(v1alpha1.BaselineEstimated, pool.EstimateOnDemand(timings), f.times.Slowest)
 	}
 	return f
 }

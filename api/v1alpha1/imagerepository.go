@@ -85,12 +85,35 @@ type NodeCache struct {
 	// +kubebuilder:validation:XValidation:rule="!quantity(string(self)).isLessThan(quantity('0')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be from 0 to 1Pi"
 	Size *resource.Quantity `json:"size,omitempty"`
 
-	// memory bounds the decompressed chunks in the agent's memory.
+	// memory bounds the decompressed chunks in the agent's memory. It is used only as far as it is filled.
 	// +optional
-	// +kubebuilder:default="256Mi"
+	// +kubebuilder:default="1Gi"
 	// +kubebuilder:validation:XValidation:rule="!quantity(string(self)).isLessThan(quantity('0')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be from 0 to 1Pi"
 	Memory *resource.Quantity `json:"memory,omitempty"`
+
+	// eviction chooses the chunks that leave the disk when the cache is full.
+	// +optional
+	// +kubebuilder:default=WTinyLFU
+	Eviction EvictionPolicy `json:"eviction,omitempty"`
+
+	// ttl is how long an unused chunk stays on disk, such as 72h. Without it, a chunk stays until it is evicted.
+	// +optional
+	// +kubebuilder:validation:Type=string
+	// +kubebuilder:validation:MaxLength=32
+	// +kubebuilder:validation:XValidation:rule="duration(self) >= duration('0s')",message="must be a duration such as 72h, and not negative"
+	TTL *metav1.Duration `json:"ttl,omitempty"`
 }
+
+// EvictionPolicy names a policy of the node cache.
+// +kubebuilder:validation:Enum=LRU;LFU;WTinyLFU
+type EvictionPolicy string
+
+// The policies of the node cache.
+const (
+	EvictLRU      EvictionPolicy = "LRU"
+	EvictLFU      EvictionPolicy = "LFU"
+	EvictWTinyLFU EvictionPolicy = "WTinyLFU"
+)
 
 // WriteCache configures a node's non-volatile write cache.
 // +kubebuilder:validation:XValidation:rule="self.lowThreshold <= self.highThreshold",message="lowThreshold must not exceed highThreshold"

@@ -140,7 +140,29 @@ type Prefetch struct {
 	// +kubebuilder:validation:Minimum=0
 	// +kubebuilder:validation:Maximum=100
 	ThresholdPercent *int32 `json:"thresholdPercent,omitempty"`
+
+	// order is Earliest to fetch chunks in the order in which pods need them, or MostAccessed to fetch first those
+	// that most pods have read.
+	// +optional
+	// +kubebuilder:default=Earliest
+	Order PrefetchOrder `json:"order,omitempty"`
+
+	// readAhead also fetches the likely neighbours of a chunk that no other pod has read. It is what speeds up a
+	// first rollout.
+	// +optional
+	// +kubebuilder:default=true
+	ReadAhead *bool `json:"readAhead,omitempty"`
 }
+
+// PrefetchOrder says which hinted chunk is fetched first.
+// +kubebuilder:validation:Enum=Earliest;MostAccessed
+type PrefetchOrder string
+
+// The orders of prefetching.
+const (
+	OrderEarliest     PrefetchOrder = "Earliest"
+	OrderMostAccessed PrefetchOrder = "MostAccessed"
+)
 
 // MultiDeploymentStatus describes the pods and their boot.
 type MultiDeploymentStatus struct {

@@ -188,6 +188,10 @@ type VolumeBoot struct {
 	// avoided is the waiting that prefetch hits saved, at the fetch latency seen.
 	Avoided metav1.Duration `json:"avoided"`
 
+	// unaided is how long the boot would have taken had it led its fleet with prefetch off.
+	// +optional
+	Unaided metav1.Duration `json:"unaided,omitzero"`
+
 	ChunkCounts `json:",inline"`
 
 	// warm counts those of the local chunks that were cached before this rollout.

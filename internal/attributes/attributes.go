@@ -27,6 +27,8 @@ const (
 	keyPrefetch       = "prefetch"
 	keyProfile        = "profile"
 	keyThreshold      = "thresholdPercent"
+	keyOrder          = "order"
+	keyReadAhead      = "readAhead"
 	keyRollout        = "rollout"
 
 	// kubeletPrefix starts the keys in which the kubelet describes the pod.
@@ -41,7 +43,7 @@ const (
 	maxText = 253
 )
 
-var keys = []string{keyImage, keyImageNamespace, keyDigest, keyMode, keyPrefetch, keyProfile, keyThreshold, keyRollout}
+var keys = []string{keyImage, keyImageNamespace, keyDigest, keyMode, keyPrefetch, keyProfile, keyThreshold, keyOrder, keyReadAhead, keyRollout}
 
 // Volume is what a pod asks of the driver.
 type Volume struct {
@@ -92,6 +94,11 @@ func (v *Volume) set(key, value string) (err error) {
 		v.Prefetch.Profile, err = text(value)
 	case keyThreshold:
 		v.Prefetch.ThresholdPercent, err = percent(value)
+	case keyOrder:
+		v.Prefetch.Order = pool.Order(value)
+		_, err = either(value, string(pool.Earliest), string(pool.MostAccessed))
+	case keyReadAhead:
+		v.Prefetch.ReadAhead, err = either(value, "true", "false")
 	case keyRollout:
 		v.Rollout, err = text(value)
 	default:
@@ -139,6 +146,8 @@ func (v Volume) Map() map[string]string {
 		keyPrefetch:       prefetchOff,
 		keyProfile:        v.Prefetch.Profile,
 		keyThreshold:      strconv.Itoa(v.Prefetch.ThresholdPercent),
+		keyOrder:          string(v.Prefetch.Order),
+		keyReadAhead:      strconv.FormatBool(v.Prefetch.ReadAhead),
 		keyRollout:        v.Rollout,
 	}
 	if !v.Digest.IsZero() {

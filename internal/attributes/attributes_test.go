@@ -28,6 +28,8 @@ func TestRefusals(t *testing.T) {
 		{"digets", "", "unknown; the attributes are image,"},
 		{"mode", "file", "neither Filesystem nor File"},
 		{"prefetch", "true", "neither Adaptive nor Off"},
+		{"order", "Random", "neither Earliest nor MostAccessed"},
+		{"readAhead", "yes", "neither true nor false"},
 		{"profile", "", "1 to 253"},
 		{"rollout", strings.Repeat("r", 254), "1 to 253"},
 		{"thresholdPercent", "101", "0 to 100"},
@@ -58,6 +60,8 @@ func TestParseReadsWhatMapWrites(t *testing.T) {
 				Enabled:          rapid.Bool().Draw(t, "prefetch"),
 				Profile:          rapid.StringN(1, 20, 253).Draw(t, "profile"),
 				ThresholdPercent: rapid.IntRange(0, 100).Draw(t, "threshold"),
+				Order:            rapid.SampledFrom([]pool.Order{pool.Earliest, pool.MostAccessed}).Draw(t, "order"),
+				ReadAhead:        rapid.Bool().Draw(t, "readAhead"),
 			},
 		}
 		if got, err := attributes.Parse(want.Map()); err != nil || got != want {

@@ -66,6 +66,7 @@ func nodeVolume(v pool.Volume) v1alpha1.NodeVolume {
 		out.Boot = &v1alpha1.VolumeBoot{
 			Duration:    metav1.Duration{Duration: b.Duration},
 			Avoided:     metav1.Duration{Duration: b.Avoided},
+			Unaided:     metav1.Duration{Duration: b.Unaided},
 			ChunkCounts: v1alpha1.ChunkCounts{Prefetched: b.Prefetched, Hits: b.Hits, OnDemand: b.OnDemand, Local: b.Local},
 			Warm:        b.Warm,
 		}

@@ -18,6 +18,10 @@ func Settings(repository *v1alpha1.ImageRepository) pool.Settings {
 	s.ChunkSize = int(bytesOr(spec.ChunkSize, int64(s.ChunkSize)))
 	s.CacheBytes = bytesOr(spec.Cache.Size, s.CacheBytes)
 	s.MemoryCacheBytes = bytesOr(spec.Cache.Memory, s.MemoryCacheBytes)
+	s.CacheEviction = cmp.Or(string(spec.Cache.Eviction), s.CacheEviction)
+	if spec.Cache.TTL != nil {
+		s.CacheTTL = spec.Cache.TTL.Duration
+	}
 	s.WriteCache = pool.WriteCache{
 		Bytes:       bytesOr(spec.WriteCache.Size, s.WriteCache.Bytes),
 		HighPercent: int(ptr.Deref(spec.WriteCache.HighThreshold, int32(s.WriteCache.HighPercent))),
