@@ -18,6 +18,10 @@ rules:
   - apiGroups: [paceline.io]
     resources: [storagenodes/status]
     verbs: [patch]
+  # A StorageNode names its Node as its owner, by UID.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [get]
   # A boot ends when its pod turns Ready.
   - apiGroups: [""]
     resources: [pods]

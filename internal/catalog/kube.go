@@ -12,6 +12,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/clientcmd"
 	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -20,7 +21,11 @@ import (
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-const pollInterval = 250 * time.Millisecond
+const (
+	pollInterval = 250 * time.Millisecond
+	// pending is the State of an image that the operator has not seen.
+	pending = "Pending"
+)
 
 // errDeleted ends a wait for a DiskImage that is gone, or whose name another has taken.
 var errDeleted = errors.New("it was deleted")
@@ -53,6 +58,7 @@ func Kube(kubeconfig, kubeContext, namespace string) (Catalog, error) {
 	if err := v1alpha1.AddToScheme(scheme); err != nil {
 		return nil, err
 	}
+	config.WarningHandlerWithContext = rest.WarningLogger{} // the client's own needs a logger that a command does not set
 	api, err := client.New(config, client.Options{Scheme: scheme})
 	if err != nil {
 		return nil, err
@@ -77,12 +83,7 @@ func (c diskImages) Import(ctx context.Context, name, source string, options Imp
 		return Image{}, err
 	}
 
-	img, err = c.await(ctx, img, func(img *v1alpha1.DiskImage) bool {
-		if done, total, known := progress(img.Status); known && options.Progress != nil {
-			options.Progress(done, total)
-		}
-		return describe(img).State == Ready || stalled(img) != nil
-	})
+	img, err = c.await(ctx, img, importEnded(options))
 	if err != nil {
 		return Image{}, fmt.Errorf("waiting for image %q (%s): %w", name, standing(img), err)
 	}
@@ -95,6 +96,26 @@ func (c diskImages) Import(ctx context.Context, name, source string, options Imp
 		}
 	}
 	return describe(img), nil
+}
+
+// importEnded returns the test for the end of an import. On the way it reports progress, and warns once of each
+// obstacle that the operator is waiting out, such as a repository without nodes.
+func importEnded(options ImportOptions) func(*v1alpha1.DiskImage) bool {
+	unremarkable := map[string]bool{pending: true, "WaitingForRepository": true, "Importing": true}
+	return func(img *v1alpha1.DiskImage) bool {
+		if done, total, known := progress(img.Status); known && options.Progress != nil {
+			options.Progress(done, total)
+		}
+		state := describe(img).State
+		if state == Ready || stalled(img) != nil {
+			return true
+		}
+		if !unremarkable[state] && options.Warn != nil {
+			unremarkable[state] = true
+			options.Warn("the import is held up: " + standing(img))
+		}
+		return false
+	}
 }
 
 // join returns an existing DiskImage if it is the import that was asked for. Its errors show no URL, which may be secret.
@@ -209,7 +230,7 @@ func (c diskImages) explain(err error, name string) error {
 }
 
 func describe(img *v1alpha1.DiskImage) Image {
-	out := Image{Name: img.Name, State: "Pending"}
+	out := Image{Name: img.Name, State: pending}
 	if digest, err := image.ParseDigest(img.Status.Digest); err == nil {
 		out.Digest = digest
 	}
@@ -246,12 +267,12 @@ func stalled(img *v1alpha1.DiskImage) *metav1.Condition {
 	return nil
 }
 
-// progress turns the percentage in a status into bytes of the image.
+// progress turns the percentage in a status into bytes of the image, or leaves it as a part of 100 if the status has
+// no size.
 func progress(status v1alpha1.DiskImageStatus) (done, total int64, known bool) {
 	percent, err := strconv.ParseInt(strings.TrimSuffix(status.Progress, "%"), 10, 64)
-	if err != nil || status.VirtualSize == nil {
-		return 0, 0, false
+	if total = 100; status.VirtualSize != nil {
+		total = status.VirtualSize.Value()
 	}
-	total = status.VirtualSize.Value()
-	return total * percent / 100, total, true
+	return total * percent / 100, total, err == nil
 }
