@@ -48,18 +48,18 @@ func (p *imagePass) diagnose(ctx context.Context) (*verdict, error) {
 // creationObstacle says why the Job has no pod. Only the Job controller's events tell, so they are polled, ever more
 // slowly, while it has none.
 func (p *imagePass) creationObstacle(ctx context.Context) (*verdict, error) {
-	since := p.job.CreationTimestamp.Time
+	p.wakeIn(min(max(time.Since(p.job.CreationTimestamp.Time)/2, time.Second), time.Minute))
+	var since time.Time // what went wrong before the last pod was created is over
 	if len(p.pods) > 0 {
 		since = p.pods[0].CreationTimestamp.Time
 	}
-	p.wakeIn(min(max(time.Since(since)/2, time.Second), time.Minute))
 
 	var events corev1.EventList
 	err := p.live.List(ctx, &events, client.InNamespace(p.job.Namespace),
 		client.MatchingFields{"involvedObject.uid": string(p.job.UID), "reason": "FailedCreate"})
 	var obstacle *verdict
 	for _, event := range events.Items {
-		if !event.LastTimestamp.Time.Before(since) {
+		if event.LastTimestamp.After(since) {
 			since, obstacle = event.LastTimestamp.Time, faulty.because("ImporterNotCreated", "Job %s: %s", p.job.Name, event.Message)
 		}
 	}

@@ -139,8 +139,8 @@ func (p *fleetPass) orHold(check step) step {
 
 func (p *fleetPass) checkTemplate(context.Context) error {
 	spec := &p.object.Spec
-	if err := spec.Template.Err(); err != nil {
-		return stalled.because("InvalidTemplate", "spec.template: %v", err)
+	if malformed := spec.Template.Malformed; malformed != nil {
+		return stalled.because("InvalidTemplate", "spec.template: %s", malformed.Fault)
 	}
 	if slices.ContainsFunc(spec.Template.Spec.Volumes, func(v corev1.Volume) bool { return v.Name == spec.Volume.Name }) {
 		return stalled.because("InvalidTemplate", "spec.template has a volume named %s, which is the image's: remove it, or change spec.volume.name", spec.Volume.Name)

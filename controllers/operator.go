@@ -23,6 +23,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/config"
 	"sigs.k8s.io/controller-runtime/pkg/healthz"
+	runnable "sigs.k8s.io/controller-runtime/pkg/manager"
 	metrics "sigs.k8s.io/controller-runtime/pkg/metrics/server"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
@@ -36,6 +37,8 @@ type Options struct {
 	Namespace string
 	// ImporterImage is the container image of import Jobs.
 	ImporterImage string
+	// DefaultRepository has the operator create the ImageRepository "default" if it starts and finds none at all.
+	DefaultRepository bool
 	// LeaderElection makes the operator act only while it holds the lease.
 	LeaderElection bool
 	// HealthAddress is where /healthz and /readyz are served. If it is empty, they are not.
@@ -93,6 +96,7 @@ func Run(ctx context.Context, restConfig *rest.Config, options Options) error {
 		nodeReconciler{o, map[string]*knownPlacement{}}.register(manager),
 		imageReconciler{o}.register(manager),
 		fleetReconciler{o}.register(manager),
+		manager.Add(runnable.RunnableFunc(o.ensureDefaultRepository)),
 		manager.AddHealthzCheck("ping", healthz.Ping),
 		manager.AddReadyzCheck("ping", healthz.Ping),
 	)

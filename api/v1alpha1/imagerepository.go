@@ -43,7 +43,7 @@ type ImageRepositorySpec struct {
 	// chunkSize is the unit in which images are stored and fetched: a power of two from 4Ki to 4Mi. It is immutable.
 	// +optional
 	// +kubebuilder:default="256Ki"
-	// +kubebuilder:validation:XValidation:rule="[4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096].exists(k, quantity(string(k * 1024)) == quantity(string(self)))",message="must be a power of two from 4Ki to 4Mi"
+	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).isInteger() && quantity(string(self)).asInteger() in [4096, 8192, 16384, 32768, 65536, 131072, 262144, 524288, 1048576, 2097152, 4194304]",message="must be a power of two from 4Ki to 4Mi"
 	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).compareTo(quantity(string(oldSelf))) == 0",message="chunkSize is immutable"
 	ChunkSize *resource.Quantity `json:"chunkSize,omitempty"`
 
@@ -93,7 +93,7 @@ type NodeCache struct {
 }
 
 // WriteCache configures a node's non-volatile write cache.
-// +kubebuilder:validation:XValidation:rule="self.lowThreshold <= self.highThreshold",message="lowThreshold must not exceed highThreshold"
+// +kubebuilder:validation:XValidation:rule="!has(self.lowThreshold) || !has(self.highThreshold) || self.lowThreshold <= self.highThreshold",message="lowThreshold must not exceed highThreshold"
 type WriteCache struct {
 	// size is the amount of written data that the cache holds.
 	// +optional

@@ -12,19 +12,17 @@ import (
 //
 // The schema of a pod would make the CRD too large for `kubectl apply`, so the API server stores a template
 // unchecked. If a malformed one failed to decode, one user's mistake would keep every client from listing
-// MultiDeployments. It decodes as an empty template instead, Err names the fault, and it encodes as it came.
+// MultiDeployments. It decodes as an empty template with Malformed set instead, and encodes as it came.
 type PodTemplate struct {
 	corev1.PodTemplateSpec `json:",inline"`
 
-	malformed, fault string
+	// Malformed is nil unless the template could not be decoded.
+	Malformed *MalformedTemplate `json:"-"`
 }
 
-// Err says why the template could not be decoded. A field that pods do not have is a fault.
-func (t PodTemplate) Err() error {
-	if t.fault == "" {
-		return nil
-	}
-	return errors.New(t.fault)
+// MalformedTemplate is a template that has a value of the wrong type, or a field that pods do not have.
+type MalformedTemplate struct {
+	JSON, Fault string
 }
 
 // UnmarshalJSON implements [json.Unmarshaler].
@@ -32,15 +30,15 @@ func (t *PodTemplate) UnmarshalJSON(data []byte) error {
 	*t = PodTemplate{}
 	unknown, err := strict.UnmarshalStrict(data, &t.PodTemplateSpec)
 	if fault := errors.Join(append(unknown, err)...); fault != nil {
-		*t = PodTemplate{malformed: string(data), fault: fault.Error()}
+		*t = PodTemplate{Malformed: &MalformedTemplate{JSON: string(data), Fault: fault.Error()}}
 	}
 	return nil
 }
 
 // MarshalJSON implements [json.Marshaler].
 func (t PodTemplate) MarshalJSON() ([]byte, error) {
-	if t.fault != "" {
-		return []byte(t.malformed), nil
+	if t.Malformed != nil {
+		return []byte(t.Malformed.JSON), nil
 	}
 	return json.Marshal(t.PodTemplateSpec)
 }

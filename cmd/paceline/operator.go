@@ -31,6 +31,7 @@ func operatorCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&options.Namespace, "namespace", "paceline-system", "keep placements, authorities and the lease in `NAMESPACE`")
 	flags.StringVar(&options.ImporterImage, "importer-image", "", "run import Jobs from the container `IMAGE`")
+	flags.BoolVar(&options.DefaultRepository, "default-repository", false, `on starting, create the ImageRepository "default" if there is none at all`)
 	flags.BoolVar(&options.LeaderElection, "leader-elect", false, "act only while holding a lease, so that several operators can run")
 	flags.StringVar(&options.HealthAddress, "health-address", ":8081", "serve /healthz and /readyz at `ADDRESS`")
 	cobra.CheckErr(cmd.MarkFlagRequired("importer-image"))

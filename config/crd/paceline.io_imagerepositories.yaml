@@ -113,8 +113,9 @@ spec:
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
                 - message: must be a power of two from 4Ki to 4Mi
-                  rule: '[4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096].exists(k,
-                    quantity(string(k * 1024)) == quantity(string(self)))'
+                  rule: quantity(string(self)).isInteger() && quantity(string(self)).asInteger()
+                    in [4096, 8192, 16384, 32768, 65536, 131072, 262144, 524288, 1048576,
+                    2097152, 4194304]
                 - message: chunkSize is immutable
                   rule: quantity(string(self)).compareTo(quantity(string(oldSelf)))
                     == 0
@@ -240,7 +241,8 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: lowThreshold must not exceed highThreshold
-                  rule: self.lowThreshold <= self.highThreshold
+                  rule: '!has(self.lowThreshold) || !has(self.highThreshold) || self.lowThreshold
+                    <= self.highThreshold'
             type: object
           status:
             description: status describes the pool.

@@ -63,7 +63,6 @@ rules:
   - paceline.io
   resources:
   - diskimages
-  - imagerepositories
   - multideployments
   - storagenodes
   verbs:
@@ -85,6 +84,14 @@ rules:
   - storagenodes/status
   verbs:
   - patch
+- apiGroups:
+  - paceline.io
+  resources:
+  - imagerepositories
+  verbs:
+  - create
+  - list
+  - watch
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
