@@ -32,6 +32,14 @@ type Device interface {
 	Extent(ctx context.Context, off, limit int64) (n int64, zero bool, err error)
 }
 
+// Lender is a [Device] that holds some of its bytes in memory that never changes. The server sends those from where
+// they lie, with no copy and no change of goroutine.
+type Lender interface {
+	// Lend appends to parts the n bytes at off, as ReadAt would give them. It reports false if it would have to wait
+	// for them, or fails in any way: the server then calls ReadAt.
+	Lend(ctx context.Context, parts [][]byte, off, n int64) ([][]byte, bool)
+}
+
 // Exports is the set of devices that a server offers. It may change while the server runs.
 type Exports interface {
 	// Export returns the named device. An error that wraps [io/fs.ErrNotExist] means that there is none, and ends a

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sync/semaphore"
 )
 
 // simpleBytes and chunkBytes are replies to a client's first request.
@@ -120,7 +122,7 @@ func FuzzServer(f *testing.F) {
 		}
 		near, far := net.Pipe()
 		go func() { _, _ = io.Copy(io.Discard, near) }()
-		serveConn(t.Context(), scripted{far, bytes.NewReader(input)}, shelf{"disk": device}, quiet)
+		serveConn(t.Context(), scripted{far, bytes.NewReader(input)}, shelf{"disk": device}, semaphore.NewWeighted(sharedBuffered), quiet)
 	})
 }
 

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 const acceptPause = 100 * time.Millisecond
@@ -27,10 +29,11 @@ func Serve(ctx context.Context, l net.Listener, exports Exports, log *slog.Logge
 	defer cancel()
 	context.AfterFunc(ctx, func() { _ = l.Close() })
 
+	shared := semaphore.NewWeighted(sharedBuffered)
 	for {
 		conn, err := l.Accept()
 		if err == nil {
-			connections.Go(func() { serveConn(ctx, conn, exports, log) })
+			connections.Go(func() { serveConn(ctx, conn, exports, shared, log) })
 			continue
 		}
 		var pause <-chan time.Time
@@ -52,7 +55,7 @@ func Serve(ctx context.Context, l net.Listener, exports Exports, log *slog.Logge
 
 // serveConn closes conn only after the last of its calls to the device has returned. Clients rely on that: once they
 // see the end of a connection, no write of it can land on top of a later one.
-func serveConn(server context.Context, conn net.Conn, exports Exports, log *slog.Logger) {
+func serveConn(server context.Context, conn net.Conn, exports Exports, shared *semaphore.Weighted, log *slog.Logger) {
 	defer conn.Close()
 	ctx, drop := context.WithCancel(server)
 	defer drop()
@@ -70,7 +73,8 @@ func serveConn(server context.Context, conn net.Conn, exports Exports, log *slog
 		// This may undo the deadlines set above, but then ctx has ended and nothing is read or written.
 		_ = conn.SetDeadline(time.Time{})
 		log = log.With("export", n.name)
-		t := transmission{terms: n.terms, drop: drop, in: in, log: log, out: newOutbox(conn, drop)}
+		t := transmission{terms: n.terms, drop: drop, in: in, log: log, out: newOutbox(conn, drop, shared)}
+		t.lender, _ = t.device.(Lender)
 		err = t.run(ctx)
 	}
 	if err != nil && server.Err() == nil && !isAny(err, errLeft, context.Canceled, io.EOF, syscall.ECONNRESET, syscall.EPIPE) {

@@ -15,19 +15,24 @@ import (
 const (
 	// maxExtents bounds the work and the reply of one block-status request.
 	maxExtents = 1024
+	// maxDirect bounds a read that the reader answers itself. A larger reply may have to wait for the client, and the
+	// requests behind it should not.
+	maxDirect = 64 << 10
 	// failureLogInterval keeps a failing device from flooding the log.
 	failureLogInterval = time.Second
 )
 
 // transmission serves the requests of one connection. One goroutine reads them and hands each to a worker, which calls
 // the device and writes the reply itself: one hand-off a request. Workers live as long as the connection, so their
-// stacks grow once.
+// stacks grow once. A small read that the device lends needs no hand-off: the reader answers it, in one system call
+// with the others that arrived together.
 type transmission struct {
 	terms
-	drop func() // cancels the requests and stops the reader
-	in   *bufio.Reader
-	out  *outbox
-	log  *slog.Logger
+	lender Lender // the device, or nil
+	drop   func() // cancels the requests and stops the reader
+	in     *bufio.Reader
+	out    *outbox
+	log    *slog.Logger
 
 	unstarted   atomic.Int32 // requests handed to a worker that has yet to run
 	lastFailure atomic.Int64 // when one was last logged, in Unix nanoseconds
@@ -39,6 +44,7 @@ func (t *transmission) run(ctx context.Context) error {
 	defer workers.Wait()
 	idle := make(chan *job)
 	defer close(idle)
+	defer t.out.flush()
 
 	for started := 0; ; {
 		j, err := t.receive(ctx)
@@ -51,6 +57,11 @@ func (t *transmission) run(ctx context.Context) error {
 		}
 		if j == nil {
 			return nil
+		}
+		if len(j.lent) > 0 && j.length <= maxDirect {
+			j.encodeReply(t.structured, nil)
+			t.out.hold(j)
+			continue
 		}
 		t.unstarted.Add(1)
 		select {
@@ -65,10 +76,14 @@ func (t *transmission) run(ctx context.Context) error {
 	}
 }
 
-// receive waits for a request and for room to hold it. It returns nil for a disconnect.
+// receive waits for a request and for room to hold it. It returns nil for a disconnect. Replies that
+// were held go out before any wait.
 func (t *transmission) receive(ctx context.Context) (*job, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
+	}
+	if t.in.Buffered() < requestSize {
+		t.out.flush()
 	}
 	header, err := t.in.Peek(requestSize)
 	if err != nil {
@@ -91,6 +106,17 @@ func (t *transmission) receive(ctx context.Context) (*job, error) {
 	}
 	j := t.out.admit(size)
 	j.request, j.refusal = r, refusal
+	if size > 0 && r.command == cmdRead && t.lender != nil {
+		if parts, ok := t.lender.Lend(ctx, j.lent, int64(r.offset), int64(size)); ok {
+			j.lent = parts
+			return j, nil
+		}
+		clear(j.lent[:cap(j.lent)])
+	}
+	t.out.flush()
+	if size > 0 {
+		j.data = newBuffer(size)
+	}
 
 	if r.command == cmdWrite {
 		if j.data != nil {
@@ -99,7 +125,11 @@ func (t *transmission) receive(ctx context.Context) (*job, error) {
 			_, err = io.CopyN(io.Discard, t.in, int64(r.length))
 		}
 	}
-	return j, err
+	if err != nil {
+		t.out.discard(j)
+		return nil, err
+	}
+	return j, nil
 }
 
 // check returns why a request is refused, or nil.
@@ -164,7 +194,7 @@ func (t *transmission) execute(ctx context.Context, j *job) error {
 	switch {
 	case j.command == cmdFlush:
 		return t.device.Flush(ctx)
-	case length == 0:
+	case length == 0 || len(j.lent) > 0:
 		return nil
 	case j.command == cmdRead:
 		j.payload = j.data.bytes

@@ -8,6 +8,8 @@ import (
 	"net"
 	"slices"
 	"testing"
+
+	"golang.org/x/sync/semaphore"
 )
 
 // wire speaks the protocol by hand, to send what no real client or server would.
@@ -20,12 +22,17 @@ type wire struct {
 // openWire connects to a server through a pipe, which works under synctest, and reads the greeting.
 func openWire(t *testing.T, exports Exports) *wire {
 	t.Helper()
+	return openSharingWire(t, exports, semaphore.NewWeighted(sharedBuffered))
+}
+
+func openSharingWire(t *testing.T, exports Exports, shared *semaphore.Weighted) *wire {
+	t.Helper()
 	near, far := net.Pipe()
 	ctx, stop := context.WithCancel(t.Context())
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		serveConn(ctx, far, exports, quiet)
+		serveConn(ctx, far, exports, shared, quiet)
 	}()
 	t.Cleanup(func() {
 		_ = near.Close()
@@ -41,7 +48,11 @@ func openWire(t *testing.T, exports Exports) *wire {
 // enterWire goes on to the transmission of a device, with simple replies.
 func enterWire(t *testing.T, device Device) *wire {
 	t.Helper()
-	w := openWire(t, shelf{"disk": device})
+	return openWire(t, shelf{"disk": device}).enter()
+}
+
+func (w *wire) enter() *wire {
+	w.t.Helper()
 	w.write(clientFlags, optionBytes(optExportName, []byte("disk")))
 	w.read(10)
 	return w

@@ -6,6 +6,7 @@ package volume
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync/atomic"
 	"syscall"
@@ -23,6 +24,12 @@ const (
 	sectorSize = 512
 	// chunksAtOnce bounds the fetches that one long read has in flight.
 	chunksAtOnce = 16
+)
+
+var (
+	errNotInMemory = errors.New("not in memory")
+	// zeroChunk is never written, and so takes no memory.
+	zeroChunk [image.MaxChunkSize]byte
 )
 
 // Volume is a disk that takes reads and writes of any alignment. It is safe for concurrent use.
@@ -89,7 +96,7 @@ func (v *Volume) readChunk(ctx context.Context, manifest *image.Manifest, p []by
 	}
 
 	var chunk []byte
-	if v.boot != nil && !v.boot.Over() {
+	if v.booting() {
 		chunk, err = v.boot.Read(ctx, index, digest)
 	} else {
 		chunk, err = v.fetcher.Get(ctx, digest, nil)
@@ -103,6 +110,59 @@ func (v *Volume) readChunk(ctx context.Context, manifest *image.Manifest, p []by
 	copy(p, chunk[off%chunkSize:])
 	return nil
 }
+
+// Lend is the short cut of a warm read: it appends to parts the chunks' own memory, which is read-only. It reports
+// false, and leaves the read to ReadAt, unless the volume has written none of the range and all of it is in memory.
+func (v *Volume) Lend(ctx context.Context, parts [][]byte, off, n int64) ([][]byte, bool) {
+	manifest := v.manifest.Load()
+	if manifest == nil || v.check(off, n) != nil || !v.unwritten(floor(off), ceil(off+n)) {
+		return nil, false
+	}
+	chunkSize := int64(manifest.ChunkSize())
+	for end := off + n; off < end; off += chunkSize - off%chunkSize {
+		chunk, ok := v.chunkInMemory(ctx, manifest, off/chunkSize)
+		if !ok || int64(len(chunk)) != chunkSize {
+			return nil, false
+		}
+		parts = append(parts, chunk[off%chunkSize:min(chunkSize, off%chunkSize+end-off)])
+	}
+	return parts, true
+}
+
+func (v *Volume) unwritten(start, end int64) bool {
+	for start < end {
+		n, written, err := v.overlay.Extent(start, end-start)
+		if written || err != nil {
+			return false
+		}
+		start += n
+	}
+	return true
+}
+
+func (v *Volume) chunkInMemory(ctx context.Context, manifest *image.Manifest, index int64) ([]byte, bool) {
+	digest, err := manifest.LookupWith(ctx, index, v.pageInMemory)
+	if err != nil {
+		return nil, false
+	}
+	if digest.IsZero() {
+		return zeroChunk[:manifest.ChunkSize()], true
+	}
+	chunk, ok := v.fetcher.InMemory(digest)
+	if ok && v.booting() {
+		chunk, err = v.boot.Read(ctx, index, digest) // which records the read
+	}
+	return chunk, ok && err == nil
+}
+
+func (v *Volume) pageInMemory(_ context.Context, digest image.Digest) ([]byte, error) {
+	if page, ok := v.fetcher.InMemory(digest); ok {
+		return page, nil
+	}
+	return nil, errNotInMemory
+}
+
+func (v *Volume) booting() bool { return v.boot != nil && !v.boot.Over() }
 
 // Extent describes the run of bytes at off, of at most limit: zero is true only if all of it reads as zeros. It
 // fetches no data.

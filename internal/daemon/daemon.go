@@ -20,6 +20,7 @@ import (
 	"github.com/paceline-io/paceline/agent"
 	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/agent/volume"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/upload"
 	"github.com/paceline-io/paceline/internal/wire"
@@ -124,7 +125,7 @@ func ListenUnix(socket string) (net.Listener, error) {
 // Address returns the address that peers are served on.
 func (d *Daemon) Address() string { return d.peers.Addr().String() }
 
-// Run serves until ctx ends, and then closes the agent.
+// Run serves until ctx ends, and then closes the agent. Meanwhile it sets the soft memory limit of the process.
 func (d *Daemon) Run(ctx context.Context) error {
 	server := wire.NewServer(d.config.Credentials)
 	peer.Register(server, d.Agent.Peer())
@@ -141,6 +142,10 @@ func (d *Daemon) Run(ctx context.Context) error {
 		defer server.Stop()
 		return nbd.Serve(ctx, d.volumes, exports{d.Agent}, d.config.Log)
 	})
+	group.Go(func() error {
+		limitMemory(ctx, func() int64 { return d.Agent.State().Settings.MemoryCacheBytes })
+		return nil
+	})
 	return errors.Join(group.Wait(), d.close())
 }
 
@@ -154,21 +159,23 @@ func (d *Daemon) close() error {
 	return errors.Join(errs...)
 }
 
+var _ nbd.Lender = (*volume.Volume)(nil)
+
 // exports offers each volume under its ID.
 type exports struct{ agent *agent.Agent }
 
 func (e exports) Export(name string) (nbd.Device, error) {
-	volume, err := e.agent.Volume(name)
+	v, err := e.agent.Volume(name)
 	if err != nil {
 		return nil, err
 	}
-	return volume, nil
+	return v, nil
 }
 
 func (e exports) Names() []string {
 	var names []string
-	for _, volume := range e.agent.Report().Volumes {
-		names = append(names, volume.Spec.ID)
+	for _, v := range e.agent.Report().Volumes {
+		names = append(names, v.Spec.ID)
 	}
 	return names
 }

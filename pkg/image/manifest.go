@@ -57,6 +57,13 @@ func (m *Manifest) Lookup(ctx context.Context, index int64) (Digest, error) {
 	return p.entry(p.slot(index)), nil
 }
 
+// LookupWith is [Manifest.Lookup] with another source of pages, such as one that fails where the usual one would wait.
+func (m *Manifest) LookupWith(ctx context.Context, index int64, get GetFunc) (Digest, error) {
+	other := *m
+	other.get = get
+	return other.Lookup(ctx, index)
+}
+
 // ZeroRun returns how many chunks from index on are known to be zeros, which is 0 if that chunk has data. It reads no
 // more pages than [Manifest.Lookup], so the zeros may go on past the run.
 func (m *Manifest) ZeroRun(ctx context.Context, index int64) (int64, error) {

@@ -1,0 +1,41 @@
+package daemon
+
+import (
+	"context"
+	"math"
+	"os"
+	"runtime/debug"
+	"time"
+)
+
+const (
+	// headroom is what the Go runtime may take beside the memory cache before it collects harder. Together with the
+	// program's own pages it stays under 256 MiB.
+	headroom = 176 << 20
+	// limitInterval is how soon the limit follows a change of the settings.
+	limitInterval = 250 * time.Millisecond
+)
+
+// limitMemory keeps the runtime's soft memory limit at the size of the memory cache plus headroom, until ctx ends.
+// Without it, garbage may grow as large as the cache. The cache holds no pointers, so collecting more often is cheap.
+// Whoever sets GOMEMLIMIT is obeyed instead.
+func limitMemory(ctx context.Context, cacheBytes func() int64) {
+	if os.Getenv("GOMEMLIMIT") != "" {
+		return
+	}
+	applied := debug.SetMemoryLimit(-1)
+	defer debug.SetMemoryLimit(applied)
+	ticker := time.NewTicker(limitInterval)
+	defer ticker.Stop()
+	for {
+		if limit := min(max(cacheBytes(), 0), math.MaxInt64-headroom) + headroom; limit != applied {
+			debug.SetMemoryLimit(limit)
+			applied = limit
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+	}
+}

@@ -1,0 +1,45 @@
+package daemon
+
+import (
+	"context"
+	"math"
+	"runtime/debug"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestMemoryLimitFollowsTheCache(t *testing.T) {
+	before := debug.SetMemoryLimit(-1)
+	for _, test := range []struct {
+		name, environment string
+		cache, want       int64
+	}{
+		{"a cache", "", 1 << 30, 1<<30 + headroom},
+		{"no cache", "", 0, headroom},
+		{"an endless cache", "", math.MaxInt64, math.MaxInt64},
+		{"GOMEMLIMIT", "3GiB", 1 << 30, before},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			t.Setenv("GOMEMLIMIT", test.environment)
+			synctest.Test(t, func(t *testing.T) {
+				ctx, stop := context.WithCancel(t.Context())
+				var cache atomic.Int64
+				cache.Store(64 << 20)
+				go limitMemory(ctx, cache.Load)
+				synctest.Wait()
+				cache.Store(test.cache)
+				time.Sleep(2 * limitInterval)
+				if got := debug.SetMemoryLimit(-1); got != test.want {
+					t.Errorf("the limit is %d, want %d", got, test.want)
+				}
+				stop()
+				synctest.Wait()
+				if got := debug.SetMemoryLimit(-1); got != before {
+					t.Errorf("the limit is left at %d, want %d", got, before)
+				}
+			})
+		})
+	}
+}
