@@ -34,7 +34,7 @@ func TestDeploymentCarriesTheVolume(t *testing.T) {
 	equal(t, "the user's metadata", []string{template.Labels["app"], template.Annotations["note"]}, []string{"web", "kept"})
 	equal(t, "volume", f.volume(), attributes.Volume{
 		Image: "debian", ImageNamespace: w.name, Digest: someDigest, Rollout: f.object.Status.Rollout.ID,
-		Prefetch: pool.Prefetch{Enabled: true, Profile: "web"},
+		Prefetch: pool.Prefetch{Enabled: true, Profile: "web", Order: pool.Earliest, ReadAhead: true},
 	})
 	equal(t, "mounts", slices.Concat(pod.InitContainers[0].VolumeMounts, pod.Containers[0].VolumeMounts, pod.Containers[1].VolumeMounts),
 		[]corev1.VolumeMount{{Name: "disk", MountPath: "/disk"}, {Name: "disk", MountPath: "/disk"}, {Name: "disk", MountPath: "/own"}})

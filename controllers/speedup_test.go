@@ -50,6 +50,7 @@ func TestSpeedup(t *testing.T) {
 		{"measured", rollout{boots: on, original: true, prefetch: true, baseline: 12 * sec}, "1.50 Measured 12s", false},
 		{"measured as slower", rollout{boots: on, original: true, prefetch: true, baseline: 6 * sec}, "0.75 Measured 6s", false},
 		{"no baseline", rollout{boots: on, original: true, prefetch: true}, "1.25 Estimated 10s", false},
+		{"no baseline, behind a leader", rollout{boots: staggered(0, pool.Boot{Duration: 8 * sec, Unaided: 16 * sec, Hits: 1}), prefetch: true}, "2.00 Estimated 16s", false},
 		{"scaled or replaced", rollout{boots: on, prefetch: true, baseline: 12 * sec}, "1.25 Estimated 10s", false},
 		{"warm", rollout{boots: staggered(0, warm(prefetched(2*sec, sec))), original: true, prefetch: true, baseline: 12 * sec}, "1.50 Estimated 3s", false},
 		{"no hit", rollout{boots: off, original: true, prefetch: true}, "1.00 Estimated 12s", false},

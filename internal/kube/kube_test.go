@@ -32,10 +32,11 @@ func fromYAML[T any](t *testing.T, text string) *T {
 func TestSettings(t *testing.T) {
 	for spec, want := range map[string]pool.Settings{
 		"{}": pool.DefaultSettings(),
-		`{chunkSize: 64Ki, cache: {size: 0, memory: 1k}, writeCache: {size: 1Mi, highThreshold: 50, lowThreshold: 0},
+		`{chunkSize: 64Ki, cache: {size: 0, memory: 1k, eviction: LFU, ttl: 2h}, writeCache: {size: 1Mi, highThreshold: 50, lowThreshold: 0},
 		  disk: {model: sata-2011, pace: true}, mountNamespaces: [ci]}`: {
-			ChunkSize: 64 << 10, MemoryCacheBytes: 1000, WriteCache: pool.WriteCache{Bytes: 1 << 20, HighPercent: 50},
-			DiskModel: "sata-2011", PaceDisk: true, MountNamespaces: []string{"ci"},
+			ChunkSize: 64 << 10, MemoryCacheBytes: 1000, CacheEviction: "LFU", CacheTTL: 2 * time.Hour,
+			WriteCache: pool.WriteCache{Bytes: 1 << 20, HighPercent: 50},
+			DiskModel:  "sata-2011", PaceDisk: true, MountNamespaces: []string{"ci"},
 		},
 	} {
 		if got := kube.Settings(fromYAML[v1alpha1.ImageRepository](t, "spec: "+spec)); !reflect.DeepEqual(got, want) {
@@ -66,7 +67,7 @@ func TestAgentStatus(t *testing.T) {
 		Profiles: []pool.Profile{{Image: digest, Namespace: "ci", Name: "p", Instances: 4, Chunks: 5}},
 		Volumes: []pool.Volume{{Spec: pool.VolumeSpec{ID: "v"}, Error: "gone"}, {
 			Spec: pool.VolumeSpec{ID: "w", Instance: "pod", Rollout: "r"},
-			Boot: &pool.Boot{Duration: time.Second, Avoided: time.Minute, Prefetched: 1, Hits: 2, OnDemand: 3, Local: 5, Warm: 4},
+			Boot: &pool.Boot{Duration: time.Second, Avoided: time.Minute, Unaided: time.Hour, Prefetched: 1, Hits: 2, OnDemand: 3, Local: 5, Warm: 4},
 		}},
 	})
 	want := fromYAML[v1alpha1.AgentStatus](t, `{storeID: s, capacity: 1Gi, used: 1Mi, epoch: 3, epochReached: 2,
@@ -74,7 +75,7 @@ func TestAgentStatus(t *testing.T) {
 		imports: [{imageUID: d, doneBytes: 1, virtualBytes: 2, storedBytes: 3}, {imageUID: e, digest: "DIGEST"}],
 		profiles: [{digest: "DIGEST", namespace: ci, name: p, instances: 4, chunks: 5}],
 		volumes: [{id: v, error: gone}, {id: w, podUID: pod, rollout: r,
-			boot: {duration: 1s, avoided: 1m, prefetched: 1, hits: 2, onDemand: 3, local: 5, warm: 4}}]}`)
+			boot: {duration: 1s, avoided: 1m, unaided: 1h, prefetched: 1, hits: 2, onDemand: 3, local: 5, warm: 4}}]}`)
 	if !equality.Semantic.DeepEqual(got, *want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}

@@ -11,6 +11,10 @@ const (
 	// A neighbour is fetched if its chance of being read is at least loneChance, when disks are so many that a guess
 	// never delays a read, and at least sharedChance when it always does.
 	loneChance, sharedChance = 0.2, 0.8
+	// Of a fleet of more than smallFleet, only the few in front guess. They can afford to be wrong more often, down to
+	// a chance of leastChance, since all the others gain.
+	smallFleet  = 16
+	leastChance = 0.05
 	// The prior counts as priorWeight reads. Experience fades by a factor for each read, so that it follows the last
 	// few hundred.
 	priorWeight = 8
@@ -56,9 +60,14 @@ func (r *readAhead) learn(chunk int64, wasRead func(int64) bool) {
 	}
 }
 
+// worthwhile returns the chance at which a guess is worth its fetch.
+func worthwhile(contention float64, fleet int64) float64 {
+	lone := max(leastChance, loneChance*smallFleet/float64(max(fleet, smallFleet)))
+	return lone + (sharedChance-lone)*contention*contention
+}
+
 // guess puts a chunk's worthwhile neighbours in front of the backlog, the likeliest first.
-func (r *readAhead) guess(chunk int64, contention float64, wanted func(int64) bool) {
-	worthwhile := loneChance + (sharedChance-loneChance)*contention*contention
+func (r *readAhead) guess(chunk int64, worthwhile float64, wanted func(int64) bool) {
 	start := len(r.backlog)
 	for distance := int64(-reach); distance <= reach; distance++ {
 		if distance != 0 && wanted(chunk+distance) && r.chance(distance) >= worthwhile {

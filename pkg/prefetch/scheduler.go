@@ -33,15 +33,17 @@ type Scheduler struct {
 	options Options
 	wake    chan struct{}
 
-	mu       sync.Mutex
-	chunks   map[int64]status
-	hints    hintQueue
-	trust    float64
-	credit   int
-	reading  bool
-	ahead    readAhead
-	demands  int
-	fetching int
+	mu        sync.Mutex
+	chunks    map[int64]status
+	hints     hintQueue
+	trust     float64
+	credit    int
+	reading   bool
+	following bool
+	fleet     int64 // the greatest count of any hint
+	ahead     readAhead
+	demands   int
+	fetching  int
 }
 
 // status holds what has happened to a chunk.
@@ -59,6 +61,7 @@ func NewScheduler(options Options) *Scheduler {
 func (s *Scheduler) Offer(hints []Hint) {
 	s.change(func() {
 		for _, hint := range hints {
+			s.fleet = max(s.fleet, hint.Count)
 			chunk := s.chunks[hint.Chunk]
 			chunk.hinted = true
 			s.chunks[hint.Chunk] = chunk
@@ -85,12 +88,22 @@ func (s *Scheduler) Read(chunk int64) (hinted bool) {
 		}
 		if s.options.ReadAhead {
 			s.ahead.learn(chunk, func(other int64) bool { return s.chunks[other].read })
-			if !hinted {
-				s.ahead.guess(chunk, s.options.Contention, s.wanted)
+			if !hinted && !s.following {
+				s.ahead.guess(chunk, worthwhile(s.options.Contention, s.fleet), s.wanted)
 			}
 		}
 	})
 	return hinted
+}
+
+// Follow says whether enough other instances were ahead of this one at its last miss. While they are, it leaves
+// read-ahead to them: their guesses bring the chunks off the disks for all.
+func (s *Scheduler) Follow(following bool) {
+	s.change(func() {
+		if s.following = following; following {
+			s.ahead.backlog = nil
+		}
+	})
 }
 
 func (s *Scheduler) wanted(chunk int64) bool {

@@ -125,6 +125,11 @@ func TestReadAheadWidensAndStops(t *testing.T) {
 			t.Errorf("among scattered reads, one fetches %d chunks", n)
 		}
 		scan(1_000_000, "after scattered reads")
+		s.Follow(true)
+		if n, _ := read(6000); n != 0 {
+			t.Errorf("behind others, a read fetches %d chunks", n)
+		}
+		s.Follow(false)
 		s.Offer([]Hint{{Chunk: 7000}})
 		if n, _ := read(7000); n != 0 {
 			t.Errorf("a read that a hint foretold fetches %d chunks", n)

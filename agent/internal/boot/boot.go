@@ -125,6 +125,9 @@ func (b *Boot) firstRead(index int64) bool {
 
 func (b *Boot) count(digest image.Digest, asked time.Time) {
 	arrival, first := b.node.Fetcher.Claim(digest)
+	if b.scheduler != nil && first && arrival.Remote && !arrival.Prefetched {
+		b.scheduler.Follow(arrival.Relayed)
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.tally.count(arrival, first, asked, time.Now())

@@ -17,6 +17,8 @@ type Arrival struct {
 	// Remote is false for a copy placed on this node.
 	Remote     bool
 	Prefetched bool
+	// Relayed says that so many nodes had just asked for it that its owner passed this one on.
+	Relayed bool
 }
 
 // Cost is what a demand read of a chunk takes, judged by its fetch.

@@ -40,9 +40,9 @@ func (e *errand) priority() peer.Priority {
 
 // found is a verified chunk.
 type found struct {
-	plain, stored []byte
-	remote        bool
-	cost          Cost
+	plain, stored   []byte
+	remote, relayed bool
+	cost            Cost
 }
 
 // ask gets the chunk from a node, or from the relay that it names. A relay that fails costs only time.
@@ -53,6 +53,7 @@ func (f *Fetcher) ask(ctx context.Context, e *errand, node string, route peer.Ro
 	}
 	if !f.members.Suspected(relay) {
 		if got, again, err := f.call(ctx, e, relay, peer.AsRelay); err == nil && again == "" {
+			got.relayed = true
 			return got, nil
 		}
 	}

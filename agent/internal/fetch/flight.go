@@ -76,7 +76,7 @@ func (f *Fetcher) fly(ctx context.Context, fl *flight) {
 	if fl.plain, fl.cached = f.fromCaches(fl.digest); !fl.cached {
 		if fl.found, fl.err = f.search(ctx, fl); fl.err == nil {
 			f.arrivals.Add(fl.digest, &arrival{Arrival: Arrival{
-				At: time.Now(), Cost: fl.cost, Remote: fl.remote, Prefetched: fl.began == peer.Prefetch,
+				At: time.Now(), Cost: fl.cost, Remote: fl.remote, Relayed: fl.relayed, Prefetched: fl.began == peer.Prefetch,
 			}}, 1)
 		}
 	}
