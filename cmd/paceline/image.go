@@ -60,15 +60,11 @@ func (c *imageCommands) importing() *cobra.Command {
 		Short: "Import a raw or qcow2 image from a URL, or into a local pool from a file",
 		Args:  exactArgs(2),
 		RunE: c.onCatalog(func(cmd *cobra.Command, images catalog.Catalog, args []string) error {
-			var warnings []string
-			options.Warn = func(message string) { warnings = append(warnings, message) }
-			update, done := progressBar(cmd.ErrOrStderr(), args[0])
+			messages, update, done := progressBar(cmd.ErrOrStderr(), args[0])
 			options.Progress = update
+			options.Warn = func(message string) { fmt.Fprintln(messages, "paceline: warning:", message) }
 			img, err := images.Import(cmd.Context(), args[0], args[1], options)
 			done()
-			for _, warning := range warnings {
-				fmt.Fprintln(cmd.ErrOrStderr(), "paceline: warning:", warning)
-			}
 			if err != nil {
 				return err
 			}

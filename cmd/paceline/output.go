@@ -56,10 +56,11 @@ type named struct {
 	Name string `json:"name"`
 }
 
-// progressBar draws a bar on out, if that is a terminal, until done is called.
-func progressBar(out io.Writer, title string) (update func(done, total int64), done func()) {
+// progressBar draws a bar on out, if that is a terminal, until done is called. Meanwhile, messages takes the place
+// of out.
+func progressBar(out io.Writer, title string) (messages io.Writer, update func(done, total int64), done func()) {
 	if file, ok := out.(*os.File); !ok || !term.IsTerminal(int(file.Fd())) {
-		return func(int64, int64) {}, func() {}
+		return out, func(int64, int64) {}, func() {}
 	}
 	progress := mpb.New(mpb.WithOutput(out), mpb.WithWidth(40))
 	bar := progress.AddBar(0, mpb.PrependDecorators(decor.Name(title)), mpb.AppendDecorators(decor.CountersKibiByte("% .1f / % .1f")))
@@ -67,7 +68,7 @@ func progressBar(out io.Writer, title string) (update func(done, total int64), d
 		bar.SetTotal(max(done, total), false)
 		bar.SetCurrent(done)
 	}
-	return update, func() {
+	return progress, update, func() {
 		bar.Abort(true)
 		progress.Wait()
 	}
