@@ -15,7 +15,7 @@ export CLUSTER ?= offline
 export PACELINE_DEBIAN ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/paceline/debian
 export CGO_ENABLED := 0
 
-MODULES := . hack/generate hack/kind hack/lint
+MODULES := . hack/generate hack/kind hack/lint hack/plots
 SCRIPTS = $(shell grep -rlx '.!/usr/bin/env bash' .ci hack)
 
 .PHONY: help build demo image
@@ -105,11 +105,15 @@ bin/protogen: hack/generate/go.mod hack/generate/protogen/main.go
 bin/golangci-lint: hack/lint/go.mod
 	go build -C hack/lint -o ../../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
 
-.PHONY: bench-fleet
+.PHONY: bench-fleet bench-plots
 NODES ?= 120
 SEED ?= 1
 bench-fleet: bin/fleet.test ## Boot a simulated fleet in virtual time: TRACE=FILE NODES=120 SEED=1
 	@bin/fleet.test -test.timeout 0 -trace "$${TRACE:-}" -nodes '$(NODES)' -seeds '$(SEED)' $(FLEETFLAGS)
+
+bench-plots: bin/fleet.test ## Redraw the plots of docs/performance.md from the simulated fleet
+	bin/fleet.test -test.timeout 0 -nodes 1,2,4,8,16,32,64,120 -seeds 1,2,3,4,5 -timeline >bin/fleet.jsonl
+	go run -C hack/plots . '$(CURDIR)/docs' <bin/fleet.jsonl
 
 .PHONY: bin/fleet.test
 bin/fleet.test:
