@@ -148,7 +148,8 @@ func (p *imagePass) readImports(context.Context) error {
 			}
 		}
 	}
-	if status.Progress = ""; furthest.VirtualBytes > 0 {
+	if status.Progress, status.VirtualSize = "", nil; furthest.VirtualBytes > 0 {
+		status.VirtualSize = kube.Bytes(furthest.VirtualBytes)
 		status.Progress = fmt.Sprintf("%d%%", min(99, int(100*float64(furthest.DoneBytes)/float64(furthest.VirtualBytes))))
 	}
 	return nil
