@@ -1,10 +1,12 @@
 package local
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"log/slog"
+	"net"
 	"net/http"
 	"time"
 
@@ -44,8 +46,13 @@ func (p *Pool) RunNode(ctx context.Context, number int, lifeline io.Reader) erro
 	if err != nil {
 		return err
 	}
+	c, err := p.read()
+	if err != nil {
+		return err
+	}
 	d, err := daemon.Open(daemon.Config{
-		Node: name, DataDir: p.nodeDir(number), PeerAddress: "127.0.0.1:0", NBDSocket: p.socket(number, nbdSocket),
+		Node: name, DataDir: p.nodeDir(number), NBDSocket: p.socket(number, nbdSocket),
+		PeerAddress: net.JoinHostPort(cmp.Or(c.IPs[name], "127.0.0.1"), "0"),
 		Credentials: credentials, Log: log,
 	})
 	if err != nil {

@@ -42,6 +42,8 @@ type Pool struct {
 type contents struct {
 	Nodes int        `json:"nodes"`
 	State pool.State `json:"state"`
+	// IPs holds, by node name, where agents listen that are not on loopback.
+	IPs map[string]string `json:"ips,omitempty"`
 	// Sizes holds what the agent reported of each image's import, by image ID.
 	Sizes map[string]pool.Import `json:"sizes"`
 }

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"sync/atomic"
 	"syscall"
@@ -36,13 +37,37 @@ const (
 	pollInterval = 20 * time.Millisecond
 )
 
+// Host says where a node's agent runs. The zero value is this program, on loopback.
+type Host struct {
+	// Command, given the further arguments `local agent --dir DIR --node K`, must call RunNode.
+	Command []string
+	// IP is where the agent serves its peers.
+	IP string
+	// Started, unless it is nil, is told the ID of each process that runs the agent.
+	Started func(pid int)
+}
+
 // Up runs the agents of the pool in a folder until ctx ends, and makes the pool if there is none. It calls ready
 // once all of them serve. From then on, an agent that dies is started again.
-//
-// Each agent is this program, run as `local agent --dir DIR --node K`, which must call RunNode.
-func Up(ctx context.Context, dir string, nodes int, ready func(*Pool)) (err error) {
+func Up(ctx context.Context, dir string, nodes int, ready func(*Pool)) error {
+	if err := checkNodes(nodes); err != nil {
+		return err
+	}
+	return UpOn(ctx, dir, make([]Host, nodes), ready)
+}
+
+func checkNodes(nodes int) error {
 	if nodes < 1 || nodes > MaxNodes {
 		return fmt.Errorf("a local pool has from 1 to %d nodes, not %d", MaxNodes, nodes)
+	}
+	return nil
+}
+
+// UpOn is Up with one node on each of the hosts.
+func UpOn(ctx context.Context, dir string, hosts []Host, ready func(*Pool)) (err error) {
+	nodes := len(hosts)
+	if err := checkNodes(nodes); err != nil {
+		return err
 	}
 	p, err := openFolder(dir)
 	if err != nil {
@@ -55,14 +80,14 @@ func Up(ctx context.Context, dir string, nodes int, ready func(*Pool)) (err erro
 		return fmt.Errorf("the pool in %s is already running", dir)
 	}
 	defer func() { err = errors.Join(err, lock.Unlock()) }()
-	if err := p.update(func(c *contents) error { return p.prepare(c, nodes) }); err != nil {
+	if err := p.update(func(c *contents) error { return p.prepare(c, hosts) }); err != nil {
 		return err
 	}
 
 	var serving atomic.Bool
 	group, ctx := errgroup.WithContext(ctx)
-	for node := range nodes {
-		group.Go(func() error { return p.supervise(ctx, node, &serving) })
+	for node, host := range hosts {
+		group.Go(func() error { return p.supervise(ctx, node, host, &serving) })
 	}
 	group.Go(func() error {
 		if p.awaitNodes(ctx, nodes) {
@@ -75,7 +100,8 @@ func Up(ctx context.Context, dir string, nodes int, ready func(*Pool)) (err erro
 }
 
 // prepare does the operator's part: the pool's identity, and a layout for its nodes.
-func (p *Pool) prepare(c *contents, nodes int) (err error) {
+func (p *Pool) prepare(c *contents, hosts []Host) (err error) {
+	nodes := len(hosts)
 	if nodes < c.Nodes {
 		return fmt.Errorf("the pool in %s has %d nodes, and data may exist only on the last of them: start it with %[2]d or more", p.dir, c.Nodes)
 	}
@@ -93,8 +119,12 @@ func (p *Pool) prepare(c *contents, nodes int) (err error) {
 	}
 
 	capacities := map[string]int64{}
-	for node := range nodes {
+	c.IPs = map[string]string{}
+	for node, host := range hosts {
 		capacities[nodeName(node)] = nodeCapacity
+		if host.IP != "" {
+			c.IPs[nodeName(node)] = host.IP
+		}
 	}
 	c.Nodes = nodes
 	clear(c.State.Addresses) // each agent enters its own
@@ -114,10 +144,10 @@ func (p *Pool) awaitNodes(ctx context.Context, nodes int) bool {
 	return false
 }
 
-func (p *Pool) supervise(ctx context.Context, node int, serving *atomic.Bool) error {
+func (p *Pool) supervise(ctx context.Context, node int, host Host, serving *atomic.Bool) error {
 	for pause := restartPause; ; pause = min(2*pause, 5*time.Second) {
 		began := time.Now()
-		err := p.runChild(ctx, node)
+		err := p.runChild(ctx, node, host)
 		if ctx.Err() != nil {
 			return nil
 		}
@@ -136,12 +166,16 @@ func (p *Pool) supervise(ctx context.Context, node int, serving *atomic.Bool) er
 
 // runChild runs one agent to its end. The agent stops when its standard input closes, so none outlives this process
 // even if that is killed.
-func (p *Pool) runChild(ctx context.Context, node int) error {
-	program, err := os.Executable()
-	if err != nil {
-		return err
+func (p *Pool) runChild(ctx context.Context, node int, host Host) error {
+	if len(host.Command) == 0 {
+		program, err := os.Executable()
+		if err != nil {
+			return err
+		}
+		host.Command = []string{program}
 	}
-	child := exec.CommandContext(ctx, program, "local", "agent", "--dir", p.dir, "--node", strconv.Itoa(node))
+	words := slices.Concat(host.Command, []string{"local", "agent", "--dir", p.dir, "--node", strconv.Itoa(node)})
+	child := exec.CommandContext(ctx, words[0], words[1:]...)
 	child.Stderr = os.Stderr
 	child.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // Ctrl-C is for this process, which stops the agents
 	lifeline, err := child.StdinPipe()
@@ -149,7 +183,13 @@ func (p *Pool) runChild(ctx context.Context, node int) error {
 		return err
 	}
 	child.Cancel, child.WaitDelay = lifeline.Close, stopPatience
-	if err := child.Run(); err != nil {
+	if err := child.Start(); err != nil {
+		return err
+	}
+	if host.Started != nil {
+		host.Started(child.Process.Pid)
+	}
+	if err := child.Wait(); err != nil {
 		return err
 	}
 	return errors.New("it was told to stop")
@@ -160,8 +200,13 @@ func (p *Pool) PaceDisks(ctx context.Context, model string) error {
 	if _, err := disk.ModelNamed(model); err != nil {
 		return err
 	}
+	return p.Configure(ctx, func(s *pool.Settings) { s.DiskModel, s.PaceDisk = model, true })
+}
+
+// Configure changes the pool's settings, and returns once every node has them.
+func (p *Pool) Configure(ctx context.Context, change func(*pool.Settings)) error {
 	err := p.update(func(c *contents) error {
-		c.State.Settings.DiskModel, c.State.Settings.PaceDisk = model, true
+		change(&c.State.Settings)
 		return nil
 	})
 	if err == nil {

@@ -24,6 +24,8 @@ type Volume struct {
 
 	Socket string     `json:"-"`
 	Boot   *pool.Boot `json:"-"`
+
+	spec pool.VolumeSpec
 }
 
 // VolumeOptions describes a volume to create.
@@ -52,7 +54,7 @@ func (p *Pool) Volumes(ctx context.Context) ([]Volume, error) {
 
 func (p *Pool) volume(spec pool.VolumeSpec, node int) Volume {
 	socket := p.socket(node, nbdSocket)
-	return Volume{Name: spec.ID, Image: spec.ImageName, Node: node, Socket: socket, URI: nbd.URI(socket, spec.ID)}
+	return Volume{Name: spec.ID, Image: spec.ImageName, Node: node, Socket: socket, URI: nbd.URI(socket, spec.ID), spec: spec}
 }
 
 func (p *Pool) findVolume(ctx context.Context, name string) (Volume, error) {
@@ -68,6 +70,16 @@ func (p *Pool) findVolume(ctx context.Context, name string) (Volume, error) {
 
 // CreateVolume makes a volume whose name no node that answers has yet.
 func (p *Pool) CreateVolume(ctx context.Context, options VolumeOptions) (Volume, error) {
+	v, err := p.PlanVolume(ctx, options)
+	if err != nil {
+		return Volume{}, err
+	}
+	return v, p.CreatePlanned(ctx, v)
+}
+
+// PlanVolume is the first half of CreateVolume, which makes nothing: it finds the image, and asks every node
+// whether the name is free.
+func (p *Pool) PlanVolume(ctx context.Context, options VolumeOptions) (Volume, error) {
 	c, err := p.read()
 	if err != nil {
 		return Volume{}, err
@@ -89,8 +101,13 @@ func (p *Pool) CreateVolume(ctx context.Context, options VolumeOptions) (Volume,
 	if other, err := p.findVolume(ctx, options.Name); err == nil {
 		return Volume{}, fmt.Errorf("there is already a volume named %q, on node %d", other.Name, other.Node)
 	}
-	_, err = createVolume.call(ctx, p, options.Node, spec)
-	return p.volume(spec, options.Node), err
+	return p.volume(spec, options.Node), nil
+}
+
+// CreatePlanned is the second half of CreateVolume: one call to the volume's own node, as in a cluster.
+func (p *Pool) CreatePlanned(ctx context.Context, v Volume) error {
+	_, err := createVolume.call(ctx, p, v.Node, v.spec)
+	return err
 }
 
 // VolumeReady ends a volume's boot.

@@ -45,10 +45,11 @@ func (c *compressor) compress(plain []byte) ([]byte, error) {
 	return c.frame.Bytes(), err
 }
 
-// decompress returns exactly length bytes, and gives up on a frame as soon as it yields more.
+// decompress returns exactly length bytes, and gives up on a frame as soon as it yields more. Spare capacity would
+// let the decoder copy a little faster, but round the allocation up by a page or a size class, which a cache that
+// counts lengths does not see.
 func decompress(frame []byte, length int) ([]byte, error) {
-	const slack = 16 // lets the decoder take its faster path, which copies in whole vectors
-	plain, err := decoder.DecodeAll(frame, make([]byte, 0, length+slack))
+	plain, err := decoder.DecodeAll(frame, make([]byte, 0, length))
 	if err != nil {
 		return nil, fmt.Errorf("decompressing: %w", err)
 	}
