@@ -173,6 +173,9 @@ func (r *race) runOnce(ctx context.Context, run int, times, speedups *table) err
 		if err := measure(ro.name, ro); err != nil {
 			return err
 		}
+		if slices.ContainsFunc(ro.boots, func(b pool.Boot) bool { return b.Warm > 0 }) {
+			return fmt.Errorf("%s did not boot from cold: %+v", ro.name, ro.boots)
+		}
 	}
 	for _, peer := range r.peers {
 		if peer.name == copyFirst && run >= r.copyRuns {

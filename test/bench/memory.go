@@ -34,7 +34,7 @@ func benchMemory(ctx context.Context, b *bench) (err error) {
 		if err := a.importImage(ctx, debianImage, b.rawImage()); err != nil {
 			return err
 		}
-		if err := b.importSparse(ctx, a, fillerImage, defaultCache*3/2, func(int64) bool { return true }); err != nil {
+		if err := b.importSparse(ctx, a, fillerImage, defaultCache*5/4, func(int64) bool { return true }); err != nil {
 			return err
 		}
 		for _, c := range []struct {

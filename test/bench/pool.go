@@ -10,9 +10,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/internal/catalog"
@@ -68,18 +66,12 @@ func (b *bench) withAgents(ctx context.Context, count int, on network, use func(
 
 func (a *agents) pid() int { return int(a.first.Load()) }
 
-// importImage returns once the agents have nothing left to do for the image.
+// importImage returns once the agents have checked their share of the image.
 func (a *agents) importImage(ctx context.Context, name, path string) error {
 	if _, err := a.Import(ctx, name, path, catalog.ImportOptions{}); err != nil {
 		return err
 	}
-	for {
-		reports, err := a.Reports(ctx)
-		if err != nil || !slices.ContainsFunc(reports, func(r pool.Report) bool { return r.EpochReached < r.Epoch }) {
-			return err
-		}
-		time.Sleep(50 * time.Millisecond)
-	}
+	return settle(ctx)
 }
 
 func (a *agents) limitMemoryCache(ctx context.Context, bytes int64) error {

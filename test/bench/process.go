@@ -113,6 +113,21 @@ func allProcessorTime() (time.Duration, error) {
 	return running + time.Duration(children.Utime.Nano()+children.Stime.Nano()), err
 }
 
+// settle waits until the benchmark's processes are all but idle, or for two minutes.
+func settle(ctx context.Context) error {
+	const interval = 500 * time.Millisecond
+	before, err := allProcessorTime()
+	for waited := time.Duration(0); err == nil && ctx.Err() == nil && waited < 2*time.Minute; waited += interval {
+		time.Sleep(interval)
+		var now time.Duration
+		if now, err = allProcessorTime(); now-before < interval/5 {
+			break
+		}
+		before = now
+	}
+	return errors.Join(err, ctx.Err())
+}
+
 // procField returns the value of the first line "name: value" of a file in /proc.
 func procField(path, name string) (string, error) {
 	text, err := os.ReadFile(filepath.Join("/proc", path))

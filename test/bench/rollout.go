@@ -53,8 +53,8 @@ func (r *rollout) finish(ctx context.Context) error {
 		return err
 	}
 	for _, v := range volumes {
-		if v.Boot == nil || v.Boot.Warm > 0 {
-			return fmt.Errorf("volume %s did not boot from cold: %+v", v.Name, v.Boot)
+		if v.Boot == nil {
+			return fmt.Errorf("volume %s reports no boot", v.Name)
 		}
 		r.boots = append(r.boots, *v.Boot)
 	}
