@@ -1,0 +1,69 @@
+//go:build e2e
+
+// Package e2e uses Paceline as a person would, through kubectl, on the kind cluster that hack/cluster makes.
+//
+// The steps tell one story and build on each other: install, import, boot, change the pool, delete everything.
+// The story starts by removing what an earlier run left, so it can be repeated on a standing cluster.
+package e2e
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/paceline-io/paceline/internal/testenv"
+)
+
+func TestCluster(t *testing.T) {
+	testenv.NeedEnv(t, "KIND_CLUSTER_NAME", "test-cluster")
+	testenv.NeedPrograms(t, "kubectl", "docker")
+	debian := testenv.NeedEnv(t, "PACELINE_DEBIAN", "test-cluster")
+	// The suite deletes things cluster-wide.
+	if context := strings.TrimSpace(kubectl(t, "config", "current-context")); context != "kind-paceline" {
+		t.Fatalf("the current context is %q, not that of hack/cluster", context)
+	}
+	t.Cleanup(func() {
+		if t.Failed() {
+			dump(t)
+		}
+	})
+
+	s := &story{debian: debian}
+	for _, step := range []struct {
+		name string
+		run  func(*testing.T)
+	}{
+		{"start clean", s.startClean},
+		{"one command installs everything", s.install},
+		{"roles give no more than is needed", s.roles},
+		{"a fleet waits for its image", s.missingImage},
+		{"the sample imports Debian", s.importDebian},
+		{"pods read and write their own disk.img", s.diskFile},
+		{"mounting needs the repository's consent", s.mountOptIn},
+		{"kubectl scale", s.scale},
+		{"three rollouts from cold", s.rollouts},
+		{"imports run under restricted Pod Security", s.restrictedImport},
+		{"a missing source is named", s.missingSource},
+		{"another namespace is refused until the image is shared", s.sharing},
+		{"data stays readable through a new epoch", s.newEpoch},
+		{"no process crashed or lacked a permission", s.quiet},
+		{"volumes outlive their agents", s.restartAgents},
+		{"deleting everything leaves nothing", s.deleteEverything},
+	} {
+		if !t.Run(step.name, step.run) {
+			return
+		}
+	}
+}
+
+// story is what the steps hand on.
+type story struct {
+	// debian is the folder that hack/debian-image filled.
+	debian string
+	// server is the URL of the web server in the cluster.
+	server string
+	// rawSum is the SHA-256 of the raw Debian image, in hex.
+	rawSum string
+	// writer is the pod that has written to its disk.img, and readers are those that have not.
+	writer  string
+	readers []string
+}

@@ -1,0 +1,153 @@
+//go:build e2e
+
+package e2e
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	corev1 "k8s.io/api/core/v1"
+
+	"github.com/paceline-io/paceline/api/v1alpha1"
+)
+
+var workers = []string{"paceline-worker", "paceline-worker2", "paceline-worker3"}
+
+func (s *story) startClean(t *testing.T) {
+	if kubectl(t, "get", "crd", "diskimages.paceline.io", "--ignore-not-found") != "" {
+		deleteWorkloads(t)
+		uninstall(t)
+	}
+	for _, node := range workers {
+		onNode(t, node, "rm -rf /var/lib/paceline")
+	}
+}
+
+func (s *story) install(t *testing.T) {
+	kubectl(t, "apply", "-k", config+"/default")
+	for _, workload := range []string{"deployment/paceline-operator", "daemonset/paceline-agent", "daemonset/paceline-mounter"} {
+		kubectl(t, "rollout", "status", "-n", system, workload)
+	}
+	kubectl(t, "wait", "--for=create", "--timeout=2m", "imagerepository/default")
+	awaitEpochReached(t)
+	show(t, "get", "imagerepositories,storagenodes")
+	if allowed := repository(t).Spec.MountNamespaces; len(allowed) > 0 {
+		t.Errorf("the default repository lets the kernel mount the images of %v", allowed)
+	}
+	apply(t, namespaces)
+}
+
+func (s *story) roles(t *testing.T) {
+	kubectl(t, "create", "rolebinding", "editor", "-n", tenant, "--clusterrole=edit", "--user=editor")
+	kubectl(t, "create", "rolebinding", "viewer", "-n", tenant, "--clusterrole=view", "--user=viewer")
+	const account = "system:serviceaccount:" + system + ":"
+	for _, c := range []struct{ user, namespace, action, want string }{
+		{"editor", tenant, "create diskimages", "yes"},
+		{"editor", tenant, "patch multideployments --subresource=scale", "yes"},
+		{"editor", tenant, "patch diskimages --subresource=status", "no"},
+		{"editor", tenant, "patch imagerepositories", "no"},
+		{"viewer", tenant, "list multideployments", "yes"},
+		{"viewer", tenant, "create multideployments", "no"},
+		{account + "paceline-agent", system, "get secrets", "no"},
+		{account + "paceline-agent", system, "patch configmaps", "no"},
+		{account + "paceline-agent", tenant, "patch diskimages --subresource=status", "no"},
+		{account + "paceline-operator", tenant, "list secrets", "no"},
+	} {
+		// kubectl exits with 1 when it says no.
+		answer, err := try(nil, "kubectl", append([]string{"auth", "can-i", "--as", c.user, "-n", c.namespace}, strings.Fields(c.action)...)...)
+		if !strings.HasPrefix(answer, c.want) {
+			t.Errorf("can %s %s in %s? got %q (%v), want %s", c.user, c.action, c.namespace, answer, err, c.want)
+		}
+	}
+}
+
+func (s *story) quiet(t *testing.T) {
+	for _, pod := range get[corev1.PodList](t, "pods", "-n", system).Items {
+		if restarts := pod.Status.ContainerStatuses[0].RestartCount; restarts > 0 {
+			t.Errorf("%s restarted %d times:\n%s", pod.Name, restarts, kubectl(t, "logs", "-n", system, "--previous", pod.Name))
+		}
+		for line := range strings.Lines(kubectl(t, "logs", "-n", system, pod.Name)) {
+			if strings.Contains(line, "is forbidden: User") {
+				t.Errorf("%s: %s", pod.Name, line)
+			}
+		}
+	}
+}
+
+func (s *story) deleteEverything(t *testing.T) {
+	// The same look that must find nothing afterwards finds each kind of thing beforehand.
+	scaleTo(t, "fleet", 1)
+	before := strings.Join(remains(t), "\n")
+	for _, kind := range []string{"fuse.paceline", "ext4", "loop device", "overlay"} {
+		if !strings.Contains(before, kind) {
+			t.Fatalf("pods are running, and no %s is seen among:\n%s", kind, before)
+		}
+	}
+	deleteWorkloads(t)
+	uninstall(t)
+	if left := remains(t); len(left) > 0 {
+		t.Errorf("left after uninstalling: %q", left)
+	}
+}
+
+func deleteWorkloads(t *testing.T) {
+	t.Helper()
+	kubectl(t, "delete", "multideployments", "--all", "-A", "--cascade=foreground")
+	kubectl(t, "delete", "namespace", tenant, web, "--ignore-not-found")
+	eventually(t, func() error {
+		if left := remains(t); len(left) > 0 {
+			return fmt.Errorf("no pod uses a volume, and there remain %q", left)
+		}
+		return nil
+	})
+}
+
+// uninstall follows docs/install.md.
+func uninstall(t *testing.T) {
+	t.Helper()
+	kubectl(t, "delete", "diskimages", "--all", "-A")
+	kubectl(t, "delete", "imagerepositories", "--all")
+	kubectl(t, "delete", "-k", config+"/default", "--ignore-not-found")
+	kubectl(t, "label", "nodes", "--all", "paceline.io/repository-")
+}
+
+// remains lists the mounts, loop devices and overlays of volumes, as the nodes see them.
+func remains(t *testing.T) []string {
+	t.Helper()
+	var found []string
+	for _, node := range workers {
+		for line := range strings.Lines(onNode(t, node, `
+			findmnt -rn -o FSTYPE,TARGET | grep -e 'kubernetes.io~csi' -e ' /run/paceline/' -e '^fuse.paceline'
+			grep -l 'disk.img' /sys/block/loop*/loop/backing_file 2>/dev/null | sed 's/^/loop device /'
+			ls -A /var/lib/paceline/volumes 2>/dev/null | sed 's/^/overlay /'`)) {
+			found = append(found, node+": "+strings.TrimSpace(line))
+		}
+	}
+	return found
+}
+
+func onNode(t *testing.T, node, script string) string {
+	t.Helper()
+	return run(t, nil, "docker", "exec", node, "sh", "-c", script)
+}
+
+func repository(t *testing.T) *v1alpha1.ImageRepository {
+	t.Helper()
+	return get[v1alpha1.ImageRepository](t, "imagerepository", "default")
+}
+
+// awaitEpochReached waits until every worker is in the placement and holds the copies that it is given.
+func awaitEpochReached(t *testing.T) {
+	t.Helper()
+	eventually(t, func() error {
+		status := repository(t).Status
+		placed := slices.EqualFunc(status.Nodes, workers, func(n v1alpha1.NodeShare, name string) bool { return n.Name == name })
+		if !placed || status.Progress != "3/3" {
+			return fmt.Errorf("the repository has %+v", status)
+		}
+		return nil
+	})
+	awaitReady(t, "", "imagerepository/default")
+}
