@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	ctrl "sigs.k8s.io/controller-runtime"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -20,7 +21,11 @@ func (o *operator) ensureDefaultRepository(ctx context.Context) error {
 		var repositories v1alpha1.ImageRepositoryList
 		err := o.live.List(ctx, &repositories, client.Limit(1))
 		if err == nil && len(repositories.Items) == 0 {
-			err = o.client.Create(ctx, &v1alpha1.ImageRepository{ObjectMeta: metav1.ObjectMeta{Name: "default"}})
+			err = o.client.Create(ctx, &v1alpha1.ImageRepository{ObjectMeta: metav1.ObjectMeta{
+				Name: "default",
+				// Without this, kubectl warns whoever first applies a change to the repository.
+				Annotations: map[string]string{corev1.LastAppliedConfigAnnotation: "{}"},
+			}})
 		}
 		if client.IgnoreAlreadyExists(err) == nil {
 			break
