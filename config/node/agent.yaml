@@ -75,7 +75,7 @@ spec:
           resources:
             requests:
               cpu: 100m
-              memory: 512Mi
+              memory: 768Mi # the default memory cache, twice over for the garbage collector, and buffers
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -31,8 +31,8 @@ func qemuIO(t *testing.T, pod, verb string) {
 // requirePristine reads the whole of a pod's disk past the page cache, and compares it with the raw image.
 func (s *story) requirePristine(t *testing.T, pod string) {
 	t.Helper()
-	if sum := inPod(t, pod, "dd if=/disk/disk.img bs=4M iflag=direct status=none | sha256sum"); !strings.HasPrefix(sum, s.rawSum) {
-		t.Fatalf("the disk of %s has SHA-256 %s, and the image %s", pod, sum, s.rawSum)
+	if sum := inPod(t, pod, "dd if=/disk/disk.img bs=4M iflag=direct status=none | cksum"); sum != s.rawSum {
+		t.Fatalf("the disk of %s has CRC and length %q, and the image %q", pod, sum, s.rawSum)
 	}
 }
 

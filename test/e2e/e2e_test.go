@@ -15,7 +15,7 @@ import (
 
 func TestCluster(t *testing.T) {
 	testenv.NeedEnv(t, "KIND_CLUSTER_NAME", "test-cluster")
-	testenv.NeedPrograms(t, "kubectl", "docker")
+	testenv.NeedPrograms(t, "kubectl", "docker", "cksum")
 	debian := testenv.NeedEnv(t, "PACELINE_DEBIAN", "test-cluster")
 	// The suite deletes things cluster-wide.
 	if context := strings.TrimSpace(kubectl(t, "config", "current-context")); context != "kind-paceline" {
@@ -61,7 +61,7 @@ type story struct {
 	debian string
 	// server is the URL of the web server in the cluster.
 	server string
-	// rawSum is the SHA-256 of the raw Debian image, in hex.
+	// rawSum is what cksum prints for the raw Debian image.
 	rawSum string
 	// writer is the pod that has written to its disk.img, and readers are those that have not.
 	writer  string

@@ -3,10 +3,7 @@
 package e2e
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
 	"fmt"
-	"io"
 	"net"
 	"os"
 	"path/filepath"
@@ -34,12 +31,13 @@ func (s *story) importDebian(t *testing.T) {
 	s.startServer(t)
 	s.applySample(t, "diskimage.yaml")
 
-	hash := sha256.New()
-	size, err := io.Copy(hash, s.open(t, "debian.raw"))
+	raw := s.open(t, "debian.raw")
+	s.rawSum = run(t, raw, "cksum")
+	info, err := raw.Stat()
 	if err != nil {
 		t.Fatal(err)
 	}
-	s.rawSum = hex.EncodeToString(hash.Sum(nil))
+	size := info.Size()
 
 	awaitReady(t, "default", "diskimage/debian")
 	show(t, "get", "diskimages")

@@ -27,9 +27,9 @@ func (s *story) startClean(t *testing.T) {
 
 func (s *story) install(t *testing.T) {
 	kubectl(t, "apply", "-k", config+"/default")
-	for _, workload := range []string{"deployment/paceline-operator", "daemonset/paceline-agent", "daemonset/paceline-mounter"} {
-		kubectl(t, "rollout", "status", "-n", system, workload)
-	}
+	kubectl(t, "rollout", "status", "-n", system, "deployment/paceline-operator")
+	kubectl(t, "wait", "-n", system, "--for=jsonpath={.status.numberReady}=3", "--timeout=3m",
+		"daemonset/paceline-agent", "daemonset/paceline-mounter")
 	kubectl(t, "wait", "--for=create", "--timeout=2m", "imagerepository/default")
 	awaitEpochReached(t)
 	show(t, "get", "imagerepositories,storagenodes")
