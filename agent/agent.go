@@ -76,6 +76,7 @@ type Agent struct {
 	writable atomic.Pointer[writable] // nil until the pool's settings are known
 
 	applying *semaphore.Weighted
+	settled  bool // the state's settings are in force and it is on disk; guarded by applying
 	stop     context.CancelFunc
 	upkeep   sync.WaitGroup
 }

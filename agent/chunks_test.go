@@ -266,12 +266,35 @@ func TestLostChunkIsAnError(t *testing.T) {
 	inPool(t, 2, func(p *testPool) {
 		data := content(1, 3)
 		v := p.create(0, pool.VolumeSpec{ID: "v", Image: p.importImage(data)})
+		p.settle()
 		for _, files := range p.disks {
 			p.ok(files.Remove(chunkFile(image.Sum(data[:chunkSize]))))
 		}
 		if err := v.ReadAt(p.Context(), make([]byte, 512), 0); err == nil || !strings.Contains(err.Error(), "no node of the pool has a sound copy") {
 			p.Errorf("got %v", err)
 		}
+		p.settle()
+		if report := p.agents[0].Report(); report.EpochReached == report.Epoch {
+			p.Error("the node says that it holds all its copies")
+		}
+	})
+}
+
+func TestSettingThatCannotBeMetHoldsBackNothingElse(t *testing.T) {
+	inPool(t, 1, func(p *testPool) {
+		p.importImage(content(1, 3))
+		state := p.state
+		state.Images, state.Settings.WriteCache.Bytes = nil, 1<<60
+		for range 2 {
+			if err := p.agents[0].Apply(p.Context(), state); err == nil || !strings.Contains(err.Error(), "needs twice that") {
+				p.Errorf("a write cache larger than the disk gives %v", err)
+			}
+		}
+		if images := p.agents[0].State().Images; len(images) != 0 {
+			p.Errorf("the agent still offers %v", images)
+		}
+		p.stop(0)
+		p.start(0)
 	})
 }
 

@@ -62,6 +62,8 @@ func (r *refills) run(ctx context.Context) error {
 	}
 	if len(errs) == 0 {
 		r.reached.Store(r.epoch)
+	} else if r.epoch > 0 {
+		r.reached.CompareAndSwap(r.epoch, r.epoch-1) // a copy has been lost since
 	}
 	return errors.Join(errs...)
 }

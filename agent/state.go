@@ -16,7 +16,8 @@ import (
 func (a *Agent) State() pool.State { return *a.members.State() }
 
 // Apply makes a state the agent's own, and keeps it on disk. A layout older than the agent's is passed over, and
-// the rest of its state is taken. The caller must not change the state afterwards.
+// the rest of its state is taken. The caller must not change the state afterwards, and should try again after an
+// error.
 func (a *Agent) Apply(ctx context.Context, state pool.State) error {
 	if err := a.applying.Acquire(ctx, 1); err != nil {
 		return err
@@ -33,19 +34,28 @@ func (a *Agent) Apply(ctx context.Context, state pool.State) error {
 		return fmt.Errorf("the data folder of node %s holds data of pool %s, not %s: empty it to let the node join",
 			a.config.Node, current.Layout.PoolID, state.Layout.PoolID)
 	}
-	if reflect.DeepEqual(state, *current) {
+	if !reflect.DeepEqual(state, *current) {
+		if err := pool.CheckFormat("the pool's layout", state.Layout.Format); err != nil {
+			return err
+		}
+		// Addresses and rights take effect even if the disk is full or a setting cannot be met.
+		a.members.SetState(state)
+		a.resets.wake.send()
+		a.refills.wake.send()
+		a.settled = false
+	}
+	if a.settled {
 		return nil
 	}
 
-	if err := a.configure(state); err != nil {
+	// Settings that cannot be met are not saved, or they would keep the agent from starting.
+	if err := a.configure(state.Settings); err != nil {
 		return err
 	}
 	if err := record.Write(a.disk, stateFile, state); err != nil {
 		return fmt.Errorf("saving the pool's state: %w", err)
 	}
-	a.members.SetState(state)
-	a.resets.wake.send()
-	a.refills.wake.send()
+	a.settled = true
 	return nil
 }
 
@@ -64,15 +74,15 @@ func (a *Agent) restoreState() error {
 	case err != nil:
 		return err
 	}
-	a.members.SetState(state)
-	return a.configure(state)
-}
-
-func (a *Agent) configure(state pool.State) error {
 	if err := pool.CheckFormat("the pool's layout", state.Layout.Format); err != nil {
 		return err
 	}
-	settings := state.Settings
+	a.members.SetState(state)
+	a.settled = true
+	return a.configure(state.Settings)
+}
+
+func (a *Agent) configure(settings pool.Settings) error {
 	model, err := disk.ModelNamed(settings.DiskModel)
 	if err != nil {
 		return err

@@ -18,16 +18,26 @@ var errNoPool = errors.New("the node is not part of a pool yet")
 
 // writable is the part of an agent that waits for the pool's settings, since they size the write cache.
 type writable struct {
-	overlays *overlay.Store
-	volumes  *volume.Set
+	overlays   *overlay.Store
+	volumes    *volume.Set
+	cacheBytes int64 // guarded by Agent.applying
 }
 
 func (a *Agent) configureVolumes(cache pool.WriteCache) error {
+	cacheFS := cmp.Or(a.config.WriteCache, a.config.Data)
 	if w := a.writable.Load(); w != nil {
-		return w.overlays.Configure(cache.Bytes, cache.HighPercent, cache.LowPercent)
+		// Resizing holds back every write, so one that is bound to fail is not begun. The file is twice the cache.
+		if _, free, err := cacheFS.Space(); err == nil && cache.Bytes != w.cacheBytes && 2*cache.Bytes > free {
+			return fmt.Errorf("a write cache of %d bytes needs twice that, and its disk has %d free", cache.Bytes, free)
+		}
+		err := w.overlays.Configure(cache.Bytes, cache.HighPercent, cache.LowPercent)
+		if err == nil {
+			w.cacheBytes = cache.Bytes
+		}
+		return err
 	}
 	overlays, err := overlay.Open(overlay.Config{
-		Disk: a.disk, CacheFS: cmp.Or(a.config.WriteCache, a.config.Data), StoreID: a.storeID, Clock: disk.SystemClock{},
+		Disk: a.disk, CacheFS: cacheFS, StoreID: a.storeID, Clock: disk.SystemClock{},
 		Bytes: cache.Bytes, HighPercent: cache.HighPercent, LowPercent: cache.LowPercent,
 	})
 	if err != nil {
@@ -40,7 +50,7 @@ func (a *Agent) configureVolumes(cache pool.WriteCache) error {
 	if err != nil {
 		return err
 	}
-	a.writable.Store(&writable{overlays, volumes})
+	a.writable.Store(&writable{overlays, volumes, cache.Bytes})
 	return nil
 }
 
