@@ -201,6 +201,17 @@ func TestInstancesOfANodeShareOneFetch(t *testing.T) {
 	})
 }
 
+func TestVolumesMadeTogetherDoNotWarmEachOther(t *testing.T) {
+	inFleet(t, 3, func(f *fleet) {
+		f.rollOut(on, 0, 0)
+		f.reset(pool.Reset{Caches: 1})
+		// Each volume is begun while those before it prefetch and wait for their files.
+		if sum := f.rollOut(on, 10*time.Millisecond, slices.Repeat([]int{0}, 12)...); sum.Warm != 0 {
+			f.Errorf("from cold: %+v", sum)
+		}
+	})
+}
+
 func TestWarmChunksEarnNoCredit(t *testing.T) {
 	inFleet(t, 3, func(f *fleet) {
 		f.rollOut(on, 0, 0)

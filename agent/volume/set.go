@@ -29,7 +29,8 @@ type Config struct {
 
 // Set holds a node's volumes. It is safe for concurrent use, and operations on one volume take turns.
 type Set struct {
-	config Config
+	config   Config
+	rollouts rollouts
 
 	mu      sync.Mutex
 	entries map[string]entry
@@ -38,11 +39,11 @@ type Set struct {
 
 // entry is a volume, or the reason why it could not be opened.
 type entry struct {
-	volume  *Volume
-	err     error
-	spec    pool.VolumeSpec
-	since   time.Time // when its rollout reached this node; zero after a restart
-	figures *pool.Boot
+	volume       *Volume
+	err          error
+	spec         pool.VolumeSpec
+	leaveRollout func() // nil after a restart
+	figures      *pool.Boot
 }
 
 // Get returns a volume. The error wraps fs.ErrNotExist if there is none of that ID.
@@ -84,37 +85,32 @@ func (s *Set) Create(ctx context.Context, spec pool.VolumeSpec) error {
 			}
 			return e.err
 		}
-		since := s.rolloutSince(spec, began)
-		manifest, err := image.OpenManifest(ctx, spec.Image, s.config.Node.Fetcher.Page)
+		since, leave := s.rollouts.join(spec)
+		v, err := s.start(ctx, spec, began, since)
 		if err != nil {
-			return fmt.Errorf("opening image %s: %w", spec.Image, err)
+			leave()
+			return err
 		}
-		// A known profile is on its way while the volume's files are made.
-		started := boot.Start(s.config.Node, spec, manifest, began, since)
-		v, err := s.make(description{Spec: spec, Size: manifest.Size()})
-		if err != nil {
-			started.End()
-			return fmt.Errorf("creating volume %q: %w", spec.ID, err)
-		}
-		v.manifest.Store(manifest)
-		v.boot = started
-		s.set(entry{volume: v, spec: spec, since: since})
+		s.set(entry{volume: v, spec: spec, leaveRollout: leave})
 		return nil
 	})
 }
 
-// rolloutSince returns when the first of the node's present volumes of the spec's rollout was created.
-func (s *Set) rolloutSince(spec pool.VolumeSpec, now time.Time) time.Time {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	since := now
-	for _, e := range s.entries {
-		if spec.Rollout != "" && e.spec.Rollout == spec.Rollout && e.spec.Namespace == spec.Namespace &&
-			!e.since.IsZero() && e.since.Before(since) {
-			since = e.since
-		}
+func (s *Set) start(ctx context.Context, spec pool.VolumeSpec, began, since time.Time) (*Volume, error) {
+	manifest, err := image.OpenManifest(ctx, spec.Image, s.config.Node.Fetcher.Page)
+	if err != nil {
+		return nil, fmt.Errorf("opening image %s: %w", spec.Image, err)
 	}
-	return since
+	// A known profile is on its way while the volume's files are made.
+	started := boot.Start(s.config.Node, spec, manifest, began, since)
+	v, err := s.make(description{Spec: spec, Size: manifest.Size()})
+	if err != nil {
+		started.End()
+		return nil, fmt.Errorf("creating volume %q: %w", spec.ID, err)
+	}
+	v.manifest.Store(manifest)
+	v.boot = started
+	return v, nil
 }
 
 // Ready ends a volume's boot and keeps its figures. Only the first call counts.
@@ -154,6 +150,9 @@ func (s *Set) Delete(ctx context.Context, id string) error {
 		e, ok := s.lookup(id)
 		if !ok {
 			return nil
+		}
+		if e.leaveRollout != nil {
+			e.leaveRollout()
 		}
 		if err := s.remove(id, e.volume); err != nil {
 			err = fmt.Errorf("deleting volume %q: %w", id, err)
