@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"sync"
 
+	"github.com/paceline-io/paceline/internal/trace"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -70,6 +71,14 @@ func (s *standIn) decode(digest image.Digest, stored []byte) (plain []byte, err 
 		s.plain[digest] = plain
 	}
 	return plain, err
+}
+
+// sparing writes only the first bytes of each write and zeros for the rest, which take no room on a disk in memory.
+type sparing struct{ trace.Disk }
+
+func (d sparing) WriteAt(ctx context.Context, p []byte, off int64) error {
+	clear(p[min(len(p), 8):])
+	return d.Disk.WriteAt(ctx, p, off)
 }
 
 // instantDisk holds the image and takes no time. An instance on it sets the floor, and shows what a volume must read.

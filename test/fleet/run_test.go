@@ -97,7 +97,7 @@ func (s scenario) compare(ctx context.Context, p *virtualPool) (result, error) {
 	sums := make([]uint32, len(s.traces))
 	for i, requests := range s.traces {
 		var err error
-		if sums[i], err = trace.Replay(ctx, &instantDisk{}, requests, 0); err != nil {
+		if sums[i], err = trace.Replay(ctx, sparing{&instantDisk{}}, requests, 0); err != nil {
 			return r, err
 		}
 	}
@@ -150,7 +150,7 @@ func (f *fleet) rollOut(ctx context.Context) error {
 				disk = disks[node]
 			}
 			which := (f.firstTrace + node) % len(f.traces)
-			sum, err := trace.Replay(ctx, disk, f.traces[which], f.instances[node].slowness)
+			sum, err := trace.Replay(ctx, sparing{disk}, f.traces[which], f.instances[node].slowness)
 			if err == nil && sum != f.sums[which] {
 				err = fmt.Errorf("instance %d read wrong bytes", node)
 			}
