@@ -75,13 +75,22 @@ spec:
                 description: cache bounds what each node keeps of the chunks that
                   it has read.
                 properties:
+                  eviction:
+                    default: WTinyLFU
+                    description: eviction chooses the chunks that leave the disk when
+                      the cache is full.
+                    enum:
+                    - LRU
+                    - LFU
+                    - WTinyLFU
+                    type: string
                   memory:
                     anyOf:
                     - type: integer
                     - type: string
-                    default: 256Mi
+                    default: 1Gi
                     description: memory bounds the decompressed chunks in the agent's
-                      memory.
+                      memory. It is used only as far as it is filled.
                     pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -101,6 +110,14 @@ spec:
                     - message: must be from 0 to 1Pi
                       rule: '!quantity(string(self)).isLessThan(quantity(''0'')) &&
                         !quantity(string(self)).isGreaterThan(quantity(''1Pi''))'
+                  ttl:
+                    description: ttl is how long an unused chunk stays on disk, such
+                      as 72h. Without it, a chunk stays until it is evicted.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 72h, and not negative
+                      rule: duration(self) >= duration('0s')
                 type: object
               chunkSize:
                 anyOf:

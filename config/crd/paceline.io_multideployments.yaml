@@ -119,6 +119,15 @@ spec:
                     - Adaptive
                     - "Off"
                     type: string
+                  order:
+                    default: Earliest
+                    description: |-
+                      order is Earliest to fetch chunks in the order in which pods need them, or MostAccessed to fetch first those
+                      that most pods have read.
+                    enum:
+                    - Earliest
+                    - MostAccessed
+                    type: string
                   profile:
                     default: default
                     description: profile names the access profile that the pods feed
@@ -126,6 +135,12 @@ spec:
                     maxLength: 63
                     minLength: 1
                     type: string
+                  readAhead:
+                    default: true
+                    description: |-
+                      readAhead also fetches the likely neighbours of a chunk that no other pod has read. It is what speeds up a
+                      first rollout.
+                    type: boolean
                   thresholdPercent:
                     default: 10
                     description: thresholdPercent is the share of the recorded instances

@@ -347,6 +347,10 @@ spec:
                             background, read or not.
                           format: int64
                           type: integer
+                        unaided:
+                          description: unaided is how long the boot would have taken
+                            had it led its fleet with prefetch off.
+                          type: string
                         warm:
                           description: warm counts those of the local chunks that
                             were cached before this rollout.
