@@ -45,7 +45,7 @@ func (c *Cache) index(r record) {
 	covered := run{start: r.off, end: r.off + r.n, record: r.position, data: r.position + recordHeaderSize}
 	switch r.kind {
 	case kindWrite:
-		c.core.write(v, covered, c.clock.Now())
+		c.core.write(v, covered)
 	case kindZero:
 		c.core.erase(v, covered.start, covered.end)
 		v.zeroes = append(v.zeroes, covered)

@@ -4,7 +4,6 @@ import (
 	"container/list"
 	"iter"
 	"slices"
-	"time"
 )
 
 // An order says which dirty tracks to destage first.
@@ -22,7 +21,6 @@ type policy interface {
 // load is what a policy decides by.
 type load struct {
 	dirty, capacity int64
-	idle            time.Duration // since the last write
 }
 
 // core is the cache of the paper: tracks on a dirty and a clean list, which together hold at most capacity bytes. It
@@ -34,7 +32,6 @@ type core struct {
 
 	dirty, clean trackList
 	cleaning     bool
-	lastWrite    time.Time
 }
 
 func newCore(capacity, trackSize int64, o order, p policy) *core {
@@ -105,7 +102,7 @@ func (c *core) fits(v *Volume, start, end int64) bool {
 }
 
 // write makes the tracks under r dirty and most recent, and evicts clean ones for their room.
-func (c *core) write(v *Volume, r run, now time.Time) {
+func (c *core) write(v *Volume, r run) {
 	for r.start < r.end {
 		number := r.start / c.trackSize
 		t := v.tracks[number]
@@ -128,7 +125,6 @@ func (c *core) write(v *Volume, r run, now time.Time) {
 		}
 		c.drop(t)
 	}
-	c.lastWrite = now
 }
 
 // erase removes [start, end) from the cache, in time bounded by both the range and the volume's tracks.
@@ -171,20 +167,20 @@ func (c *core) find(v *Volume, start, end int64) (r run, cached bool) {
 	return run{start: start, end: end}, false
 }
 
-func (c *core) load(now time.Time) load {
-	return load{dirty: c.dirty.bytes, capacity: c.capacity, idle: now.Sub(c.lastWrite)}
+func (c *core) load() load {
+	return load{dirty: c.dirty.bytes, capacity: c.capacity}
 }
 
 // due updates the clean request flag and returns it.
-func (c *core) due(now time.Time) bool {
-	c.cleaning = c.policy.cleaning(c.cleaning, c.load(now))
+func (c *core) due() bool {
+	c.cleaning = c.policy.cleaning(c.cleaning, c.load())
 	return c.cleaning
 }
 
 // choose offers dirty tracks to take, in the cache's order, until those taken leave room bytes free and either the
 // policy is content or they add up to limit bytes.
-func (c *core) choose(now time.Time, room, limit int64, take func(*track) bool) {
-	cleaning, l := c.due(now), c.load(now)
+func (c *core) choose(room, limit int64, take func(*track) bool) {
+	cleaning, l := c.due(), c.load()
 	for t := range c.order.victims(c.dirty.all) {
 		cleaning = cleaning && c.dirty.bytes-l.dirty < limit && c.policy.cleaning(true, l)
 		if !cleaning && l.dirty+room <= c.capacity {

@@ -45,7 +45,7 @@ type job struct {
 
 // wakeIfDue wakes the destager if the policy or the log wants it. The caller holds mu.
 func (c *Cache) wakeIfDue() {
-	if c.core.due(c.clock.Now()) || c.log.crowded() {
+	if c.core.due() || c.log.crowded() {
 		c.wakeDestager()
 	}
 }
@@ -136,7 +136,7 @@ func (c *Cache) plan(g goal) []*job {
 		return j != nil
 	}
 
-	c.core.choose(c.clock.Now(), g.room, min(c.core.capacity/4, maxRound), take)
+	c.core.choose(g.room, min(c.core.capacity/4, maxRound), take)
 	var horizon int64 // whatever needs a record before it must go
 	if g.everything {
 		horizon = c.indexed
@@ -211,7 +211,7 @@ func (c *Cache) finish(j *job, upTo int64, err error) error {
 		for _, t := range j.tracks {
 			c.core.destaged(t, upTo)
 		}
-		c.core.due(c.clock.Now())
+		c.core.due()
 	}
 	return v.failure
 }
