@@ -10,10 +10,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"net"
-	"os"
 	"path/filepath"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
@@ -24,6 +22,7 @@ import (
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/internal/attributes"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/unixsocket"
 )
 
 // Engine is the part of the agent that keeps volumes.
@@ -59,9 +58,10 @@ func Serve(ctx context.Context, c Config) error {
 	registerapi.RegisterRegistrationServer(server, &registration{endpoint: endpoint, log: c.Log})
 
 	// The kubelet calls the endpoint as soon as the registration socket appears, so that one comes second.
+	// It is a new socket after every restart, which makes the kubelet register anew.
 	var listeners []net.Listener
 	for _, socket := range []string{endpoint, filepath.Join(c.KubeletDir, "plugins_registry", attributes.Driver+"-reg.sock")} {
-		listener, err := listen(socket)
+		listener, err := unixsocket.Listen(socket)
 		if err != nil {
 			return fmt.Errorf("listening for the kubelet: %w", err)
 		}
@@ -79,21 +79,4 @@ func Serve(ctx context.Context, c Config) error {
 		return err
 	}
 	return nil
-}
-
-// listen replaces the socket of an agent that was killed. A new registration socket makes the kubelet register anew.
-func listen(socket string) (net.Listener, error) {
-	if err := os.MkdirAll(filepath.Dir(socket), 0o750); err != nil {
-		return nil, err
-	}
-	if err := os.Remove(socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	listener, err := net.Listen("unix", socket)
-	if err == nil {
-		if err = os.Chmod(socket, 0o600); err != nil {
-			listener.Close()
-		}
-	}
-	return listener, err
 }

@@ -49,15 +49,15 @@ func TestInvalidRequests(t *testing.T) {
 	n := newDriver(t)
 	type request = spec.NodePublishVolumeRequest
 	for want, change := range map[string]func(*request){
-		"not a volume's ID": func(r *request) { r.VolumeId = "../a" },
-		"not a plain path":  func(r *request) { r.TargetPath = n.KubeletDir + "/../a" },
-		"of type mount":     func(r *request) { r.VolumeCapability = nil },
-		"fsType":            func(r *request) { r.VolumeCapability.GetMount().FsType = "ext4" },
-		"mount options":     func(r *request) { r.VolumeCapability.GetMount().MountFlags = []string{"suid"} },
-		"access mode":       func(r *request) { r.VolumeCapability.AccessMode = nil },
-		"podInfoOnMount":    func(r *request) { delete(r.VolumeContext, "csi.storage.k8s.io/pod.namespace") },
-		"only inline":       func(r *request) { r.VolumeContext["csi.storage.k8s.io/ephemeral"] = "false" },
-		`"imag": unknown`:   func(r *request) { r.VolumeContext["imag"] = "debian" },
+		"cannot name a volume": func(r *request) { r.VolumeId = "../a" },
+		"not a plain path":     func(r *request) { r.TargetPath = n.KubeletDir + "/../a" },
+		"of type mount":        func(r *request) { r.VolumeCapability = nil },
+		"fsType":               func(r *request) { r.VolumeCapability.GetMount().FsType = "ext4" },
+		"mount options":        func(r *request) { r.VolumeCapability.GetMount().MountFlags = []string{"suid"} },
+		"access mode":          func(r *request) { r.VolumeCapability.AccessMode = nil },
+		"podInfoOnMount":       func(r *request) { delete(r.VolumeContext, "csi.storage.k8s.io/pod.namespace") },
+		"only inline":          func(r *request) { r.VolumeContext["csi.storage.k8s.io/ephemeral"] = "false" },
+		`"imag": unknown`:      func(r *request) { r.VolumeContext["imag"] = "debian" },
 	} {
 		r := n.request()
 		change(r)
@@ -91,8 +91,8 @@ func TestFile(t *testing.T) {
 	n := newNode(t)
 	request := n.request("image=shared", "imageNamespace=library", "digest="+digest.String(), "rollout=r1", "profile=web")
 	must(t, n.publish(request))
-	want := pool.VolumeSpec{ID: "csi-1", Image: digest, Namespace: "team", Instance: "uid-1", Rollout: "r1",
-		Prefetch: pool.Prefetch{Enabled: true, Profile: "web", ThresholdPercent: 10}}
+	want := pool.VolumeSpec{ID: "csi-1", Image: digest, Namespace: "team", Instance: "uid-1", Rollout: "r1", Prefetch: pool.DefaultPrefetch()}
+	want.Prefetch.Profile = "web"
 	if got := n.engine.Report().Volumes[0].Spec; got != want {
 		t.Errorf("created %+v, want %+v", got, want)
 	}

@@ -15,7 +15,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"net"
 	"net/http"
@@ -24,6 +23,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/paceline-io/paceline/internal/unixsocket"
 )
 
 // DefaultKubeletDir is the kubelet's folder on most nodes.
@@ -62,7 +63,7 @@ func Serve(ctx context.Context, c Config) error {
 	if err := removeScaffolds(c.StateDir); err != nil {
 		return err
 	}
-	listener, err := listen(c.Socket)
+	listener, err := unixsocket.Listen(c.Socket)
 	if err != nil {
 		return err
 	}
@@ -74,7 +75,7 @@ func Serve(ctx context.Context, c Config) error {
 		ReadHeaderTimeout: time.Minute,
 	}
 	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(listener) }()
+	go func() { failed <- server.Serve(rootListener{listener}) }()
 	c.Log.Info("mounter is listening", "socket", c.Socket)
 	select {
 	case err = <-failed:
@@ -100,20 +101,6 @@ func lockFolder(path string) (*os.File, error) {
 		return nil, fmt.Errorf("another mounter is using %s: %w", path, err)
 	}
 	return folder, nil
-}
-
-func listen(socket string) (net.Listener, error) {
-	if err := os.Remove(socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: socket, Net: "unix"})
-	if err != nil {
-		return nil, err
-	}
-	if err := os.Chmod(socket, 0o600); err != nil {
-		return nil, errors.Join(err, listener.Close())
-	}
-	return rootListener{listener}, nil
 }
 
 // rootListener hangs up on every user but root, which covers the moment before the socket has its mode.

@@ -158,7 +158,7 @@ func TestBadRequests(t *testing.T) {
 		wantError(t, "socket "+socket, n.Mount(ctx, m), mounter.ErrInvalid)
 	}
 	for want, change := range map[string]func(*mounter.Mount){
-		"not a volume's ID":      func(m *mounter.Mount) { m.Export = "../volume" },
+		"cannot name a volume":   func(m *mounter.Mount) { m.Export = "../volume" },
 		`no mode "Tape"`:         func(m *mounter.Mount) { m.Mode = "Tape" },
 		"opening volume unknown": func(m *mounter.Mount) { m.Export = "unknown" },
 		"not a directory":        func(m *mounter.Mount) { m.Target = link },

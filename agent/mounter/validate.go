@@ -6,17 +6,15 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
-)
 
-// exportName matches the ID of a volume; see pool.VolumeSpec.
-var exportName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
+	"github.com/paceline-io/paceline/internal/pool"
+)
 
 // Validate checks what can be told of a target and an export from their text alone. Its errors wrap ErrInvalid.
 func Validate(kubeletDir, target, export string) error {
-	if !exportName.MatchString(export) {
-		return fmt.Errorf("%w: %q is not a volume's ID", ErrInvalid, export)
+	if err := pool.CheckName("a volume", export); err != nil {
+		return fmt.Errorf("%w: %w", ErrInvalid, err)
 	}
 	if target != filepath.Clean(target) || !strings.HasPrefix(target, filepath.Clean(kubeletDir)+"/") {
 		return fmt.Errorf("%w: the target %q is not a plain path under %s", ErrInvalid, target, kubeletDir)

@@ -7,10 +7,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"net"
-	"os"
 	"path/filepath"
 	"slices"
 
@@ -22,6 +20,7 @@ import (
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/agent/volume"
 	"github.com/paceline-io/paceline/internal/pki"
+	"github.com/paceline-io/paceline/internal/unixsocket"
 	"github.com/paceline-io/paceline/internal/upload"
 	"github.com/paceline-io/paceline/internal/wire"
 	"github.com/paceline-io/paceline/pkg/disk"
@@ -80,7 +79,7 @@ func (d *Daemon) open() (err error) {
 		return fmt.Errorf("listening for peers: %w", err)
 	}
 	d.closers = append(d.closers, d.peers.Close)
-	if d.volumes, err = ListenUnix(d.config.NBDSocket); err != nil {
+	if d.volumes, err = unixsocket.Listen(d.config.NBDSocket); err != nil {
 		return fmt.Errorf("listening for NBD: %w", err)
 	}
 	d.closers = append(d.closers, d.volumes.Close)
@@ -102,24 +101,6 @@ func (d *Daemon) lock(dir string) (disk.FS, error) {
 	}
 	d.closers = append(d.closers, lock.Unlock)
 	return files, nil
-}
-
-// ListenUnix listens on a socket that only this user can reach, in place of any that a killed process left.
-func ListenUnix(socket string) (net.Listener, error) {
-	if err := os.MkdirAll(filepath.Dir(socket), 0o700); err != nil {
-		return nil, err
-	}
-	if err := os.Remove(socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	listener, err := net.Listen("unix", socket)
-	if err != nil {
-		return nil, err
-	}
-	if err := os.Chmod(socket, 0o600); err != nil {
-		return nil, errors.Join(err, listener.Close())
-	}
-	return listener, nil
 }
 
 // Address returns the address that peers are served on.

@@ -16,6 +16,7 @@ import (
 	"github.com/paceline-io/paceline/agent"
 	"github.com/paceline-io/paceline/internal/daemon"
 	"github.com/paceline-io/paceline/internal/pki"
+	"github.com/paceline-io/paceline/internal/unixsocket"
 )
 
 // followInterval is how often an agent reads the pool file unasked, which is how it learns a restarted peer's address.
@@ -82,7 +83,7 @@ func (n *node) run(ctx context.Context, socket string, log *slog.Logger) error {
 	if err := n.follow(ctx); err != nil {
 		return err
 	}
-	listener, err := daemon.ListenUnix(socket)
+	listener, err := unixsocket.Listen(socket)
 	if err != nil {
 		return err
 	}
