@@ -19,7 +19,8 @@ spec:
         app.kubernetes.io/component: agent
     spec:
       serviceAccountName: paceline-agent
-      priorityClassName: paceline-node
+      # The kubelet does not evict a critical pod, and stops it after the others when the node shuts down.
+      priorityClassName: system-node-critical
       nodeSelector:
         kubernetes.io/os: linux
       # Root owns the host folders below. It has no capability.
@@ -75,7 +76,7 @@ spec:
           resources:
             requests:
               cpu: 100m
-              memory: 768Mi # the default memory cache, twice over for the garbage collector, and buffers
+              memory: 1280Mi # the default memory cache and 256Mi; no limit, since a repository may ask for more
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

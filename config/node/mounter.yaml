@@ -19,7 +19,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      priorityClassName: paceline-node
+      # The kubelet does not evict a critical pod, and stops it after the others when the node shuts down.
+      priorityClassName: system-node-critical
       nodeSelector:
         kubernetes.io/os: linux
       containers:

@@ -11,7 +11,7 @@ metadata:
 rules:
   - apiGroups: [paceline.io]
     resources: [imagerepositories, diskimages, storagenodes]
-    verbs: [get, list, watch]
+    verbs: [list, watch]
   - apiGroups: [paceline.io]
     resources: [storagenodes]
     verbs: [create]
