@@ -10,6 +10,7 @@ import (
 
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	ctrl "sigs.k8s.io/controller-runtime"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -40,9 +41,9 @@ func (r imageReconciler) register(manager ctrl.Manager) error {
 		return images(ctx, byIdentity, object.GetLabels()[kube.ImageUIDLabel])
 	}
 	type membership struct {
-		Repository, Address string
-		Epoch               int64
-		Working             bool
+		Repository, PoolID, Address string
+		Epoch                       int64
+		Working                     bool
 	}
 	return ctrl.NewControllerManagedBy(manager).Named("diskimage").
 		Watches(&v1alpha1.DiskImage{}, onChange(anything, namesake)).
@@ -58,7 +59,7 @@ func (r imageReconciler) register(manager ctrl.Manager) error {
 			})).
 		Watches(&v1alpha1.StorageNode{}, onChange(
 			func(n *v1alpha1.StorageNode) membership {
-				return membership{n.Status.Repository, n.Status.Address, n.Status.Epoch, working(n)}
+				return membership{n.Status.Repository, n.Status.PoolID, n.Status.Address, n.Status.Epoch, working(n)}
 			},
 			func(ctx context.Context, n *v1alpha1.StorageNode) []client.ObjectKey {
 				return images(ctx, byRepository, n.Status.Repository)
@@ -90,7 +91,7 @@ func imagesNamedBy(node *v1alpha1.StorageNode) (identities []string) {
 type imagePass struct {
 	*pass[*v1alpha1.DiskImage]
 	repository v1alpha1.ImageRepository
-	nodes      []v1alpha1.StorageNode // the repository's
+	nodes      []v1alpha1.StorageNode // the repository's, but for those that hold on to another pool
 
 	job  *batchv1.Job // nil if there is none
 	pods []corev1.Pod // the Job's, newest first
@@ -102,7 +103,7 @@ func (r imageReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 		return ctrl.Result{}, err
 	}
 	p := &imagePass{pass: begun}
-	return p.run(ctx, p.findRepository, p.readImports, p.readProfiles, p.readResets, p.findJob, p.retireJob, p.needNodes, p.runImport, p.judge)
+	return p.run(ctx, p.findRepository, p.readImports, p.readProfiles, p.readResets, p.findJob, p.readWarnings, p.retireJob, p.needNodes, p.runImport, p.judge)
 }
 
 func (p *imagePass) findRepository(ctx context.Context) error {
@@ -121,7 +122,9 @@ func (p *imagePass) findRepository(ctx context.Context) error {
 	if err := p.client.List(ctx, &nodes, client.MatchingFields{byRepository: name}, shared); err != nil {
 		return err
 	}
-	p.nodes = nodes.Items
+	p.nodes = slices.DeleteFunc(nodes.Items, func(n v1alpha1.StorageNode) bool {
+		return n.Status.Error != "" && inOtherPool(&n, &p.repository)
+	})
 	return nil
 }
 
@@ -141,6 +144,7 @@ func (p *imagePass) readImports(context.Context) error {
 			if digest, err := image.ParseDigest(report.Digest); err == nil && !digest.IsZero() {
 				status.Digest, status.PoolID, status.Progress = digest.String(), p.repository.Status.PoolID, "100%"
 				status.VirtualSize, status.StoredSize = kube.Bytes(report.VirtualBytes), kube.Bytes(report.StoredBytes)
+				status.ImportedAt = metav1.Now()
 				return nil
 			}
 			if report.DoneBytes >= furthest.DoneBytes {
@@ -220,6 +224,10 @@ func (p *imagePass) needNodes(context.Context) error {
 	return nil
 }
 
+// judge gives the importer a moment to end, so that whoever waits for Ready finds its warnings.
 func (p *imagePass) judge(context.Context) error {
+	if slices.ContainsFunc(p.pods, unfinished) && !p.reached(p.object.Status.ImportedAt.Add(warningsPause)) {
+		return waiting.because("Importing", "The image is stored, and Job %s is ending", p.job.Name)
+	}
 	return fine.because("Imported", "The image is stored in ImageRepository %s", p.repository.Name)
 }

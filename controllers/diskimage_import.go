@@ -15,7 +15,6 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 
-	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/pki"
 )
 
@@ -25,6 +24,8 @@ const (
 	// importPause is how long the operator waits for the one to follow the other, of an agent's digest and the end of
 	// the importer, and how long it leaves a Job that has run out of attempts.
 	importPause = time.Minute
+	// warningsPause is how much of that wait for the importer's end may hold back Ready.
+	warningsPause = 15 * time.Second
 	// maxAgents bounds the addresses given to an importer, which needs one that answers.
 	maxAgents = 8
 )
@@ -68,18 +69,23 @@ func (p *imagePass) findJob(ctx context.Context) (err error) {
 	return nil
 }
 
+// readWarnings copies the doubts that the importer of a stored image left in its pod.
+func (p *imagePass) readWarnings(context.Context) error {
+	status := &p.object.Status
+	if warnings := importWarnings(p.pods); status.Digest != "" && len(warnings) > 0 && !slices.Equal(warnings, status.Warnings) {
+		status.Warnings = warnings
+		p.announce(faulty.because("DoubtfulSource", "%s", strings.Join(warnings, "; ")))
+	}
+	return nil
+}
+
 // retireJob deletes the Job of an imported image, once the digest and the importer's warnings are safe in status.
 func (p *imagePass) retireJob(ctx context.Context) error {
-	if p.job == nil || p.before.Status.Digest == "" {
+	saved := &p.before.Status
+	if p.job == nil || saved.Digest == "" || !slices.Equal(saved.Warnings, p.object.Status.Warnings) {
 		return nil
 	}
-	since := p.previous(v1alpha1.ConditionReady).LastTransitionTime
-	if slices.ContainsFunc(p.pods, unfinished) && !p.reached(since.Add(importPause)) {
-		return nil
-	}
-	if warnings := importWarnings(p.pods); len(warnings) > 0 && !slices.Equal(warnings, p.object.Status.Warnings) {
-		p.object.Status.Warnings = warnings
-		p.announce(faulty.because("DoubtfulSource", "%s", strings.Join(warnings, "; ")))
+	if slices.ContainsFunc(p.pods, unfinished) && !p.reached(saved.ImportedAt.Add(importPause)) {
 		return nil
 	}
 	return p.deleteJob(ctx)

@@ -92,9 +92,11 @@ func TestImport(t *testing.T) {
 	awaitReady(t, diskImage, false, "Importing")
 
 	w.reportImport(w.nodes[1], diskImage, pool.Import{VirtualBytes: gibibyte, StoredBytes: 12345, Digest: someDigest})
-	awaitReady(t, diskImage, true, "Imported")
+	awaitReady(t, diskImage, false, "Importing", "is stored")
 	setStatus(t, w.nodes[1], func() { w.nodes[1].Status.Imports = nil })
 	setState(t, pod, exited(0, kube.Outcome{Warnings: []string{"no partition table"}}))
+	awaitReady(t, diskImage, true, "Imported")
+	equal(t, "warnings when Ready", status.Warnings, []string{"no partition table"})
 	gone := job.DeepCopy()
 	awaitGone(t, gone)
 	settle()
@@ -108,6 +110,17 @@ func TestImport(t *testing.T) {
 	if strings.Contains(string(public), "hunter2") {
 		t.Errorf("the signed URL shows in %s", public)
 	}
+}
+
+func TestImporterThatNeverEndsDoesNotHoldBackItsImage(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, "a")
+	diskImage := w.addImage("debian", signedURL)
+	attempt(t, awaitJob(t, diskImage, nil), "1", running)
+	w.reportImport(w.nodes[0], diskImage, pool.Import{VirtualBytes: gibibyte, Digest: someDigest})
+	await(t, diskImage, "the digest", func() bool { return diskImage.Status.Digest != "" })
+	setStatus(t, diskImage, func() { diskImage.Status.ImportedAt.Time = time.Now().Add(2*time.Second - warningsPause) })
+	awaitReady(t, diskImage, true, "Imported")
 }
 
 func TestOnlyTheRepositorysAgentsVouchForAnImage(t *testing.T) {
@@ -215,7 +228,7 @@ func TestImageOfAReplacedPoolIsImportedAgain(t *testing.T) {
 	equal(t, "digest", diskImage.Status.Digest, someDigest.String())
 
 	remove(t, w.configMap())
-	w.addRepository(w.name)
+	w.takeUp(w.addRepository(w.name), w.nodes...)
 	awaitReady(t, diskImage, false, "Importing")
 	equal(t, "digest", diskImage.Status.Digest, "")
 }

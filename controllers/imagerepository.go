@@ -32,6 +32,7 @@ func (r repositoryReconciler) register(manager ctrl.Manager) error {
 	type membership struct {
 		Spec           v1alpha1.StorageNodeSpec
 		Repository     string
+		PoolID, Error  string
 		Capacity, Used *resource.Quantity
 		EpochReached   int64
 		Working        bool
@@ -43,7 +44,7 @@ func (r repositoryReconciler) register(manager ctrl.Manager) error {
 		Watches(nodeMetadata(), onChange(client.Object.GetLabels, all)).
 		Watches(&v1alpha1.StorageNode{}, onChange(func(object client.Object) membership {
 			n := object.(*v1alpha1.StorageNode)
-			return membership{n.Spec, n.Status.Repository, n.Status.Capacity, n.Status.Used, n.Status.EpochReached, working(n)}
+			return membership{n.Spec, n.Status.Repository, n.Status.PoolID, n.Status.Error, n.Status.Capacity, n.Status.Used, n.Status.EpochReached, working(n)}
 		}, all)).
 		Complete(r)
 }

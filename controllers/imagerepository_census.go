@@ -23,8 +23,8 @@ type census struct {
 	// capacities is what the next layout is derived from.
 	capacities map[string]int64
 	// taken lists the selected nodes that belong to another repository.
-	taken           []string
-	agents, drained int // among the selected
+	taken                   []string
+	agents, drained, failed int // among the selected
 }
 
 func takeCensus(repository string, layout pool.Layout, selected []metav1.PartialObjectMetadata, storageNodes []v1alpha1.StorageNode) census {
@@ -53,6 +53,10 @@ func takeCensus(repository string, layout pool.Layout, selected []metav1.Partial
 		case node.Spec.Drain:
 			c.drained++
 			continue
+		// A share on a node that refuses the pool would hold up every import. A node that has one keeps it through a fault.
+		case capacity == 0 && node.Status.Error != "":
+			c.failed++
+		case capacity == 0 && node.Status.PoolID != layout.PoolID:
 		case owner == repository && bytesOf(node.Status.Capacity) > 0:
 			capacity = bytesOf(cmp.Or(node.Spec.Capacity, node.Status.Capacity))
 		}
@@ -84,6 +88,8 @@ func (c census) whyEmpty() string {
 		return "every selected node belongs to another repository"
 	case len(c.taken)+c.drained == c.agents:
 		return "every node that it could use has spec.drain set"
+	case c.failed > 0:
+		return "an agent cannot take up the pool's state: see kubectl get storagenodes -o wide"
 	default:
 		return "no selected node has joined and reported its disk yet"
 	}
@@ -108,6 +114,11 @@ func placedCapacities(layout pool.Layout) map[string]int64 {
 func working(node *v1alpha1.StorageNode) bool {
 	status := &node.Status
 	return status.Address != "" && status.Certificate != "" && status.Epoch > 0 && status.Error == ""
+}
+
+// inOtherPool reports whether a node's agent is known to work for a pool that is not the repository's.
+func inOtherPool(node *v1alpha1.StorageNode, repository *v1alpha1.ImageRepository) bool {
+	return repository != nil && repository.Status.PoolID != "" && node.Status.PoolID != "" && node.Status.PoolID != repository.Status.PoolID
 }
 
 func bytesOf(quantity *resource.Quantity) int64 {

@@ -108,6 +108,7 @@ func TestNodeBelongsToOneRepository(t *testing.T) {
 	await(t, b, "the rival's certificate", func() bool {
 		return b.Status.Repository == rival.Name && b.Status.Certificate != "" && b.Status.Certificate != certificate
 	})
+	w.takeUp(rival, b)
 	await(t, rival, "the end of the conflict", func() bool { return !holds(rival, v1alpha1.ConditionConflict) && len(rival.Status.Nodes) == 1 })
 }
 
@@ -204,6 +205,58 @@ func TestFailedAgentGetsNoPods(t *testing.T) {
 	awaitFault(t, node, "AgentFailed", "another pool")
 	awaitLabel(t, node, "")
 	awaitReady(t, w.repository, false, "WaitingForAgents")
+}
+
+func TestNodeWithVolumesKeepsItsLabelAndItsRepository(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, "a", "b")
+	b := w.nodes[1]
+	awaitLabel(t, b, w.name)
+	setStatus(t, b, func() { b.Status.Error, b.Status.Volumes = "the disk is full", []v1alpha1.NodeVolume{{ID: "volume"}} })
+	awaitReady(t, b, false, "AgentFailed")
+	settle()
+	awaitLabel(t, b, w.name)
+	w.awaitPlaced("a", "b")
+
+	// The volumes of another pool are no reason to send pods there.
+	setStatus(t, b, func() { b.Status.PoolID = "old" })
+	awaitLabel(t, b, "")
+	setStatus(t, b, func() { b.Status.PoolID, b.Status.Error = w.repository.Status.PoolID, "" })
+	awaitLabel(t, b, w.name)
+
+	patch(t, nodeOf(b), "metadata: {labels: {%s: null}}", w.name)
+	w.awaitPlaced("a")
+	w.catchUp()
+	awaitLabel(t, b, "")
+	settle()
+	awaitReady(t, b, false, "Leaving")
+	setStatus(t, b, func() { b.Status.Volumes = nil })
+	awaitReady(t, b, false, "NotSelected")
+}
+
+func TestNodeIsPlacedOnceItHasTakenUpThePool(t *testing.T) {
+	t.Parallel()
+	w := emptyWorld(t)
+	a, b := w.addNode("a", gibibyte), w.addNode("b", gibibyte)
+	setStatus(t, b, func() { b.Status.PoolID, b.Status.Error = "old", "the data folder holds data of pool old" })
+	w.repository = w.addRepository(w.name)
+	awaitReady(t, a, false, "Joining")
+	settle()
+	awaitFault(t, w.repository, "NoNodes", "cannot take up")
+
+	w.takeUp(w.repository, a)
+	w.awaitPlaced("a")
+	w.catchUp()
+	diskImage := w.importedImage("debian")
+	patch(t, diskImage, "spec: {reset: {caches: 1}}")
+	setStatus(t, a, func() { a.Status.Resets = []v1alpha1.NodeReset{{ImageUID: diskImage.UID, Reset: diskImage.Spec.Reset}} })
+	await(t, diskImage, "a reset without the other pool's node", func() bool { return diskImage.Status.Reset.Caches == 1 })
+
+	w.takeUp(w.repository, b)
+	settle()
+	w.awaitPlaced("a")
+	setStatus(t, b, func() { b.Status.Error = "" })
+	w.awaitPlaced("a", "b")
 }
 
 // That the default repository is made in an empty cluster is seen when the cluster starts.

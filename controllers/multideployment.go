@@ -23,7 +23,7 @@ import (
 const (
 	// revisionAnnotation is a hash of all that the pod template was made from.
 	revisionAnnotation = "paceline.io/revision"
-	// replicasAnnotation is the number of pods that the rollout began with. Scaling removes it.
+	// replicasAnnotation is the number of pods that the rollout began with, if it began from none. Scaling removes it.
 	replicasAnnotation = "paceline.io/rollout-replicas"
 )
 
@@ -200,6 +200,8 @@ func (p *fleetPass) deploy(ctx context.Context) error {
 		}
 	}
 
+	// A rolling update boots a few pods at a time, which is not the load that a baseline describes.
+	fromNone := p.deployment == nil || *p.deployment.Spec.Replicas == 0 && p.deployment.Status.Replicas == 0
 	next := p.deployment.DeepCopy()
 	if next == nil {
 		next = newDeployment(p.object)
@@ -211,7 +213,9 @@ func (p *fleetPass) deploy(ctx context.Context) error {
 	id := hash(string(p.object.UID), strconv.FormatInt(p.object.Generation, 10), revision, next.ResourceVersion, p.before.Status.Rollout.ID)
 	next.Spec.Replicas, next.Spec.Template = new(p.replicas()), podTemplate(p.object, &p.image, id)
 	metav1.SetMetaDataAnnotation(&next.ObjectMeta, revisionAnnotation, revision)
-	metav1.SetMetaDataAnnotation(&next.ObjectMeta, replicasAnnotation, strconv.Itoa(int(p.replicas())))
+	if delete(next.Annotations, replicasAnnotation); fromNone {
+		next.Annotations[replicasAnnotation] = strconv.Itoa(int(p.replicas()))
+	}
 	return p.save(ctx, next)
 }
 

@@ -146,6 +146,8 @@ func TestSpeedupOfThreeRollouts(t *testing.T) {
 
 	first := f.volume().Rollout
 	f.scale(0)
+	f.reportReady(0)
+	awaitReady(t, f.object, true, "ScaledToZero")
 	equal(t, "boot times of no pods", f.object.Status.Boot, nil)
 	f.scale(2)
 	if f.volume().Rollout == first {
@@ -189,6 +191,26 @@ func TestLaterPodsAreNoRollout(t *testing.T) {
 	f.boot(prefetched(4*sec, 2*sec), prefetched(3*sec, 0))
 	f.expectSpeedup("1.50 Estimated 6s")
 
+	ok(t, refresh(t, diskImage))
+	equal(t, "baselines", diskImage.Status.Baselines, baselines)
+}
+
+func TestRollingUpdateIsNotMeasured(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, "a")
+	diskImage := w.importedImage("debian")
+	f := w.addFleet("vms", "replicas: 2, image: {name: debian}, prefetch: {mode: 'Off'}, "+plainTemplate)
+	f.sync()
+	f.boot(onDemand(10*sec), onDemand(12*sec))
+	ok(t, refresh(t, diskImage))
+	baselines := diskImage.Status.Baselines
+
+	f.change("prefetch: {mode: Adaptive}")
+	f.boot(prefetched(4*sec, 2*sec), prefetched(3*sec, 0))
+	f.expectSpeedup("1.50 Estimated 6s")
+	f.change("prefetch: {mode: 'Off'}")
+	f.boot(onDemand(5*sec), onDemand(5*sec))
+	f.expectSpeedup("")
 	ok(t, refresh(t, diskImage))
 	equal(t, "baselines", diskImage.Status.Baselines, baselines)
 }

@@ -24,7 +24,7 @@ type boot struct {
 // rollout is all that the figures of a set of pods depend on.
 type rollout struct {
 	boots []boot // at least one
-	// original says that these are the pods which the rollout began with: none was added, removed or replaced.
+	// original says that the rollout began from no pods and with these: none was added, removed or replaced.
 	original bool
 	prefetch bool
 	// baseline is the boot time of a like rollout with prefetch off, or 0 if none is known.

@@ -81,7 +81,8 @@ func (r nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ct
 }
 
 // assign keeps a node in its repository while that selects it. A node that is no longer selected stays until the
-// others hold its data, because they can fetch it only from a member.
+// others hold its data, because they can fetch it only from a member, and until its volumes are gone, because only a
+// member hears where their chunks move to.
 func (p *nodePass) assign(ctx context.Context) error {
 	var repositories v1alpha1.ImageRepositoryList
 	if err := p.client.List(ctx, &repositories, shared); err != nil {
@@ -106,7 +107,7 @@ func (p *nodePass) assign(ctx context.Context) error {
 			selecting = append(selecting, repository.Name)
 		}
 		switch {
-		case repository.Name == p.before.Status.Repository && (selected || p.neededBy(repository, placement)):
+		case repository.Name == p.before.Status.Repository && (selected || p.hasVolumes() || p.neededBy(repository, placement)):
 			claim = owns
 		case selected && placement.placed[p.object.Name] > 0:
 			claim = selectsAndPlaces
@@ -143,6 +144,8 @@ func (p *nodePass) selectedBy(repository *v1alpha1.ImageRepository) bool {
 	return p.node != nil && selector.Matches(labels.Set(p.node.Labels))
 }
 
+func (p *nodePass) hasVolumes() bool { return len(p.object.Status.Volumes) > 0 }
+
 // neededBy reports whether the node may have copies that the repository's other nodes lack.
 func (p *nodePass) neededBy(repository *v1alpha1.ImageRepository, placement *knownPlacement) bool {
 	settled := placement.epoch > 0 && settledEpoch(repository) == placement.epoch
@@ -176,8 +179,12 @@ func (r nodeReconciler) placement(ctx context.Context, repository string) (*know
 
 // labelNode lets pods be scheduled to the node once its agent can serve them. A label keeps pod templates the same
 // as nodes come and go, and costs the scheduler nothing.
+//
+// A kubelet that restarts fails the pods whose affinity its node no longer meets, so an agent's fault does not take
+// the label from under them. Leaving does, or new pods would keep the node from ever going.
 func (p *nodePass) labelNode(ctx context.Context) error {
-	if p.leaving || !working(p.object) {
+	inUse := p.hasVolumes() && p.node != nil && p.node.Labels[kube.RepositoryLabel] == p.object.Status.Repository
+	if p.leaving || inOtherPool(p.object, p.repository) || !working(p.object) && !inUse {
 		return p.reconciler.label(ctx, p.node, "")
 	}
 	return p.reconciler.label(ctx, p.node, p.object.Status.Repository)
@@ -236,7 +243,7 @@ func (p *nodePass) judge(context.Context) error {
 	case p.repository == nil:
 		return waiting.because("NotSelected", "No ImageRepository selects the node")
 	case p.leaving:
-		return waiting.because("Leaving", "ImageRepository %s no longer selects the node, and keeps it until other nodes hold its data", status.Repository)
+		return waiting.because("Leaving", "ImageRepository %s no longer selects the node, and keeps it until other nodes hold its data and its volumes are gone", status.Repository)
 	case status.Error != "":
 		return faulty.because("AgentFailed", "%s", status.Error)
 	case !working(p.object):

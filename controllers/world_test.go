@@ -42,6 +42,7 @@ func newWorld(t *testing.T, nodes ...string) *world {
 		w.addNode(name, gibibyte)
 	}
 	w.repository = w.addRepository(w.name)
+	w.takeUp(w.repository, w.nodes...)
 	w.awaitPlaced(nodes...)
 	w.catchUp()
 	awaitReady(t, w.repository, true, "Placed")
@@ -63,9 +64,21 @@ func (w *world) addNode(name string, diskBytes int64) *v1alpha1.StorageNode {
 	setStatus(w.T, node, func() {
 		node.Status.AgentStatus = kube.AgentStatus(pool.Report{StoreID: name, DiskBytes: diskBytes, UsedBytes: 1})
 		node.Status.Address, node.Status.CertificateRequest = node.Name+".invalid:7420", newRequest(w.T)
+		if w.repository != nil {
+			node.Status.PoolID = w.repository.Status.PoolID
+		}
 	})
 	w.nodes = append(w.nodes, node)
 	return node
+}
+
+// takeUp has agents report that they have the state of a repository's pool.
+func (w *world) takeUp(repository *v1alpha1.ImageRepository, nodes ...*v1alpha1.StorageNode) {
+	w.Helper()
+	await(w.T, repository, "the pool", func() bool { return repository.Status.PoolID != "" })
+	for _, node := range nodes {
+		setStatus(w.T, node, func() { node.Status.PoolID = repository.Status.PoolID })
+	}
 }
 
 func newRequest(t *testing.T) string {

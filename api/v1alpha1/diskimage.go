@@ -107,6 +107,10 @@ type DiskImageStatus struct {
 	// +optional
 	Digest string `json:"digest,omitempty"`
 
+	// importedAt is when the digest was set.
+	// +optional
+	ImportedAt metav1.Time `json:"importedAt,omitzero"`
+
 	// poolID is that of the pool which holds the chunks.
 	// +optional
 	PoolID string `json:"poolID,omitempty"`

@@ -75,6 +75,10 @@ type AgentStatus struct {
 	// +kubebuilder:validation:MaxLength=8192
 	CertificateRequest string `json:"certificateRequest,omitempty"`
 
+	// poolID is that of the pool whose state the agent has taken up.
+	// +optional
+	PoolID string `json:"poolID,omitempty"`
+
 	// error says why the agent cannot take up the state of its repository.
 	// +optional
 	Error string `json:"error,omitempty"`

@@ -206,6 +206,7 @@ func (in *DiskImageSpec) DeepCopy() *DiskImageSpec {
 func (in *DiskImageStatus) DeepCopyInto(out *DiskImageStatus) {
 	*out = *in
 	in.Observation.DeepCopyInto(&out.Observation)
+	in.ImportedAt.DeepCopyInto(&out.ImportedAt)
 	if in.VirtualSize != nil {
 		in, out := &in.VirtualSize, &out.VirtualSize
 		x := (*in).DeepCopy()

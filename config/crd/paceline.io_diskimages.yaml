@@ -256,6 +256,10 @@ spec:
                 description: digest identifies the image's content. It is set once
                   every copy of every chunk is durable.
                 type: string
+              importedAt:
+                description: importedAt is when the digest was set.
+                format: date-time
+                type: string
               observedGeneration:
                 description: observedGeneration is the generation of the spec that
                   the operator last acted on.

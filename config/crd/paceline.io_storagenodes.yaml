@@ -235,6 +235,10 @@ spec:
                   the operator last acted on.
                 format: int64
                 type: integer
+              poolID:
+                description: poolID is that of the pool whose state the agent has
+                  taken up.
+                type: string
               profiles:
                 description: profiles lists the access profiles of which the node
                   keeps a copy.

@@ -71,6 +71,18 @@ func (m *member) send(t *testing.T, r *repository, diskImage *v1alpha1.DiskImage
 	check(t, err)
 }
 
+// The operator places no node before this has happened.
+func TestAgentTakesUpAPoolWithoutNodes(t *testing.T) {
+	needServer(t)
+	m, r := &member{name: newNode(t).Name, dir: t.TempDir()}, newRepository(t)
+	m.start(t, false)
+	certificate := r.admit(t, m.name)
+	eventually(t, "the certificate", func() bool { return presents(m.credentials, certificate) })
+	awaitStatus(t, m.name, "the pool", func(s v1alpha1.StorageNodeStatus) bool {
+		return s.PoolID == r.layout.PoolID && s.Epoch == 0 && s.Error == ""
+	})
+}
+
 func TestLifeOfARealPool(t *testing.T) {
 	needServer(t)
 	a, b := &member{name: newNode(t).Name, dir: t.TempDir()}, &member{name: newNode(t).Name, dir: t.TempDir()}
@@ -116,8 +128,11 @@ func TestLifeOfARealPool(t *testing.T) {
 	// The node is given to another pool while it holds data. It says so, and stays with its own.
 	newRepository(t, a.name).admit(t, a.name)
 	awaitStatus(t, a.name, "the refusal", func(s v1alpha1.StorageNodeStatus) bool {
-		return strings.Contains(s.Error, "holds data of pool "+r.layout.PoolID)
+		return strings.Contains(s.Error, "holds data of pool "+r.layout.PoolID) && s.PoolID == r.layout.PoolID
 	})
+	if images := a.Agent.State().Images; images != nil {
+		t.Errorf("the agent still offers %+v", images)
+	}
 
 	// With its cache empty and no API server, the agent reaches its peer by what the data folder holds.
 	a.stop()
@@ -125,5 +140,14 @@ func TestLifeOfARealPool(t *testing.T) {
 	read()
 	if a.Agent.Report().FetchedBytes == 0 {
 		t.Error("the read did not need the peer")
+	}
+
+	// A volume that was left behind goes as docs/volumes.md says.
+	folder := filepath.Join(a.dir, "volumes", "volume")
+	check(t, os.WriteFile(filepath.Join(folder, "unused.json"), nil, 0o600))
+	a.stop()
+	a.start(t, true)
+	if _, err := os.Stat(folder); !os.IsNotExist(err) || a.Agent.Report().Volumes != nil {
+		t.Errorf("the volume is still there (%v)", err)
 	}
 }

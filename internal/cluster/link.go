@@ -53,8 +53,7 @@ type Link struct {
 	log      *slog.Logger
 	api      clients
 	identity *identity
-	// refusal says why the agent cannot take up its repository's state, and is empty if it can.
-	refusal atomic.Pointer[string]
+	uptake   atomic.Pointer[uptake]
 }
 
 // Open loads the node's last certificate into config.Credentials. It does not call the API server.
@@ -63,7 +62,7 @@ func Open(config Config) (*Link, error) {
 		return nil, errors.New("an agent needs the name of its node and the namespace of the operator")
 	}
 	l := &Link{config: config, log: cmp.Or(config.Log, slog.Default())}
-	l.refusal.Store(new(string))
+	l.uptake.Store(&uptake{})
 	var err error
 	if l.api, err = newClients(config.API); err != nil {
 		return nil, err

@@ -247,9 +247,30 @@ func TestStateFollowsTheCluster(t *testing.T) {
 	check(t, admin.Delete(t.Context(), r.ImageRepository))
 	certificate = r.admit(t, self)
 	eventually(t, "a renewal without a placement", func() bool { return presents(config.Credentials, certificate) })
+	last.Images, last.Settings.MountNamespaces = nil, nil
+	eventually(t, "the images to go", func() bool { return engine.State().Images == nil })
 	if got := engine.State(); !reflect.DeepEqual(got, last) {
 		t.Errorf("without a repository the state became\n%+v, want\n%+v", got, last)
 	}
+}
+
+func TestReleasedAgentAdmitsNothingAndFollowsItsPeers(t *testing.T) {
+	needServer(t)
+	self, peer, engine := newNode(t).Name, create(t, storageNode(unique("peer"))), &puppet{}
+	r := newRepository(t, self, peer.Name)
+	setStatus(t, peer, v1alpha1.AgentStatus{Address: "192.0.2.2:7420"})
+	setStatus(t, r.newImage(t), v1alpha1.DiskImageStatus{Digest: image.Sum([]byte("image")).String()})
+	run(t, linkConfig(t, self, engine))
+	r.admit(t, self)
+	eventually(t, "the image", func() bool { return len(engine.State().Images) == 1 })
+
+	setStatus(t, storageNode(self), map[string]*string{"repository": nil})
+	eventually(t, "the image to go", func() bool { return engine.State().Images == nil })
+	setStatus(t, peer, v1alpha1.AgentStatus{Address: "192.0.2.3:7420"})
+	eventually(t, "the peer's new address", func() bool { return engine.State().Addresses[peer.Name] == "192.0.2.3:7420" })
+
+	r.admit(t, self)
+	eventually(t, "the image to return", func() bool { return len(engine.State().Images) == 1 })
 }
 
 // This test is not parallel: the others' objects would wake its view.

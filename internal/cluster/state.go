@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"errors"
+	"maps"
 	"time"
 
 	"github.com/paceline-io/paceline/internal/kube"
@@ -16,6 +17,15 @@ const (
 	applyRetry = 2 * time.Second
 )
 
+// uptake is the outcome of offering the agent a state. Its parts are reported together, so that the operator never
+// sees the pool without the fault.
+type uptake struct {
+	// poolID is that of the pool which the agent works for.
+	poolID string
+	// refusal says why the agent cannot take up its repository's state, and is empty if it can.
+	refusal string
+}
+
 // followState keeps the agent's state and certificate up to date.
 func (l *Link) followState(ctx context.Context) {
 	v := l.startView(ctx)
@@ -27,12 +37,12 @@ func (l *Link) followState(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
-		var refusal string
+		now := uptake{poolID: l.config.Engine.State().Layout.PoolID}
 		var retry <-chan time.Time
 		if err != nil {
-			refusal, retry = err.Error(), time.After(applyRetry)
+			now.refusal, retry = err.Error(), time.After(applyRetry)
 		}
-		if before := l.refusal.Swap(&refusal); err != nil && refusal != *before {
+		if before := l.uptake.Swap(&now); err != nil && now.refusal != before.refusal {
 			l.log.Error("Cannot take up the repository's state", "error", err)
 		}
 		if !pause(ctx, applyPause) {
@@ -47,11 +57,14 @@ func (l *Link) followState(ctx context.Context) {
 	}
 }
 
-// takeUp gives the agent what the view holds for it. An object that is missing leaves things as they are.
+// takeUp gives the agent what the view holds for it. A missing StorageNode or placement leaves things as they are.
 func (l *Link) takeUp(ctx context.Context, v *view) error {
 	self := v.nodes.get("", l.config.Node)
-	if self == nil || self.Status.Repository == "" {
+	if self == nil {
 		return nil
+	}
+	if self.Status.Repository == "" {
+		return l.withdraw(ctx, v)
 	}
 	placement, err := l.apply(ctx, v, self.Status.Repository)
 
@@ -60,6 +73,8 @@ func (l *Link) takeUp(ctx context.Context, v *view) error {
 	authority := l.identity.bundle.Authority
 	if id := placement.Layout.PoolID; id != "" && id == l.config.Engine.State().Layout.PoolID {
 		authority = placement.Authority
+	} else if id != "" {
+		err = errors.Join(err, l.withdraw(ctx, v))
 	}
 	return errors.Join(err, l.identity.install(authority, []byte(self.Status.Certificate)))
 }
@@ -67,7 +82,10 @@ func (l *Link) takeUp(ctx context.Context, v *view) error {
 // apply offers the agent a repository's state. It returns the placement in it, or a zero one if there was none to offer.
 func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement, error) {
 	repository, configMap := v.repositories.get("", name), v.placements.get(l.config.Namespace, kube.PlacementName(name))
-	if repository == nil || configMap == nil {
+	if repository == nil {
+		return kube.Placement{}, l.withdraw(ctx, v)
+	}
+	if configMap == nil {
 		return kube.Placement{}, nil
 	}
 	placement, err := kube.ReadPlacement(configMap)
@@ -80,4 +98,20 @@ func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement,
 		Addresses: v.addressesOf(name, placement.Layout, l.config.Engine.State().Addresses),
 		Images:    v.imagesOf(name, placement.Layout.PoolID),
 	})
+}
+
+// withdraw is for an agent that has left its pool's repository, and so no longer hears who may use what. It admits
+// no new volume, and keeps track of its peers for the volumes that it has.
+func (l *Link) withdraw(ctx context.Context, v *view) error {
+	state := l.config.Engine.State()
+	if state.Layout.PoolID == "" {
+		return nil
+	}
+	state.Images, state.Settings.MountNamespaces, state.Addresses = nil, nil, maps.Clone(state.Addresses)
+	for name := range state.Addresses {
+		if node := v.nodes.get("", name); node != nil && node.Status.Address != "" {
+			state.Addresses[name] = node.Status.Address
+		}
+	}
+	return l.config.Engine.Apply(ctx, state)
 }

@@ -79,8 +79,9 @@ func (l *Link) reportStatus(ctx context.Context) {
 }
 
 func (l *Link) status() v1alpha1.AgentStatus {
-	status := kube.AgentStatus(l.config.Engine.Report())
-	status.Address, status.CertificateRequest, status.Error = l.config.Address, l.identity.request, *l.refusal.Load()
+	status, uptake := kube.AgentStatus(l.config.Engine.Report()), l.uptake.Load()
+	status.Address, status.CertificateRequest = l.config.Address, l.identity.request
+	status.PoolID, status.Error = uptake.poolID, uptake.refusal
 	return status
 }
 

@@ -15,7 +15,7 @@ import (
 const mebibyte = 1 << 20
 
 // AgentStatus returns an agent's report as its part of a StorageNode's status. The caller adds Address,
-// CertificateRequest and Error, and compares two of them with equality.Semantic.
+// CertificateRequest, PoolID and Error, and compares two of them with equality.Semantic.
 //
 // Every change costs a write that all agents see. So sizes are rounded, FetchedBytes is left out, and so are the
 // images that were never reset: neither a running guest nor a new image makes every agent write.

@@ -77,7 +77,7 @@ func plan() error {
 	}
 	for _, nodes := range sizes {
 		for _, seed := range seeds {
-			s := scenario{nodes: nodes, seed: uint64(seed), traces: [][]trace.Request{requests}, prefetch: settings, timeline: *timelineFlag}
+			s := scenario{nodes: nodes, seed: uint64(seed), traces: [][]trace.Request{shortened(requests)}, prefetch: settings, timeline: *timelineFlag}
 			if *traceFlag == "random" {
 				s.traces = randomReads(3*nodes, s.seed)
 			}
@@ -133,7 +133,7 @@ func TestFleet(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	r := simulate(t, scenario{nodes: 3, seed: 1, traces: [][]trace.Request{requests}, prefetch: pool.DefaultPrefetch()})
+	r := simulate(t, scenario{nodes: 3, seed: 1, traces: [][]trace.Request{shortened(requests)}, prefetch: pool.DefaultPrefetch()})
 	for _, run := range r.Runs {
 		if run.Seconds < r.FloorSeconds || run.Waste < 0 || run.Sent == 0 || (run.Hits > 0) == (run.Name == "on-demand") {
 			t.Errorf("with a floor of %.2f s: %+v", r.FloorSeconds, run)

@@ -3,6 +3,7 @@ package fleet_test
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 	"sync"
 
 	"github.com/paceline-io/paceline/internal/trace"
@@ -10,12 +11,13 @@ import (
 )
 
 const (
-	chunkSize = 256 << 10
-	imageSize = 2 << 30
+	sectorSize = 512
+	chunkSize  = 256 << 10
+	imageSize  = 2 << 30
 )
 
-// standIn is the benchmark's image. Each chunk is distinct and of full size, and has its number in front of zeros, so
-// its stored form is tiny.
+// standIn is the benchmark's image. Each chunk is distinct and of full size, and each sector has the chunk's number in
+// front of zeros, so its stored form is tiny.
 type standIn struct {
 	root   image.Digest
 	stored map[image.Digest][]byte // chunks and pages
@@ -50,7 +52,7 @@ var theImage = sync.OnceValues(func() (*standIn, error) {
 // fill gives p the image's content at an offset.
 func fill(p []byte, off int64) {
 	clear(p)
-	for start := off - off%chunkSize; start < off+int64(len(p)); start += chunkSize {
+	for start := off - off%sectorSize; start < off+int64(len(p)); start += sectorSize {
 		number := binary.LittleEndian.AppendUint64(nil, uint64(start/chunkSize)+1)
 		if skip := off - start; skip <= 0 {
 			copy(p[-skip:], number)
@@ -58,6 +60,24 @@ func fill(p []byte, off int64) {
 			copy(p, number[skip:])
 		}
 	}
+}
+
+// shortened returns a trace whose reads touch the same chunks with fewer bytes. Copying costs no virtual time, and
+// most of the real.
+func shortened(requests []trace.Request) []trace.Request {
+	requests = slices.Clone(requests)
+	for i, r := range requests {
+		if r.Op != trace.Read {
+			continue
+		}
+		start := r.Offset % imageSize
+		end := min(imageSize, start+r.Bytes)
+		firstChunkEnd, lastChunkStart := start-start%chunkSize+chunkSize, (end-1)-(end-1)%chunkSize
+		start = max(start, min(end, firstChunkEnd)-sectorSize)
+		end = min(end, max(start, lastChunkStart)+sectorSize)
+		requests[i].Offset, requests[i].Bytes = start, end-start
+	}
+	return requests
 }
 
 // decode is image.Decode, done once for all nodes. A thousand copies of a boot would not fit in memory.
