@@ -113,6 +113,13 @@ func TestDamagedStoreIsRebuilt(t *testing.T) {
 			overwrite(p)
 			p.expectImage(0, p.state.Images[0].Digest, data)
 		},
+		"cut while running": func(p *testPool) {
+			eachChunk(data, func(_ int64, digest image.Digest, _ []byte) {
+				if file, err := p.disks[0].Open(chunkFile(digest)); err == nil {
+					p.ok(errors.Join(file.Truncate(9), file.Close()))
+				}
+			})
+		},
 		"flipped while stopped": func(p *testPool) {
 			p.stop(0)
 			overwrite(p)
@@ -175,7 +182,7 @@ func TestReadsGoAroundAFaultyPeer(t *testing.T) {
 
 func TestSlowPeerCostsAShortDelay(t *testing.T) {
 	inPool(t, 3, func(p *testPool) {
-		data := content(1, 100)
+		data := content(1, 1500)
 		v := p.create(0, pool.VolumeSpec{ID: "v", Image: p.importImage(data)})
 		var asked atomic.Int64
 		p.network.Listen(name(1), faulty{p.agents[1].Peer(), func(ctx context.Context) ([]byte, error) {
@@ -190,8 +197,8 @@ func TestSlowPeerCostsAShortDelay(t *testing.T) {
 				p.Fatalf("in virtual time, a read took %v", took)
 			}
 		}
-		if asked.Load() == 0 {
-			p.Error("the slow peer was never asked")
+		if n := asked.Load(); n == 0 || n > 10 {
+			p.Errorf("the slow peer was asked %d times", n)
 		}
 	})
 }
@@ -259,6 +266,26 @@ func TestReadWaitsForACopyAndThenFails(t *testing.T) {
 		returning := p.agents[1].Peer()
 		time.AfterFunc(time.Minute, func() { p.network.Listen(name(1), returning) })
 		p.expectImage(0, p.state.Images[0].Digest, data)
+	})
+}
+
+func TestReadOutlastsALostStateAndAPassingDiskError(t *testing.T) {
+	inPool(t, 3, func(p *testPool) {
+		data := content(1, 50)
+		p.create(0, pool.VolumeSpec{ID: "v", Image: p.importImage(data)})
+		p.stop(0)
+		p.ok(p.disks[0].Remove("state.json"))
+		p.start(0)
+		time.AfterFunc(time.Second, func() { _ = p.agents[0].Apply(p.Context(), p.state) })
+		p.expectContent(p.volume(0, "v"), data)
+	})
+	inPool(t, 1, func(p *testPool) {
+		data := content(1, 50)
+		v := p.create(0, pool.VolumeSpec{ID: "v", Image: p.importImage(data)})
+		p.reset(pool.Reset{Caches: 1})
+		p.supplies[0].off.Store(true)
+		time.AfterFunc(time.Second, func() { p.supplies[0].off.Store(false) })
+		p.expectContent(v, data)
 	})
 }
 

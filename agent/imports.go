@@ -25,7 +25,7 @@ type imports struct {
 	saving *semaphore.Weighted
 
 	mu       sync.Mutex
-	running  map[*Import]pool.Import
+	running  map[string]*Import        // by image ID
 	complete map[string]completeImport // by image ID
 }
 
@@ -35,7 +35,7 @@ type completeImport struct {
 }
 
 func openImports(a *Agent) *imports {
-	i := &imports{agent: a, saving: semaphore.NewWeighted(1), running: map[*Import]pool.Import{}, complete: map[string]completeImport{}}
+	i := &imports{agent: a, saving: semaphore.NewWeighted(1), running: map[string]*Import{}, complete: map[string]completeImport{}}
 	maps.Copy(i.complete, recall[map[string]completeImport](a, importsFile))
 	return i
 }
@@ -49,10 +49,8 @@ func (i *imports) report() []pool.Import {
 	maps.DeleteFunc(i.complete, func(_ string, c completeImport) bool { return time.Since(c.At) > importMemory })
 
 	byImage := map[string]pool.Import{}
-	for _, progress := range i.running {
-		if progress.DoneBytes >= byImage[progress.ImageID].DoneBytes {
-			byImage[progress.ImageID] = progress
-		}
+	for id, running := range i.running {
+		byImage[id] = running.progress
 	}
 	for id, c := range i.complete {
 		byImage[id] = c.Import
@@ -79,19 +77,31 @@ func (i *imports) finish(ctx context.Context, result pool.Import) error {
 // Import receives one image. The agent verifies each chunk and builds the manifest itself, so the image consists of
 // what this import sent and of nothing else. One goroutine uses it, and must call Close.
 type Import struct {
-	ctx     context.Context
-	imports *imports
-	imageID string
-	writer  *copies.Writer
+	ctx      context.Context
+	imports  *imports
+	imageID  string
+	writer   *copies.Writer
+	cancel   context.CancelFunc
+	progress pool.Import // guarded by imports.mu
 }
 
-// BeginImport starts to receive the image of the given ID. The import is abandoned when ctx ends.
+// BeginImport starts to receive the image of the given ID. The import is abandoned when ctx ends, or when another of
+// the same image begins.
 func (a *Agent) BeginImport(ctx context.Context, imageID string) (*Import, error) {
+	ctx, cancel := context.WithCancel(ctx)
 	writer, err := copies.NewWriter(ctx, a.members)
 	if err != nil {
+		cancel()
 		return nil, err
 	}
-	return &Import{ctx: ctx, imports: a.imports, imageID: imageID, writer: writer}, nil
+	i := &Import{ctx: ctx, cancel: cancel, imports: a.imports, imageID: imageID, writer: writer, progress: pool.Import{ImageID: imageID}}
+	a.imports.mu.Lock()
+	defer a.imports.mu.Unlock()
+	if earlier := a.imports.running[imageID]; earlier != nil {
+		earlier.cancel()
+	}
+	a.imports.running[imageID] = i
+	return i, nil
 }
 
 // ChunkSize returns the size that each chunk must have.
@@ -109,7 +119,7 @@ func (i *Import) Add(index int64, digest image.Digest, stored []byte, size int64
 	}
 	i.imports.mu.Lock()
 	defer i.imports.mu.Unlock()
-	i.imports.running[i] = pool.Import{ImageID: i.imageID, DoneBytes: done, VirtualBytes: size, StoredBytes: i.writer.StoredBytes()}
+	i.progress = pool.Import{ImageID: i.imageID, DoneBytes: done, VirtualBytes: size, StoredBytes: i.writer.StoredBytes()}
 	return nil
 }
 
@@ -125,8 +135,11 @@ func (i *Import) Finish(size int64) (pool.Import, error) {
 
 // Close abandons the import unless it has finished.
 func (i *Import) Close() {
+	i.cancel()
 	i.writer.Close()
 	i.imports.mu.Lock()
 	defer i.imports.mu.Unlock()
-	delete(i.imports.running, i)
+	if i.imports.running[i.imageID] == i {
+		delete(i.imports.running, i.imageID)
+	}
 }

@@ -2,10 +2,12 @@ package agent_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -23,15 +25,33 @@ const chunkSize = 4 << 10
 // testPool is a pool of real agents on disks in memory, in virtual time.
 type testPool struct {
 	*testing.T
-	network peer.Memory
-	state   pool.State
-	disks   []*disk.Memory
-	agents  []*agent.Agent // nil while stopped
+	network  peer.Memory
+	state    pool.State
+	disks    []*disk.Memory
+	supplies map[int]*powered
+	agents   []*agent.Agent // nil while stopped
 }
+
+// powered is one agent's way to its disk. While it is off, no file can be found, opened or made.
+type powered struct {
+	disk.FS
+	off atomic.Bool
+}
+
+func whilePowered[T any](p *powered, do func(string) (T, error), name string) (none T, _ error) {
+	if p.off.Load() {
+		return none, errors.New("the disk is off")
+	}
+	return do(name)
+}
+
+func (p *powered) Stat(name string) (disk.Entry, error)  { return whilePowered(p, p.FS.Stat, name) }
+func (p *powered) Open(name string) (disk.File, error)   { return whilePowered(p, p.FS.Open, name) }
+func (p *powered) Create(name string) (disk.File, error) { return whilePowered(p, p.FS.Create, name) }
 
 func inPool(t *testing.T, nodes int, test func(*testPool)) {
 	synctest.Test(t, func(t *testing.T) {
-		p := &testPool{T: t, state: pool.State{Layout: pool.NewLayout("pool"), Settings: pool.DefaultSettings()}}
+		p := &testPool{T: t, supplies: map[int]*powered{}, state: pool.State{Layout: pool.NewLayout("pool"), Settings: pool.DefaultSettings()}}
 		p.state.Settings.ChunkSize = chunkSize
 		p.state.Settings.WriteCache.Bytes = 1 << 20
 		defer func() {
@@ -55,7 +75,8 @@ func name(node int) string { return fmt.Sprint("node-", node) }
 
 func (p *testPool) start(node int) {
 	p.Helper()
-	a, err := agent.Open(agent.Config{Node: name(node), Data: p.disks[node], Network: &p.network, Log: slog.New(slog.DiscardHandler)})
+	p.supplies[node] = &powered{FS: p.disks[node]}
+	a, err := agent.Open(agent.Config{Node: name(node), Data: p.supplies[node], Network: &p.network, Log: slog.New(slog.DiscardHandler)})
 	p.ok(err)
 	p.agents[node] = a
 	p.network.Listen(name(node), a.Peer())
@@ -74,6 +95,7 @@ func (p *testPool) stop(node int) {
 func (p *testPool) cutPower(node int, seed uint64) {
 	synctest.Wait()
 	p.network.Listen(name(node), nil)
+	p.supplies[node].off.Store(true)
 	p.disks[node].Crash(seed)
 	_ = p.agents[node].Close() // its files have failed
 	p.agents[node] = nil

@@ -269,6 +269,20 @@ func TestProfileFollowsPlacementUntilItIsReset(t *testing.T) {
 	})
 }
 
+func TestProfilesOfANamespaceAreBoundedAndItsOwn(t *testing.T) {
+	inFleet(t, 1, func(f *fleet) {
+		f.reads = f.reads[:1]
+		for i := range 70 {
+			f.rollOut(pool.Prefetch{Enabled: true, Profile: fmt.Sprintf("%02d", i)}, 0, 0)
+		}
+		f.state.Images = append(f.state.Images, pool.Image{ID: "twin", Namespace: "other", Digest: f.state.Images[0].Digest, Reset: pool.Reset{Profiles: 1}})
+		f.reset(pool.Reset{})
+		if profiles := f.profiles(); len(profiles) != 64 || profiles[0].Name != "06" {
+			f.Errorf("the node keeps %d profiles: %v", len(profiles), profiles)
+		}
+	})
+}
+
 func TestReadAheadHelpsTheInstanceInFront(t *testing.T) {
 	inFleet(t, 8, func(f *fleet) {
 		f.reads = nil

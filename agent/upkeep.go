@@ -14,6 +14,7 @@ const (
 
 	saveInterval     = 2 * time.Second
 	sweepInterval    = 5 * time.Second
+	scrubInterval    = 7 * 24 * time.Hour
 	auditInterval    = 5 * time.Second
 	handOverInterval = 20 * time.Second
 	// auditBytes of chunks lengthen the pause between audits by auditInterval, so that they stay a small load.
@@ -47,7 +48,7 @@ func (a *Agent) startUpkeep(ctx context.Context) {
 	for _, t := range []task{
 		{name: "refill", wake: a.refills.wake, run: a.refills.run},
 		{name: "reset", wake: a.resets.wake, run: a.resets.run},
-		{name: "scrub", run: a.store.Scrub},
+		{name: "scrub", wake: a.store.Shrunk(), interval: every(scrubInterval), run: a.store.Scrub},
 		{name: "audit", interval: betweenAudits, run: func(context.Context) error { return a.store.Audit() }},
 		{name: "expire cached chunks", interval: every(sweepInterval), run: func(context.Context) error { return a.cache.Sweep() }},
 		{name: "save profiles", interval: every(saveInterval), run: func(context.Context) error { return a.profiles.Save() }},

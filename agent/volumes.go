@@ -3,18 +3,16 @@ package agent
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/paceline-io/paceline/agent/internal/boot"
 	"github.com/paceline-io/paceline/agent/internal/copies"
+	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/internal/overlay"
 	"github.com/paceline-io/paceline/agent/volume"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
-
-var errNoPool = errors.New("the node is not part of a pool yet")
 
 // writable is the part of an agent that waits for the pool's settings, since they size the write cache.
 type writable struct {
@@ -58,7 +56,7 @@ func (a *Agent) volumes() (*volume.Set, error) {
 	if w := a.writable.Load(); w != nil {
 		return w.volumes, nil
 	}
-	return nil, errNoPool
+	return nil, members.ErrNoPool
 }
 
 // CreateVolume makes a volume and starts its boot clock. If the volume exists with the same spec, nothing happens;

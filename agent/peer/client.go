@@ -45,7 +45,7 @@ func (g *GRPC) Peer(node, address string) (Peer, error) {
 		return nil, err
 	}
 	if old != nil {
-		go old.conn.Close() //nolint:errcheck // calls on it fail and are tried again on the new one
+		go old.conn.Close() // calls on it fail and are tried again on the new one
 	}
 	g.clients[node] = &client{address: address, conn: conn, remote: wire.NewPeerClient(conn)}
 	return g.clients[node], nil

@@ -2,7 +2,6 @@ package store
 
 import (
 	"context"
-	"errors"
 
 	"golang.org/x/time/rate"
 
@@ -21,26 +20,25 @@ func (s *Store) Audit() error {
 	// A Put during the walk may be counted twice here. The next audit corrects that, at the cost of a false alarm.
 	s.bytes.Add(found - expected)
 	if found < expected {
-		s.reportDamage()
+		notify(s.damaged)
+		notify(s.shrunk)
 	}
 	return nil
 }
 
-// Scrub reads every copy at a limited rate, and removes and reports those that are damaged.
+// Shrunk receives a value when a Scrub is called for: a file may have been cut short.
+func (s *Store) Shrunk() <-chan struct{} { return s.shrunk }
+
+// Scrub reads every copy at a limited rate, and removes and reports those that are damaged. A copy that cannot be
+// read for another reason waits for the next scrub.
 func (s *Store) Scrub(ctx context.Context) error {
 	limiter := rate.NewLimiter(scrubRate, image.MaxStoredSize)
-	var failure error
-	err := s.folder.walk(func(digest image.Digest, size int64) {
+	return s.folder.walk(func(digest image.Digest, size int64) {
 		if limiter.WaitN(ctx, int(min(size, image.MaxStoredSize))) != nil {
 			return
 		}
-		_, err := s.read(digest)
-		if err == nil {
-			err = s.folder.dropPages(digest) // or the scrub would push out what guests use
-		}
-		if ignoreAbsence(err) != nil && !errors.Is(err, image.ErrCorrupt) {
-			failure = err
+		if _, err := s.read(digest); err == nil {
+			_ = s.folder.dropPages(digest) // or the scrub would push out what guests use
 		}
 	}, func(string) {})
-	return errors.Join(err, failure)
 }

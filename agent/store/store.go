@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"path"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/lru"
@@ -27,11 +28,12 @@ type Store struct {
 	bytes   atomic.Int64
 	serial  atomic.Uint64 // makes the names of temporary files unique
 	damaged chan struct{}
+	shrunk  chan struct{}
 }
 
 // Open opens the store in a folder of the file system.
 func Open(fs disk.FS, dir string) (*Store, error) {
-	s := &Store{folder: folder{fs, dir}, hot: lru.New[Chunk](hotBytes), damaged: make(chan struct{}, 1)}
+	s := &Store{folder: folder{fs, dir}, hot: lru.New[Chunk](hotBytes), damaged: make(chan struct{}, 1), shrunk: make(chan struct{}, 1)}
 	s.reads = newReadQueue(s.readHot)
 	if err := s.folder.recover(func(_ image.Digest, size int64) { s.bytes.Add(size) }); err != nil {
 		return nil, fmt.Errorf("opening the chunk store: %w", err)
@@ -45,10 +47,10 @@ func (s *Store) Bytes() int64 { return s.bytes.Load() }
 // Damaged receives a value after a copy was found damaged or gone.
 func (s *Store) Damaged() <-chan struct{} { return s.damaged }
 
-// Has reports whether there is a file for the chunk, without reading it.
-func (s *Store) Has(digest image.Digest) bool {
+// Lacks reports whether there is certainly no file for the chunk. It reads nothing.
+func (s *Store) Lacks(digest image.Digest) bool {
 	_, err := s.folder.fs.Stat(s.folder.name(digest))
-	return err == nil
+	return errors.Is(err, fs.ErrNotExist)
 }
 
 // Chunk is a copy as it was read.
@@ -66,7 +68,7 @@ func (s *Store) Get(ctx context.Context, digest image.Digest, background bool) (
 	if chunk, ok := s.hot.Get(digest); ok {
 		return chunk, nil
 	}
-	if background && !s.Has(digest) {
+	if background && s.Lacks(digest) {
 		return Chunk{}, fs.ErrNotExist
 	}
 	return s.reads.do(ctx, digest, background)
@@ -97,6 +99,9 @@ func (s *Store) readHot(digest image.Digest) (Chunk, error) {
 
 func (s *Store) read(digest image.Digest) ([]byte, error) {
 	stored, err := s.folder.read(digest)
+	if errors.Is(err, syscall.EIO) { // a bad sector: another copy can be had, and will be written elsewhere
+		err = fmt.Errorf("%w: %w", image.ErrCorrupt, err)
+	}
 	if errors.Is(err, image.ErrCorrupt) {
 		err = errors.Join(err, s.Reject(digest))
 	}
@@ -111,15 +116,15 @@ func (s *Store) Reject(digest image.Digest) error {
 	if err == nil {
 		if err = s.folder.fs.Remove(name); err == nil {
 			s.bytes.Add(-entry.Size)
-			s.reportDamage()
+			notify(s.damaged)
 		}
 	}
 	return ignoreAbsence(err)
 }
 
-func (s *Store) reportDamage() {
+func notify(c chan<- struct{}) {
 	select {
-	case s.damaged <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
 }
@@ -133,11 +138,11 @@ func (s *Store) Put(digest image.Digest, stored []byte) error {
 		if err := s.folder.write(temporary, stored, true); err != nil {
 			return err
 		}
-		replaces := s.Has(digest)
+		isNew := s.Lacks(digest)
 		if err := s.folder.fs.Rename(temporary, name); err != nil {
 			return errors.Join(err, s.folder.fs.Remove(temporary))
 		}
-		if !replaces {
+		if isNew {
 			s.bytes.Add(int64(len(stored)))
 		}
 	}

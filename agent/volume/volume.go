@@ -115,7 +115,10 @@ func (v *Volume) readChunk(ctx context.Context, manifest *image.Manifest, p []by
 // false, and leaves the read to ReadAt, unless the volume has written none of the range and all of it is in memory.
 func (v *Volume) Lend(ctx context.Context, parts [][]byte, off, n int64) ([][]byte, bool) {
 	manifest := v.manifest.Load()
-	if manifest == nil || v.check(off, n) != nil || !v.unwritten(floor(off), ceil(off+n)) {
+	if manifest == nil || v.check(off, n) != nil {
+		return nil, false
+	}
+	if written, err := v.wroteWithin(floor(off), ceil(off+n)); written || err != nil {
 		return nil, false
 	}
 	chunkSize := int64(manifest.ChunkSize())
@@ -127,17 +130,6 @@ func (v *Volume) Lend(ctx context.Context, parts [][]byte, off, n int64) ([][]by
 		parts = append(parts, chunk[off%chunkSize:min(chunkSize, off%chunkSize+end-off)])
 	}
 	return parts, true
-}
-
-func (v *Volume) unwritten(start, end int64) bool {
-	for start < end {
-		n, written, err := v.overlay.Extent(start, end-start)
-		if written || err != nil {
-			return false
-		}
-		start += n
-	}
-	return true
 }
 
 func (v *Volume) chunkInMemory(ctx context.Context, manifest *image.Manifest, index int64) ([]byte, bool) {

@@ -148,8 +148,10 @@ func (p *Pool) supervise(ctx context.Context, node int, host Host, serving *atom
 	for pause := restartPause; ; pause = min(2*pause, 5*time.Second) {
 		began := time.Now()
 		err := p.runChild(ctx, node, host)
-		if ctx.Err() != nil {
+		select {
+		case <-ctx.Done():
 			return nil
+		default:
 		}
 		if !serving.Load() {
 			return fmt.Errorf("the agent of node %d did not start: %w", node, err)

@@ -35,7 +35,7 @@ func Send(ctx context.Context, addresses []string, own *pki.Credentials, src *so
 			refusal = fmt.Errorf("%s: %w", address, plain(err))
 			continue
 		}
-		defer s.conn.Close() //nolint:gocritic // this pass of the loop is the last
+		defer s.conn.Close() // this pass of the loop is the last
 		return s.send(ctx, src)
 	}
 	return Result{}, fmt.Errorf("no agent accepted the import: %w", refusal)

@@ -96,7 +96,8 @@ func (p *Profile) Size() (instances, chunks int64) {
 func (p *Profile) Record(batch Batch, threshold Threshold, now time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if batch.First {
+	// The first batch of an instance may have gone to a copy of the profile that has been lost since.
+	if batch.First || p.wave == 0 && len(batch.Accesses) > 0 {
 		if p.booting == 0 || now.Sub(p.began) > waveLimit {
 			p.endWave()
 			p.began = now
@@ -144,7 +145,7 @@ func (p *Profile) folded() (past int64, t tree) {
 	}
 	past = fold(p.past, p.wave)
 	p.tree.each(func(chunk int64, leaf tally) {
-		if weight := fold(leaf.past, leaf.count); weight*forgetBelow >= past {
+		if weight := fold(leaf.past, leaf.count); weight > 0 && weight*forgetBelow >= past {
 			t.update(chunk, func(kept *tally) { *kept = tally{past: weight, stamp: 1, mean: leaf.mean} })
 		}
 	})

@@ -149,6 +149,18 @@ func TestAFleetThatHasJustStartedKeepsWhatOneInstanceTaught(t *testing.T) {
 	}
 }
 
+func TestInstanceWhoseFirstBatchWasLost(t *testing.T) {
+	profile := NewProfile()
+	profile.Record(Batch{Accesses: []Access{{Chunk: 4}}}, 10, epoch)
+	encoded, err := profile.MarshalBinary()
+	if err == nil {
+		_, err = ParseProfile(encoded)
+	}
+	if got := profile.Heir(map[int64]int64{4: 5}).Chunks(); err != nil || !slices.Equal(got, []int64{5}) {
+		t.Errorf("its heir has %v, and its encoding gives %v", got, err)
+	}
+}
+
 func TestHeir(t *testing.T) {
 	old := NewProfile()
 	wave(old, 1000, 1, 2, 3)

@@ -21,7 +21,7 @@ func Refill(ctx context.Context, node string, layout pool.Layout, root image.Dig
 	var refills errgroup.Group
 	refills.SetLimit(refillsInFlight)
 	err := Walk(ctx, root, f, func(_ int64, digest image.Digest) error {
-		if slices.Contains(layout.Owners(digest.Key()), node) && !s.Has(digest) {
+		if slices.Contains(layout.Owners(digest.Key()), node) && s.Lacks(digest) {
 			refills.Go(func() error {
 				stored, err := f.Stored(ctx, digest)
 				if err != nil {

@@ -4,7 +4,6 @@ package copies
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -18,7 +17,9 @@ import (
 const (
 	// inFlightBytes of plain chunks are on their way at once, so that their syncs share the journal's commits.
 	inFlightBytes = 16 << 20
-	putTimeout    = 30 * time.Second
+	// sentLimit bounds the chunks remembered. One beyond it that repeats is sent and counted again, and stored once.
+	sentLimit  = 1 << 20
+	putTimeout = 30 * time.Second
 	// putPatience is how long an import waits for an owner that is out of reach.
 	putPatience = 30 * time.Second
 )
@@ -40,7 +41,7 @@ type Writer struct {
 func NewWriter(ctx context.Context, m *members.Members) (*Writer, error) {
 	state := m.State()
 	if state.Layout.Table == nil {
-		return nil, errors.New("the node is not part of a pool yet")
+		return nil, members.ErrNoPool
 	}
 	w := &Writer{members: m, chunkSize: state.Settings.ChunkSize, sent: map[image.Digest]struct{}{}}
 	var err error
@@ -65,6 +66,12 @@ func (w *Writer) StoredBytes() int64 { return w.storedBytes }
 // Add verifies a chunk and sends it to its owners. Indexes must increase. An error may concern an earlier chunk, and
 // wraps image.ErrCorrupt if a chunk is not what its digest says.
 func (w *Writer) Add(index int64, digest image.Digest, stored []byte) error {
+	if _, again := w.sent[digest]; again {
+		return w.builder.Add(w.ctx, index, digest)
+	}
+	if len(w.sent) < sentLimit {
+		w.sent[digest] = struct{}{}
+	}
 	err := w.put(digest, stored, func() error {
 		plain, err := image.Decode(digest, stored)
 		if err == nil && len(plain) != w.chunkSize {
@@ -106,10 +113,6 @@ func (w *Writer) put(digest image.Digest, stored []byte, verify func() error) er
 	if w.ctx.Err() != nil {
 		return context.Cause(w.ctx)
 	}
-	if _, again := w.sent[digest]; again {
-		return nil
-	}
-	w.sent[digest] = struct{}{}
 	w.storedBytes += int64(len(stored))
 	w.puts.Go(func() error {
 		if verify != nil {

@@ -125,6 +125,7 @@ func (f *Fetcher) blame(ctx context.Context, e *errand, node string, err error) 
 		f.log.Warn("Removing a damaged chunk", "chunk", e.digest, "error", errors.Join(err, f.store.Reject(e.digest)))
 	case errors.Is(err, image.ErrCorrupt):
 		f.log.Warn("A peer sent a damaged chunk", "chunk", e.digest, "peer", node)
+	case e.priority() != peer.Demand && errors.Is(err, context.DeadlineExceeded): // it may only have had better things to do
 	case !self:
 		f.members.Suspect(node)
 	}

@@ -19,8 +19,14 @@ import (
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
 
-// backgroundLimit bounds a node's prefetches in flight, and so what a demand read can queue behind on its link.
-const backgroundLimit = 16
+const (
+	// backgroundLimit bounds a node's prefetches in flight, and so what a demand read can queue behind on its link.
+	backgroundLimit = 16
+	// demandLimit bounds its demand fetches, so that on a slow link they do not all run into their timeouts together.
+	demandLimit = 64
+	// cachingLimit bounds the chunks on their way to the node cache. A disk slower than the link misses some.
+	cachingLimit = 64
+)
 
 // Hints is a reader's side of the hints that travel with remote reads.
 type Hints interface {
@@ -49,6 +55,8 @@ type Fetcher struct {
 	memory     *lru.Cache[[]byte]
 	arrivals   *lru.Cache[*arrival]
 	background *semaphore.Weighted
+	demands    *semaphore.Weighted
+	caching    *semaphore.Weighted
 	fetched    atomic.Int64
 	latency    latency
 	calls      atomic.Int64 // for chunks, under way
@@ -68,6 +76,8 @@ func New(c Config) *Fetcher {
 		memory:     lru.New[[]byte](0),
 		arrivals:   lru.New[*arrival](arrivalLimit),
 		background: semaphore.NewWeighted(backgroundLimit),
+		demands:    semaphore.NewWeighted(demandLimit),
+		caching:    semaphore.NewWeighted(cachingLimit),
 		flights:    map[image.Digest]*flight{},
 	}
 }

@@ -89,7 +89,8 @@ func (f *Fetcher) fly(ctx context.Context, fl *flight) {
 	close(fl.done)
 
 	// Nobody waits for the disk. Meanwhile the finished flight answers those whom memory cannot.
-	if fl.remote {
+	if fl.remote && f.caching.TryAcquire(1) {
+		defer f.caching.Release(1)
 		if err := f.cache.Put(fl.digest, fl.stored); err != nil {
 			f.log.Warn("Could not write to the node cache", "chunk", fl.digest, "error", err)
 		}

@@ -19,9 +19,9 @@ type latency struct {
 	known           bool
 }
 
-// observe notes a fetch. One that was slow counts as barely so, or a slow peer would teach the node to wait for it.
+// observe notes the time that a peer took to answer. The wait for one that was overtaken is no part of it, or a slow
+// peer would teach the node to wait for it.
 func (l *latency) observe(took time.Duration) {
-	took = min(took, l.slow())
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !l.known {

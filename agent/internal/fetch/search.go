@@ -26,6 +26,12 @@ var ErrLost = errors.New("no node of the pool has a sound copy")
 // search asks round after round while a node is out of reach. Nobody waits for a prefetch, so that gets one round.
 func (f *Fetcher) search(ctx context.Context, fl *flight) (got found, err error) {
 	err = members.Retry(ctx, patience, func() (bool, error) {
+		if fl.began == peer.Demand {
+			if err := f.demands.Acquire(ctx, 1); err != nil {
+				return true, err
+			}
+			defer f.demands.Release(1)
+		}
 		got, err = f.round(ctx, fl.errand)
 		return errors.Is(err, ErrLost) || err != nil && !f.awaited(fl), err
 	})
@@ -47,7 +53,7 @@ func (f *Fetcher) awaited(fl *flight) bool {
 // sources yields the node itself if it has a copy, and then each peer.
 func (f *Fetcher) sources(digest image.Digest) iter.Seq[string] {
 	return func(yield func(string) bool) {
-		if !f.store.Has(digest) || yield(f.members.Self()) {
+		if f.store.Lacks(digest) || yield(f.members.Self()) {
 			f.members.Holders(digest.Key())(yield)
 		}
 	}
@@ -63,9 +69,10 @@ func (f *Fetcher) round(ctx context.Context, e *errand) (found, error) {
 
 	type answer struct {
 		found
-		err error
+		node string
+		err  error
 	}
-	answers, asked, open := make(chan answer), 0, 0
+	answers, asked, open := make(chan answer), 0, map[string]time.Time{}
 	askNext := func() {
 		node, ok := next()
 		if !ok {
@@ -75,32 +82,33 @@ func (f *Fetcher) round(ctx context.Context, e *errand) (found, error) {
 		if asked == 0 && e.began != peer.Upkeep && node != f.members.Self() {
 			route = peer.OrRelay
 		}
-		asked, open = asked+1, open+1
+		asked, open[node] = asked+1, time.Now()
 		f.running.Go(func() {
 			got, err := f.ask(ctx, e, node, route)
 			select {
-			case answers <- answer{got, err}:
+			case answers <- answer{got, node, err}:
 			case <-ctx.Done():
 			}
 		})
 	}
 
-	began, urgent, cause := time.Now(), e.urgent.Done(), ErrLost
+	urgent, cause := e.urgent.Done(), ErrLost
+	if f.members.State().Layout.Table == nil {
+		cause = members.ErrNoPool
+	}
 	hedge := time.NewTimer(backgroundHedge)
 	defer hedge.Stop()
-	for askNext(); open > 0; {
+	for askNext(); len(open) > 0; {
 		select {
 		case a := <-answers:
 			if a.err == nil {
-				if e.began == peer.Demand {
-					f.latency.observe(time.Since(began))
-				}
+				f.judge(e, a.node, open)
 				return a.found, nil
 			}
 			if !errors.Is(a.err, peer.ErrNotFound) && !errors.Is(a.err, image.ErrCorrupt) {
 				cause = a.err
 			}
-			if open--; open == 0 {
+			if delete(open, a.node); len(open) == 0 {
 				askNext()
 			}
 		case <-urgent:
@@ -116,4 +124,17 @@ func (f *Fetcher) round(ctx context.Context, e *errand) (found, error) {
 		}
 	}
 	return found{}, fmt.Errorf("reading chunk %s: %w", e.digest, cause)
+}
+
+// judge learns from a round that winner has won. open says when each node that had not failed was asked.
+func (f *Fetcher) judge(e *errand, winner string, open map[string]time.Time) {
+	f.members.Trust(winner)
+	if e.began == peer.Demand {
+		f.latency.observe(time.Since(open[winner]))
+	}
+	for node, asked := range open {
+		if asked.Before(open[winner]) {
+			f.members.Overtaken(node)
+		}
+	}
 }

@@ -39,35 +39,33 @@ func (c *Cache[V]) Get(digest image.Digest) (V, bool) {
 	return e.value, ok
 }
 
-// Add stores a value and returns the digests evicted to make room, which may include its own.
-func (c *Cache[V]) Add(digest image.Digest, value V, bytes int64) (evicted []image.Digest) {
+// Add stores a value and evicts to make room, perhaps that very value.
+func (c *Cache[V]) Add(digest image.Digest, value V, bytes int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.entries.Remove(digest)
 	c.entries.Add(digest, entry[V]{value, bytes})
 	c.bytes += bytes
-	return c.trim()
+	c.trim()
 }
 
-// Remove forgets a digest and reports whether it was there.
-func (c *Cache[V]) Remove(digest image.Digest) bool {
+// Remove forgets a digest.
+func (c *Cache[V]) Remove(digest image.Digest) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.entries.Remove(digest)
+	c.entries.Remove(digest)
 }
 
-// Resize sets the budget and returns the digests evicted to meet it.
-func (c *Cache[V]) Resize(budget int64) (evicted []image.Digest) {
+// Resize sets the budget.
+func (c *Cache[V]) Resize(budget int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.budget = budget
-	return c.trim()
+	c.trim()
 }
 
-func (c *Cache[V]) trim() (evicted []image.Digest) {
+func (c *Cache[V]) trim() {
 	for c.bytes > c.budget && c.entries.Len() > 0 {
-		digest, _, _ := c.entries.RemoveOldest()
-		evicted = append(evicted, digest)
+		c.entries.RemoveOldest()
 	}
-	return evicted
 }

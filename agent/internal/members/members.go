@@ -3,6 +3,7 @@ package members
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"maps"
@@ -16,9 +17,16 @@ import (
 	"github.com/paceline-io/paceline/internal/pool"
 )
 
-// suspicion is about how long a peer that failed is asked last. An agent only ever suspects a peer: the control
-// plane alone takes one out of the pool.
-const suspicion = 10 * time.Second
+const (
+	// suspicion is about how long a peer that failed is asked after the others. An agent only ever suspects a peer:
+	// the control plane alone takes one out of the pool.
+	suspicion = 10 * time.Second
+	// strikeLimit is how many reads in a row a peer may lose to another copy before it is suspected.
+	strikeLimit = 3
+)
+
+// ErrNoPool means that the agent has not been told of a pool with nodes.
+var ErrNoPool = errors.New("the node is not part of a pool yet")
 
 // Members is safe for concurrent use.
 type Members struct {
@@ -29,11 +37,12 @@ type Members struct {
 
 	mu       sync.Mutex
 	suspects map[string]time.Time // until when
+	strikes  map[string]int
 }
 
 // New returns the view of the node self, whose own agent is local.
 func New(self string, local peer.Peer, network peer.Network) *Members {
-	m := &Members{self: self, local: local, network: network, suspects: map[string]time.Time{}}
+	m := &Members{self: self, local: local, network: network, suspects: map[string]time.Time{}, strikes: map[string]int{}}
 	m.state.Store(&pool.State{})
 	return m
 }
@@ -73,35 +82,47 @@ func (m *Members) Call(ctx context.Context, node string, timeout time.Duration, 
 	return nil
 }
 
-// Holders yields every other node once, the likeliest to hold the object first: its owners, its owners in the epoch
-// before, then the rest. Suspects come after all of those.
+// Holders yields every other node once, the likeliest to hold the object first: its owners and its owners in the
+// epoch before, suspects last among them, and then the rest.
 func (m *Members) Holders(key uint64) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		state := m.State()
 		seen := map[string]bool{m.self: true}
-		var suspects []string
-		offer := func(nodes []string) bool {
+		offer := func(nodes []string, suspectsToo bool) bool {
 			for _, node := range nodes {
-				switch {
-				case seen[node]:
-				case m.Suspected(node):
-					suspects = append(suspects, node)
-				case !yield(node):
-					return false
+				if !seen[node] && (suspectsToo || !m.Suspected(node)) {
+					if seen[node] = true; !yield(node) {
+						return false
+					}
 				}
-				seen[node] = true
 			}
 			return true
 		}
-		if !offer(state.Layout.Owners(key)) || !offer(state.Layout.PreviousOwners(key)) || !offer(slices.Sorted(maps.Keys(state.Addresses))) {
-			return
-		}
-		for _, node := range suspects {
-			if !yield(node) {
-				return
-			}
+		owners := state.Layout.Owners(key)
+		if offer(owners, false) {
+			owners = append(owners, state.Layout.PreviousOwners(key)...)
+			_ = offer(owners, false) && offer(owners, true) && offer(slices.Sorted(maps.Keys(state.Addresses)), true)
 		}
 	}
+}
+
+// Overtaken notes that another copy arrived while a node had yet to answer.
+func (m *Members) Overtaken(node string) {
+	m.mu.Lock()
+	m.strikes[node]++
+	out := m.strikes[node] >= strikeLimit
+	m.mu.Unlock()
+	if out {
+		m.Suspect(node)
+	}
+}
+
+// Trust notes that a node has answered in time.
+func (m *Members) Trust(node string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	delete(m.strikes, node)
+	delete(m.suspects, node)
 }
 
 // Suspect notes that a node failed to answer.

@@ -3,8 +3,6 @@ package profiles
 import (
 	"context"
 	"errors"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
@@ -57,8 +55,7 @@ func (k *Keeper) candidates(key peer.ProfileKey) map[image.Digest]*prefetch.Prof
 	if k.profiles[key] != nil || key.Generation != 0 {
 		return nil
 	}
-	family := slices.DeleteFunc(slices.Collect(maps.Keys(k.profiles)), func(other peer.ProfileKey) bool { return familyOf(other) != familyOf(key) })
-	slices.SortFunc(family, func(a, b peer.ProfileKey) int { return k.used[b].Compare(k.used[a]) })
+	family := k.byUse(func(other peer.ProfileKey) bool { return familyOf(other) == familyOf(key) })
 	candidates := map[image.Digest]*prefetch.Profile{}
 	for _, other := range family[:min(len(family), candidateLimit)] {
 		candidates[other.Image] = k.profiles[other]
@@ -85,7 +82,7 @@ func (k *Keeper) search(key peer.ProfileKey, candidates map[image.Digest]*prefet
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if heir != nil && k.profiles[key] == nil && k.current(key) {
-		k.profiles[key] = heir
+		k.add(key, heir)
 		k.saveWithin(key, bootingSaveDelay)
 	}
 }

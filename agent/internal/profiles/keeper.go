@@ -22,6 +22,8 @@ import (
 )
 
 const (
+	// namespaceLimit bounds the profiles of one namespace that a node keeps.
+	namespaceLimit  = 64
 	handOverTimeout = 10 * time.Second
 	// bootingSaveDelay keeps the saving of a profile off the disk that its instances are booting from.
 	bootingSaveDelay = 30 * time.Second
@@ -52,14 +54,14 @@ type Keeper struct {
 
 // Key returns the key under which an instance uses a profile now.
 func Key(state *pool.State, digest image.Digest, namespace, name string) peer.ProfileKey {
-	generation, _ := generationOf(state, digest)
+	generation, _ := generationOf(state, digest, namespace)
 	return peer.ProfileKey{Image: digest, Namespace: namespace, Name: name, Generation: generation}
 }
 
-// generationOf adds up the resets of all images of one content, since they share their profiles.
-func generationOf(state *pool.State, digest image.Digest) (generation int64, known bool) {
+// generationOf adds up the resets of the images of one content that a namespace may use, since they share its profiles.
+func generationOf(state *pool.State, digest image.Digest, namespace string) (generation int64, known bool) {
 	for _, img := range state.Images {
-		if img.Digest == digest {
+		if img.Digest == digest && img.UsableFrom(namespace) {
 			generation, known = generation+img.Reset.Profiles, true
 		}
 	}
@@ -78,7 +80,7 @@ func digestOf(key peer.ProfileKey) image.Digest {
 }
 
 func (k *Keeper) current(key peer.ProfileKey) bool {
-	generation, known := generationOf(k.members.State(), key.Image)
+	generation, known := generationOf(k.members.State(), key.Image, key.Namespace)
 	return !known || generation == key.Generation
 }
 
@@ -92,7 +94,7 @@ func (k *Keeper) Record(ctx context.Context, request peer.RecordRequest) (prefet
 	if len(request.Batch.Accesses) > 0 || request.Batch.Last {
 		k.mu.Lock()
 		if k.profiles[interest.Key] == nil {
-			k.profiles[interest.Key] = prefetch.NewProfile()
+			k.add(interest.Key, prefetch.NewProfile())
 		}
 		k.profiles[interest.Key].Record(request.Batch, interest.Threshold, time.Now())
 		k.used[interest.Key] = time.Now()
@@ -132,7 +134,7 @@ func (k *Keeper) Take(key peer.ProfileKey, encoded []byte) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if own := k.profiles[key]; own == nil || instances(offered) > instances(own) {
-		k.profiles[key], k.used[key] = offered, time.Now()
+		k.add(key, offered)
 		k.saveWithin(key, 0)
 	}
 	return nil
@@ -194,9 +196,30 @@ func (k *Keeper) all() map[peer.ProfileKey]*prefetch.Profile {
 	return maps.Clone(k.profiles)
 }
 
+// add keeps a profile, in place of its namespace's least recently used if need be. The caller holds mu.
+func (k *Keeper) add(key peer.ProfileKey, profile *prefetch.Profile) {
+	others := k.byUse(func(other peer.ProfileKey) bool { return other.Namespace == key.Namespace && other != key })
+	for _, old := range others[min(len(others), namespaceLimit-1):] {
+		k.forget(old)
+	}
+	k.profiles[key], k.used[key] = profile, time.Now()
+}
+
+// byUse returns the keys that match, the most recently used first. The caller holds mu.
+func (k *Keeper) byUse(matches func(peer.ProfileKey) bool) []peer.ProfileKey {
+	keys := slices.DeleteFunc(slices.Collect(maps.Keys(k.profiles)), func(key peer.ProfileKey) bool { return !matches(key) })
+	slices.SortFunc(keys, func(a, b peer.ProfileKey) int { return k.used[b].Compare(k.used[a]) })
+	return keys
+}
+
 func (k *Keeper) drop(key peer.ProfileKey) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	k.forget(key)
+}
+
+// forget drops a profile. The caller holds mu.
+func (k *Keeper) forget(key peer.ProfileKey) {
 	delete(k.profiles, key)
 	delete(k.used, key)
 	delete(k.heirs, key)
