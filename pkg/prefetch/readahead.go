@@ -8,7 +8,7 @@ import (
 const (
 	// reach is how many chunks read-ahead looks to either side of a read.
 	reach = 16
-	// A neighbour is fetched if its chance of being read is at least loneChance, when disks are so many that a guess
+	// A neighbour is fetched if its chance of being read is at least loneChance, when a guess
 	// never delays a read, and at least sharedChance when it always does.
 	loneChance, sharedChance = 0.2, 0.8
 	// Of a fleet of more than smallFleet, only the few in front guess. They can afford to be wrong more often, down to

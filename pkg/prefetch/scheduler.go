@@ -23,9 +23,9 @@ type Options struct {
 	// ReadAhead also fetches likely neighbours of a read that no hint foretold. It is what helps the instance that
 	// leads a first rollout, and whose pace the others cannot beat.
 	ReadAhead bool
-	// Contention, from 0 to 1, is the chance that two chunks come from the same disk. The higher it is, the surer a
-	// guess must be.
-	Contention float64
+	// Contention says, from 0 to 1, how much one fetch delays another beside it: 1 if both need the same disk, or
+	// little but the same link. The higher it is, the surer a guess must be. It must not block, and nil stands for 0.
+	Contention func() float64
 }
 
 // Scheduler decides what to prefetch for one instance. It is safe for concurrent use.
@@ -51,6 +51,9 @@ type status struct{ hinted, fetched, read bool }
 
 // NewScheduler returns a scheduler with nothing to fetch.
 func NewScheduler(options Options) *Scheduler {
+	if options.Contention == nil {
+		options.Contention = func() float64 { return 0 }
+	}
 	return &Scheduler{
 		options: options, wake: make(chan struct{}, 1), chunks: map[int64]status{},
 		hints: hintQueue{order: options.Order}, trust: 1, credit: firstCredit,
@@ -89,7 +92,7 @@ func (s *Scheduler) Read(chunk int64) (hinted bool) {
 		if s.options.ReadAhead {
 			s.ahead.learn(chunk, func(other int64) bool { return s.chunks[other].read })
 			if !hinted && !s.following {
-				s.ahead.guess(chunk, worthwhile(s.options.Contention, s.fleet), s.wanted)
+				s.ahead.guess(chunk, worthwhile(s.options.Contention(), s.fleet), s.wanted)
 			}
 		}
 	})

@@ -92,6 +92,23 @@ func TestHintsThatAreNotReadUseUpCredit(t *testing.T) {
 	})
 }
 
+func TestReadAheadIsWaryWhereFetchesContend(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := NewScheduler(Options{ReadAhead: true, Contention: func() float64 { return 1 }})
+		started := running(t, s, 10_000)
+		s.Read(1000)
+		if got := started(); len(got) != 0 {
+			t.Errorf("the first read fetches %v", got)
+		}
+		for chunk := range int64(100) {
+			s.Read(1001 + chunk)
+		}
+		if got := started(); !slices.Contains(got, 1101) {
+			t.Errorf("a long scan fetches %v", got)
+		}
+	})
+}
+
 func TestReadAheadWidensAndStops(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := NewScheduler(Options{ReadAhead: true})

@@ -60,10 +60,11 @@ func Start(node Node, spec pool.VolumeSpec, manifest *image.Manifest, began, sin
 	}
 
 	state := node.Members.State()
+	// A node reads from its own disk whatever it has a copy of.
+	sameDisk := min(1, float64(state.Layout.Copies)/float64(max(1, len(state.Addresses))))
 	options := prefetch.Options{
-		ReadAhead: spec.Prefetch.ReadAhead,
-		// A node reads from its own disk whatever it has a copy of.
-		Contention: min(1, float64(state.Layout.Copies)/float64(max(1, len(state.Addresses)))),
+		ReadAhead:  spec.Prefetch.ReadAhead,
+		Contention: func() float64 { return max(sameDisk, node.Fetcher.OwnShare()) },
 	}
 	if spec.Prefetch.Order == pool.MostAccessed {
 		options.Order = prefetch.MostAccessed

@@ -21,16 +21,6 @@ type Arrival struct {
 	Relayed bool
 }
 
-// Cost is what a demand read of a chunk takes, judged by its fetch.
-type Cost struct {
-	// Seen is the time as things were, when the chunk may have been in a peer's memory.
-	Seen time.Duration
-	// Cold is the time for the first in the fleet to ask, who waits for the disk.
-	Cold time.Duration
-
-	disk time.Duration
-}
-
 type arrival struct {
 	Arrival
 	claimed atomic.Bool

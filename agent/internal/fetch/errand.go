@@ -88,9 +88,10 @@ func (f *Fetcher) call(ctx context.Context, e *errand, node string, route peer.R
 		began = time.Now()
 		plain, err := f.decode(e.digest, reply.Stored)
 		transfer += time.Since(began)
-		got = found{plain: plain, stored: reply.Stored, remote: node != f.members.Self(), cost: Cost{
-			Seen: transfer + min(reply.Held, reply.Disk), Cold: transfer + reply.Disk, disk: reply.Disk,
-		}}
+		got = found{plain: plain, stored: reply.Stored, remote: node != f.members.Self()}
+		if e.began != peer.Upkeep {
+			got.cost = f.costs.judge(transfer, reply.Held, reply.Disk)
+		}
 		return err
 	})
 	if err == nil {

@@ -59,6 +59,7 @@ type Fetcher struct {
 	caching    *semaphore.Weighted
 	fetched    atomic.Int64
 	latency    latency
+	costs      costs
 	calls      atomic.Int64 // for chunks, under way
 	running    sync.WaitGroup
 
