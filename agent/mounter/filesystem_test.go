@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/agent/mounter/mountertest"
+	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/testenv"
 )
 

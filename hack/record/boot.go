@@ -17,7 +17,7 @@ import (
 )
 
 // boot records DIR/boot, which becomes QEMU, from the kernel's first read until the guest prints GUEST-READY.
-func boot(ctx context.Context, s session) error {
+func boot(ctx context.Context, s rig) error {
 	running, kill := context.WithCancel(ctx)
 	defer kill()
 	qemu := exec.CommandContext(running, filepath.Join(s.dir, "boot"), nbd.URI(s.socket, export))

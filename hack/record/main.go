@@ -25,8 +25,8 @@ import (
 
 const export = "image"
 
-// session is what a workload runs on.
-type session struct {
+// rig is what a workload runs on.
+type rig struct {
 	dir      string // holds debian.raw
 	scratch  string // holds socket, and is removed afterwards
 	socket   string
@@ -34,7 +34,7 @@ type session struct {
 	log      *slog.Logger
 }
 
-var workloads = map[string]func(context.Context, session) error{"boot": boot, "programs": programs}
+var workloads = map[string]func(context.Context, rig) error{"boot": boot, "programs": programs}
 
 func main() {
 	dir := flag.String("debian", "", "the `folder` that hack/debian-image or hack/record/database-image made")
@@ -84,7 +84,7 @@ func run(ctx context.Context, dir, name, output string, log *slog.Logger) error 
 		return err
 	}
 
-	requests, err := record(ctx, workload, session{dir: dir, recorder: &recorder{snapshot: image}, log: log})
+	requests, err := record(ctx, workload, rig{dir: dir, recorder: &recorder{snapshot: image}, log: log})
 	if err != nil {
 		return fmt.Errorf("workload %s: %w", name, errors.Join(context.Cause(ctx), err))
 	}
@@ -100,7 +100,7 @@ func run(ctx context.Context, dir, name, output string, log *slog.Logger) error 
 }
 
 // record serves the recorder over NBD while the workload runs.
-func record(ctx context.Context, workload func(context.Context, session) error, s session) (_ []trace.Request, err error) {
+func record(ctx context.Context, workload func(context.Context, rig) error, s rig) (_ []trace.Request, err error) {
 	if s.scratch, err = os.MkdirTemp("", "record"); err != nil {
 		return nil, err
 	}

@@ -25,7 +25,7 @@ mount -t proc proc "$1/proc"
 exec chroot "$1" /bin/bash -c "$2"`
 
 // programs records the mounting of the image, by the mounter as for a pod, and then ci-job.sh inside it.
-func programs(ctx context.Context, s session) (err error) {
+func programs(ctx context.Context, s rig) (err error) {
 	if os.Geteuid() != 0 {
 		return errors.New("mounting the image needs root")
 	}

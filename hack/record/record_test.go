@@ -40,14 +40,14 @@ func TestRecordLogsRequestsAndLeavesTheImageAlone(t *testing.T) {
 	}
 	defer image.base.Close()
 	read := make([]byte, len(original)-1)
-	requests, err := record(t.Context(), func(ctx context.Context, s session) error {
+	requests, err := record(t.Context(), func(ctx context.Context, s rig) error {
 		disk, err := nbd.Dial(ctx, s.socket, export, discard)
 		if err != nil {
 			return err
 		}
 		defer disk.Close()
 		return errors.Join(disk.WriteAt(ctx, []byte("written"), 8190), disk.Zero(ctx, 8191, 2), disk.Flush(ctx), disk.ReadAt(ctx, read, 1))
-	}, session{recorder: &recorder{snapshot: image}, log: discard})
+	}, rig{recorder: &recorder{snapshot: image}, log: discard})
 
 	want := []trace.Request{
 		{Op: trace.Write, Offset: 8190, Bytes: 7}, {Op: trace.Write, Offset: 8191, Bytes: 2}, {Op: trace.Flush},
