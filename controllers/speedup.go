@@ -46,7 +46,9 @@ func (r rollout) figures() figures {
 	cold := true
 	for _, b := range r.boots {
 		durations = append(durations, b.Duration.Duration)
-		timings = append(timings, pool.Boot{Duration: b.Duration.Duration, Avoided: b.Avoided.Duration, Unaided: b.Unaided.Duration})
+		timings = append(timings, pool.Boot{
+			Duration: b.Duration.Duration, Avoided: b.Avoided.Duration, Unaided: b.Unaided.Duration, Hits: b.Hits, OnDemand: b.OnDemand,
+		})
 		cold = cold && b.Warm == 0
 		f.chunks.Prefetched += b.Prefetched
 		f.chunks.Hits += b.Hits

@@ -66,8 +66,9 @@ func TestEstimateOnDemand(t *testing.T) {
 		want  time.Duration
 	}{
 		"no boots":                 {nil, 0},
-		"own waits decide":         {[]Boot{{Duration: 3, Avoided: 1, Unaided: 4}, {Duration: 5, Avoided: 2, Unaided: 8}}, 7},
-		"the leader sets the pace": {[]Boot{{Duration: 3, Unaided: 9}, {Duration: 5, Avoided: 1, Unaided: 11}}, 9},
+		"own waits decide":         {[]Boot{{Duration: 3, Avoided: 1, Unaided: 4, Hits: 1}, {Duration: 5, Avoided: 2, Unaided: 8}}, 7},
+		"the leader sets the pace": {[]Boot{{Duration: 3, Unaided: 9}, {Duration: 5, Avoided: 1, Unaided: 11, Hits: 1}}, 9},
+		"each goes its own way":    {[]Boot{{Duration: 3, Unaided: 9, OnDemand: 9}, {Duration: 5, Avoided: 1, Unaided: 11, Hits: 1}}, 6},
 	} {
 		if got := EstimateOnDemand(test.boots); got != test.want {
 			t.Errorf("%s: got %d, want %d", name, got, test.want)

@@ -3,6 +3,7 @@ package pool
 import (
 	"errors"
 	"fmt"
+	"math"
 	"regexp"
 	"time"
 
@@ -101,13 +102,17 @@ type Boot struct {
 // Each instance would have taken its own time plus the waits that its hits avoided. But most of those fetches were
 // quick only because another instance's had just brought the chunk from disk. Without prefetch, the instance in front
 // waits for every such read and the others bunch up behind it, so the fleet is no faster than its best Unaided boot.
+// That holds for instances that read the same chunks, which shows in hits outnumbering fetches on demand.
 func EstimateOnDemand(boots []Boot) time.Duration {
-	if len(boots) == 0 {
-		return 0
-	}
-	slowest, leader := time.Duration(0), boots[0].Unaided
+	var slowest time.Duration
+	var hits, onDemand int64
+	leader := time.Duration(math.MaxInt64)
 	for _, boot := range boots {
 		slowest, leader = max(slowest, boot.Duration+boot.Avoided), min(leader, boot.Unaided)
+		hits, onDemand = hits+boot.Hits, onDemand+boot.OnDemand
+	}
+	if hits <= onDemand {
+		return slowest
 	}
 	return max(slowest, leader)
 }
