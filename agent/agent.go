@@ -176,5 +176,6 @@ func (a *Agent) Close() error {
 	}
 	err = errors.Join(err, a.profiles.Close())
 	a.fetcher.Wait()
+	a.store.Wait()
 	return err
 }

@@ -58,6 +58,7 @@ func inPool(t *testing.T, nodes int, test func(*testPool)) {
 			for node := range p.agents {
 				p.stop(node)
 			}
+			p.settle() // a call within the process can reach an agent that has just stopped
 		}()
 		p.resize(slices.Repeat([]int64{1}, nodes)...)
 		test(p)
@@ -131,7 +132,10 @@ func (p *testPool) apply() {
 }
 
 // settle lets background work finish.
-func (p *testPool) settle() { time.Sleep(30 * time.Second) }
+func (p *testPool) settle() {
+	time.Sleep(30 * time.Second)
+	synctest.Wait() // for what is due at this very instant
+}
 
 // content returns an image of so many chunks, every fifth of them zeros, and a sector more.
 func content(seed byte, chunks int) []byte {

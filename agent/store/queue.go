@@ -81,6 +81,21 @@ func (q *readQueue) hurry(digest image.Digest) {
 	}
 }
 
+// wait returns once the reads that have started are over.
+func (q *readQueue) wait() {
+	var started []*read
+	q.mu.Lock()
+	for _, r := range q.pending {
+		if r.started {
+			started = append(started, r)
+		}
+	}
+	q.mu.Unlock()
+	for _, r := range started {
+		<-r.done
+	}
+}
+
 // advance starts the next background read if it is its turn. The caller holds mu.
 func (q *readQueue) advance() {
 	for len(q.waiting) > 0 && !q.background && (q.passedOver >= backgroundShare || q.demands == 0 && !time.Now().Before(q.idleUntil)) {

@@ -86,6 +86,9 @@ func (s *Store) Peek(ctx context.Context, digest image.Digest) (Chunk, error) {
 // Hurry starts a background read of the chunk at once, if one is waiting for its turn.
 func (s *Store) Hurry(digest image.Digest) { s.reads.hurry(digest) }
 
+// Wait returns once the disk has finished the reads that their callers gave up on.
+func (s *Store) Wait() { s.reads.wait() }
+
 func (s *Store) readHot(digest image.Digest) (Chunk, error) {
 	began := time.Now()
 	stored, err := s.read(digest)

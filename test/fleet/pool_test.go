@@ -104,5 +104,6 @@ func (p *virtualPool) close() error {
 		p.fabric.peers.Listen(nodeName(node), nil)
 		errs = append(errs, a.Close())
 	}
+	time.Sleep(time.Minute) // a call within the process can reach an agent that has just stopped
 	return errors.Join(errs...)
 }
