@@ -53,6 +53,10 @@ type File interface {
 	Truncate(size int64) error
 	// Sync makes contents and length durable, as fdatasync does.
 	Sync() error
+	// StartSync begins to write a range to the drive, so that a later Sync has less to wait for. It promises nothing.
+	StartSync(off, n int64)
+	// Usage returns the space that the file takes, which leaves out its holes.
+	Usage() (int64, error)
 	// Allocate reserves space for a range, and extends the file to its end if it is shorter.
 	Allocate(off, n int64) error
 	// PunchHole makes a range read as zeros and frees its space. The length stays.

@@ -193,6 +193,13 @@ func (f *memoryFile) PunchHole(off, n int64) error {
 
 func (f *memoryFile) Sync() error { return f.do("sync", 0, 0, (*content).sync) }
 
+func (*memoryFile) StartSync(_, _ int64) {}
+
+func (f *memoryFile) Usage() (bytes int64, err error) {
+	err = f.do("stat", 0, 0, func(c *content) { bytes = int64(len(c.pages)) * pageSize })
+	return bytes, err
+}
+
 func (f *memoryFile) DropCache() error { return f.do("drop cache", 0, 0, func(*content) {}) }
 
 func (f *memoryFile) Close() error { return f.do("close", 0, 0, func(*content) { f.closed = true }) }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"syscall"
 )
 
 // osFile is a file of Dir. The calls that differ between systems are in osfile_linux.go and osfile_other.go.
@@ -16,6 +17,14 @@ func (f osFile) Size() (int64, error) {
 		return 0, err
 	}
 	return info.Size(), nil
+}
+
+func (f osFile) Usage() (int64, error) {
+	info, err := f.Stat()
+	if err != nil {
+		return 0, err
+	}
+	return info.Sys().(*syscall.Stat_t).Blocks * SectorSize, nil
 }
 
 func (f osFile) Allocate(off, n int64) error {

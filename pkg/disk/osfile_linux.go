@@ -9,6 +9,11 @@ import (
 
 func (f osFile) Sync() error { return f.call("fdatasync", unix.Fdatasync) }
 
+// StartSync waits for nothing, and so leaves any error for Sync to report.
+func (f osFile) StartSync(off, n int64) {
+	_ = f.call("sync range", func(fd int) error { return unix.SyncFileRange(fd, off, n, unix.SYNC_FILE_RANGE_WRITE) })
+}
+
 func (f osFile) DropCache() error {
 	return f.call("fadvise", func(fd int) error { return unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED) })
 }

@@ -4,6 +4,8 @@ package disk
 
 import "errors"
 
+func (osFile) StartSync(_, _ int64) {}
+
 func (osFile) DropCache() error { return nil }
 
 func (osFile) allocate(_, _ int64) error { return errors.ErrUnsupported }

@@ -13,6 +13,10 @@ import (
 // primeStep is how far ahead of small appends the ring is filled with zeros on its first lap.
 const primeStep = 1 << 20
 
+// streamStep is how much a stream of writes appends before the drive is set to work on it. A round of destaging then
+// finds the log all but synced, and the drive works while the next round is copied.
+const streamStep = 1 << 20
+
 // log is the ring of records. Always tail <= durable <= head <= tail+ring. One goroutine at a time may append, and one
 // may advance the tail; resize needs both rights. Reads and syncs may come from anywhere.
 type log struct {
@@ -31,8 +35,9 @@ type log struct {
 	// spare is the copy of the checkpoint that may be written first: the other is known to be good.
 	spare int64
 
-	buffer []byte
-	primed int64
+	buffer   []byte
+	primed   int64
+	streamed int64 // the drive has been told of all before it
 }
 
 func (l *log) used() int64 { return l.head.Load() - l.tail.Load() }
@@ -111,6 +116,11 @@ func (l *log) append(r *record, data []byte) error {
 	}
 	l.prime(r)
 	l.head.Store(r.end())
+	if from := max(l.streamed, r.durable); r.end()-from >= streamStep {
+		off, n := l.place(from, int(r.end()-from))
+		l.file.StartSync(off, int64(n))
+		l.streamed = from + int64(n)
+	}
 	return nil
 }
 

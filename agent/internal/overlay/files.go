@@ -15,6 +15,8 @@ const (
 	dataName = "overlay.data"
 	// mapName holds the header and the sector map. An overlay exists for as long as it does.
 	mapName = "overlay.map"
+	// A longWrite goes to the drive at once. Shorter ones gain more by being sent together.
+	longWrite = 128 << 10
 )
 
 // files is an overlay on disk: the backing into which the write cache destages.
@@ -145,6 +147,9 @@ func (f *files) read(p []byte, off int64, base func(p []byte, off int64) error) 
 func (f *files) Write(p []byte, off int64) error {
 	if _, err := f.data.WriteAt(p, off); err != nil {
 		return err
+	}
+	if len(p) >= longWrite {
+		f.data.StartSync(off, int64(len(p)))
 	}
 	return f.sectors.mark(off, int64(len(p)))
 }
