@@ -26,7 +26,7 @@ linters:
           files:
             - "**/pkg/**"
             - "**/agent/*.go"
-            - "**/agent/{internal,nbd,peer,store,volume}/**"
+            - "**/agent/{internal,nbd,peer,volume}/**"
             - "**/internal/{pool,pki}/**"
           deny:
             - {pkg: k8s.io, desc: the data path does not import Kubernetes}

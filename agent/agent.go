@@ -8,13 +8,12 @@ package agent
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
-	"fmt"
 	"io/fs"
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -23,25 +22,26 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/internal/profiles"
 	"github.com/paceline-io/paceline/agent/internal/relay"
+	"github.com/paceline-io/paceline/agent/internal/room"
+	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
-	"github.com/paceline-io/paceline/agent/store"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/record"
+	"github.com/paceline-io/paceline/internal/wake"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-// What the data folder holds, beside the write cache.
+// What the data folder holds, beside the write cache and identityFiles.
 const (
-	identityFile = "store.json"
-	stateFile    = "state.json"
-	resetsFile   = "resets.json"
-	ledgerFile   = "images.json"
-	importsFile  = "imports.json"
-	chunksDir    = "chunks"
-	cacheDir     = "cache"
-	profilesDir  = "profiles"
-	volumesDir   = "volumes"
+	stateFile   = "state.json"
+	resetsFile  = "resets.json"
+	ledgerFile  = "images.json"
+	importsFile = "imports.json"
+	chunksDir   = "chunks"
+	cacheDir    = "cache"
+	profilesDir = "profiles"
+	volumesDir  = "volumes"
 )
 
 // Config says where an agent runs.
@@ -54,6 +54,8 @@ type Config struct {
 	WriteCache disk.FS
 	Network    peer.Network
 	Log        *slog.Logger
+	// Queued returns for how long, in all, some task on the node has had to wait for a processor. If it is nil, none has.
+	Queued func() time.Duration
 	// Decode stands in for image.Decode, unless it is nil. With it a simulated fleet shares one copy of each chunk.
 	Decode func(digest image.Digest, stored []byte) ([]byte, error)
 }
@@ -67,6 +69,8 @@ type Agent struct {
 	disk      *disk.Disk
 	store     *store.Store
 	cache     *store.Cache
+	room      *room.Keeper
+	scrubs    wake.Signal
 	relays    *relay.Table
 	members   *members.Members
 	fetcher   *fetch.Fetcher
@@ -88,11 +92,15 @@ type Agent struct {
 
 // Open starts an agent on what its data folder holds. If that includes a state, the agent serves from it at once.
 func Open(config Config) (*Agent, error) {
+	if config.Queued == nil {
+		config.Queued = func() time.Duration { return 0 }
+	}
 	a := &Agent{
 		config:   config,
 		log:      cmp.Or(config.Log, slog.Default()),
 		disk:     disk.New(config.Data, disk.SystemClock{}),
 		relays:   relay.New(),
+		scrubs:   wake.NewSignal(),
 		troubles: troubles{causes: map[string]string{}},
 		applying: semaphore.NewWeighted(1),
 	}
@@ -108,15 +116,17 @@ func Open(config Config) (*Agent, error) {
 }
 
 func (a *Agent) load() (err error) {
-	if a.storeID, err = loadStoreID(a.disk); err != nil {
-		return err
-	}
-	if a.store, err = store.Open(a.disk, chunksDir); err != nil {
+	if a.storeID, err = a.loadStoreID(); err != nil {
 		return err
 	}
 	if a.cache, err = store.OpenCache(a.disk, cacheDir); err != nil {
 		return err
 	}
+	a.room = a.newRoom()
+	if a.store, err = store.Open(a.disk, chunksDir); err != nil {
+		return err
+	}
+	a.store.Admit = a.room.AdmitCopy
 	a.fetcher = fetch.New(fetch.Config{Store: a.store, Cache: a.cache, Members: a.members, Decode: a.config.Decode, Log: a.log})
 	if a.profiles, err = profiles.Open(a.disk, profilesDir, a.members, a.fetcher.Plain, a.log); err != nil {
 		return err
@@ -126,32 +136,25 @@ func (a *Agent) load() (err error) {
 	} else if err != nil {
 		return err
 	}
-	a.imports, a.resets, a.rebalance, a.sweeps = openImports(a), openResets(a), newRebalance(a), newSweeps(a)
+	if a.imports, err = openImports(a); err != nil {
+		return err
+	}
+	if a.resets, err = openResets(a); err != nil {
+		return err
+	}
+	a.rebalance, a.sweeps = newRebalance(a), newSweeps(a)
 	return a.restoreState()
 }
 
-// loadStoreID returns the data folder's random ID, and gives it one if it is new or was wiped.
-func loadStoreID(data disk.FS) (string, error) {
-	var identity struct {
-		StoreID string `json:"storeID"`
-	}
-	err := record.Read(data, identityFile, &identity)
-	if errors.Is(err, fs.ErrNotExist) {
-		identity.StoreID = rand.Text()
-		err = record.Write(data, identityFile, identity)
-	}
-	if err != nil {
-		return "", fmt.Errorf("the data folder's identity: %w", err)
-	}
-	return identity.StoreID, nil
-}
-
-// recall reads a record that the agent can do without.
-func recall[T any](a *Agent, name string) (value T) {
-	if err := record.Read(a.disk, name, &value); err != nil && !errors.Is(err, fs.ErrNotExist) {
+// recall reads a record that the agent can do without, unless a later version wrote it and would want it back.
+func recall[T any](a *Agent, name string) (value T, _ error) {
+	switch err := record.Read(a.disk, name, &value); {
+	case errors.Is(err, errors.ErrUnsupported):
+		return value, err
+	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		a.log.Warn("Ignoring a file", "error", err)
 	}
-	return value
+	return value, nil
 }
 
 // Report describes the agent to its control plane. It reads no file.
@@ -174,10 +177,11 @@ func (a *Agent) Report() pool.Report {
 		Profiles:     a.profiles.Summaries(),
 	}
 	a.rebalance.report(&report)
+	report.CacheBytes, report.FailedFetches, report.DamagedChunks = a.cache.Bytes(), a.fetcher.Failures(), a.store.Rejected()
+	report.RoomBytes, _ = a.room.Spare()
 	if w := a.writable.Load(); w != nil {
-		stats, err := w.overlays.Stats()
-		report.Volumes, report.Writes = w.volumes.List(), pool.Writes(stats)
-		if err != nil {
+		report.Volumes, report.Boots, report.Writes = w.volumes.List(), w.volumes.Boots(), pool.Writes(w.overlays.Stats())
+		if err := w.overlays.Err(); err != nil {
 			report.Troubles = append(report.Troubles, pool.Trouble{Task: "write cache", Error: err.Error()})
 		}
 	}

@@ -45,6 +45,9 @@ func (i *Import) note(digest image.Digest) {
 	}
 }
 
+// Context ends when the import is abandoned, with the cause.
+func (i *Import) Context() context.Context { return i.ctx }
+
 // ChunkSize returns the size that each chunk must have.
 func (i *Import) ChunkSize() int { return i.writer.ChunkSize() }
 

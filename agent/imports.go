@@ -21,6 +21,8 @@ const (
 	importMemory = 24 * time.Hour
 	// keysLimit bounds the chunks of running imports that a sweep is told of. With more, sweeps wait for the imports.
 	keysLimit = 1 << 19
+	// runningLimit bounds the imports that an agent receives at once, and so the memory that tenants can make it use.
+	runningLimit = 16
 )
 
 // imports is the agent's account of the images that it receives. The control plane takes an image's digest from here
@@ -39,10 +41,11 @@ type completeImport struct {
 	At     time.Time   `json:"at"`
 }
 
-func openImports(a *Agent) *imports {
+func openImports(a *Agent) (*imports, error) {
 	i := &imports{agent: a, saving: semaphore.NewWeighted(1), running: map[string]*Import{}, complete: map[string]completeImport{}}
-	maps.Copy(i.complete, recall[map[string]completeImport](a, importsFile))
-	return i
+	complete, err := recall[map[string]completeImport](a, importsFile)
+	maps.Copy(i.complete, complete)
+	return i, err
 }
 
 // prune ends the imports that have a tombstone, and forgets those that the ledger has taken over. An import that was to
@@ -108,6 +111,8 @@ func (i *imports) start(started *Import) error {
 	}
 	if earlier := i.running[id]; earlier != nil {
 		earlier.cancel(errors.New("another import of the image has begun"))
+	} else if len(i.running) >= runningLimit {
+		return fmt.Errorf("it is receiving %d images already", runningLimit)
 	}
 	i.running[id] = started
 	return nil

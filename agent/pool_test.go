@@ -2,6 +2,7 @@ package agent_test
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -37,6 +38,14 @@ type testPool struct {
 type powered struct {
 	disk.FS
 	off atomic.Bool
+	// size is that of the disk as Space tells it, unless it is 0.
+	size atomic.Int64
+}
+
+func (p *powered) Space() (total, free int64, err error) {
+	total, free, err = p.FS.Space()
+	size := cmp.Or(p.size.Load(), total)
+	return size, size - (total - free), err
 }
 
 func whilePowered[T any](p *powered, do func(string) (T, error), name string) (none T, _ error) {

@@ -22,11 +22,11 @@ type resets struct {
 	done  atomic.Pointer[map[string]pool.Reset] // by image ID, without the images never reset
 }
 
-func openResets(a *Agent) *resets {
+func openResets(a *Agent) (*resets, error) {
 	r := &resets{agent: a, wake: wake.NewSignal()}
-	done := recall[map[string]pool.Reset](a, resetsFile)
+	done, err := recall[map[string]pool.Reset](a, resetsFile)
 	r.done.Store(&done)
-	return r
+	return r, err
 }
 
 func (r *resets) report() map[string]pool.Reset {

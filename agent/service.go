@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
-	"github.com/paceline-io/paceline/agent/store"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
@@ -91,7 +91,7 @@ func (s service) HurryChunk(_ context.Context, digest image.Digest) error {
 }
 
 func (s service) PutChunk(_ context.Context, digest image.Digest, stored []byte) error {
-	if _, err := image.Decode(digest, stored); err != nil {
+	if err := image.Verify(digest, stored); err != nil {
 		return err
 	}
 	err := s.agent.store.Put(digest, stored)

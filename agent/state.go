@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"reflect"
 
+	"github.com/paceline-io/paceline/agent/internal/room"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/record"
 )
@@ -46,17 +47,17 @@ func (a *Agent) Apply(ctx context.Context, state pool.State) error {
 		a.resets.wake.Send()
 		a.rebalance.lacking.Send()
 		a.sweeps.wake.Send()
+		if state.Settings.ScrubInterval != current.Settings.ScrubInterval {
+			a.scrubs.Send()
+		}
 		a.settled = false
 	}
 	if a.settled {
 		return nil
 	}
 
-	if err := a.ledger.Follow(ctx, &state); err != nil {
-		return err
-	}
 	// Settings that cannot be met are not saved, or they would keep the agent from starting.
-	if err := a.configure(state.Settings); err != nil {
+	if err := errors.Join(a.configure(&state), a.ledger.Follow(ctx, &state)); err != nil {
 		return err
 	}
 	if err := record.Write(a.disk, stateFile, state); err != nil {
@@ -88,20 +89,23 @@ func (a *Agent) restoreState() error {
 		_ = a.ledger.Follow(context.Background(), &state) // the next Apply saves it
 	}
 	a.members.SetState(state)
-	return a.configure(state.Settings)
+	return a.configure(&state)
 }
 
-func (a *Agent) configure(settings pool.Settings) error {
+func (a *Agent) configure(state *pool.State) error {
+	settings := state.Settings
+	// A model costs only speed, so a mistake in one holds up nothing.
 	model, err := settings.Model()
-	if err != nil {
-		return err
+	if a.troubles.set("reading the drive model", err); err == nil {
+		a.disk.SetModel(model, settings.PaceDisk)
 	}
-	a.disk.SetModel(model, settings.PaceDisk)
 	if err := a.cache.SetPolicy(settings.CacheEviction, settings.CacheTTL); err != nil {
 		return err
 	}
-	if err := a.fetcher.Resize(settings.MemoryCacheBytes, settings.CacheBytes); err != nil {
-		a.log.Warn("Could not shrink the node cache", "error", err)
+	a.fetcher.Resize(settings.MemoryCacheBytes)
+	policy := room.Policy{CacheBytes: settings.CacheBytes, Limit: state.Limits[a.config.Node], KeepFreePercent: settings.KeepFreePercent}
+	if err := a.room.SetPolicy(policy); err != nil {
+		a.log.Warn("Could not fit the node cache to the disk", "error", err)
 	}
 	return a.configureVolumes(settings.WriteCache)
 }

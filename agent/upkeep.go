@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -25,11 +26,13 @@ const (
 
 	saveInterval     = 2 * time.Second
 	expiryInterval   = 5 * time.Second
-	scrubInterval    = 7 * 24 * time.Hour
+	roomInterval     = 2 * time.Second
 	auditInterval    = 5 * time.Second
 	handOverInterval = 20 * time.Second
 	// auditBytes of chunks lengthen the pause between audits by auditInterval, so that they stay a small load.
 	auditBytes = 1 << 30
+	// scrubRest times the length of a scrub passes before the next, however short the interval.
+	scrubRest = 4
 )
 
 // errNotYet has a task run again as after a failure, when it only waits for other nodes' work.
@@ -47,13 +50,29 @@ type task struct {
 func (a *Agent) startUpkeep(ctx context.Context) {
 	every := func(d time.Duration) func() time.Duration { return func() time.Duration { return d } }
 	betweenAudits := func() time.Duration { return auditInterval * time.Duration(1+a.store.Bytes()/auditBytes) }
+	var scrubTook time.Duration
+	betweenScrubs := func() time.Duration {
+		return max(scrubRest*scrubTook, cmp.Or(a.members.State().Settings.ScrubInterval, pool.DefaultSettings().ScrubInterval))
+	}
+	scrub := func(ctx context.Context) error {
+		defer func(began time.Time) { scrubTook = time.Since(began) }(time.Now())
+		return errors.Join(a.store.Scrub(ctx), a.cache.Scrub(ctx))
+	}
+	audit := func(context.Context) error {
+		shrunk, err := a.store.Audit()
+		if shrunk { // a file may have been cut short
+			a.scrubs.Send()
+		}
+		return err
+	}
 	for _, t := range []task{
 		{name: "fetching copies", wake: a.rebalance.lacking, run: a.rebalance.refill},
 		{name: "handing over copies", wake: a.rebalance.surplus, run: a.rebalance.handOver},
 		{name: "deleting unused chunks", wake: a.sweeps.wake, interval: a.sweeps.next, run: a.sweeps.run},
 		{name: "resetting images", wake: a.resets.wake, run: a.resets.run},
-		{name: "scrubbing", wake: a.store.Shrunk(), interval: every(scrubInterval), run: a.store.Scrub},
-		{name: "listing the store", interval: betweenAudits, run: func(context.Context) error { return a.store.Audit() }},
+		{name: "scrubbing", wake: a.scrubs, interval: betweenScrubs, run: scrub},
+		{name: "listing the store", interval: betweenAudits, run: audit},
+		{name: "keeping room for new copies", interval: every(roomInterval), run: func(context.Context) error { return a.keepRoom() }},
 		{name: "expiring cached chunks", interval: every(expiryInterval), run: func(context.Context) error { return a.cache.Sweep() }},
 		{name: "saving profiles", interval: every(saveInterval), run: func(context.Context) error { return a.profiles.Save() }},
 		{name: "handing over profiles", wake: a.rebalance.moved, interval: every(handOverInterval), run: a.profiles.HandOver},

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/paceline-io/paceline/agent/internal/boot"
 	"github.com/paceline-io/paceline/agent/internal/members"
@@ -17,47 +18,52 @@ import (
 type writable struct {
 	overlays   *overlay.Store
 	volumes    *volume.Set
-	cacheBytes int64 // guarded by Agent.applying
+	cacheBytes atomic.Int64
 }
 
 func (a *Agent) configureVolumes(cache pool.WriteCache) error {
 	cacheFS := cmp.Or(a.config.WriteCache, a.config.Data)
 	if w := a.writable.Load(); w != nil {
 		// Resizing holds back every write, so one that is bound to fail is not begun. The file is twice the cache.
-		if _, free, err := cacheFS.Space(); err == nil && cache.Bytes != w.cacheBytes && 2*cache.Bytes > free {
+		if _, free, err := cacheFS.Space(); err == nil && cache.Bytes != w.cacheBytes.Load() && 2*cache.Bytes > free {
 			return fmt.Errorf("a write cache of %d bytes needs twice that, and its disk has %d free", cache.Bytes, free)
 		}
 		err := w.overlays.Configure(cache.Bytes, cache.Cleaning())
 		if err == nil {
-			w.cacheBytes = cache.Bytes
+			w.cacheBytes.Store(cache.Bytes)
 		}
 		return err
 	}
 	overlays, err := overlay.Open(overlay.Config{
 		Disk: a.disk, CacheFS: cacheFS, StoreID: a.storeID, Clock: disk.SystemClock{},
 		Bytes: cache.Bytes, Cleaning: cache.Cleaning(),
+		PutAside: func(cause error, name string) {
+			a.log.Error("Making a new write cache; the volumes that used the old one are refused", "error", cause, "keptAs", name)
+		},
 	})
 	if err != nil {
 		return fmt.Errorf("opening the write cache: %w", err)
 	}
 	volumes, err := volume.Open(volume.Config{
-		FS: a.disk, Dir: volumesDir, Overlays: overlays, Log: a.log,
-		Node: boot.Node{Fetcher: a.fetcher, Members: a.members, Views: &a.views},
+		FS: a.disk, Dir: volumesDir, Overlays: overlays, Admit: a.room.AdmitWrite, Log: a.log,
+		Node: boot.Node{Fetcher: a.fetcher, Members: a.members, Views: &a.views, Queued: a.config.Queued},
 	})
 	if err != nil {
 		return err
 	}
-	a.writable.Store(&writable{overlays, volumes, cache.Bytes})
+	w := &writable{overlays: overlays, volumes: volumes}
+	w.cacheBytes.Store(cache.Bytes)
+	a.writable.Store(w)
 	return nil
 }
 
 // Err returns a failure that only opening the agent again can mend: that of a sync of the write cache, after which the
 // kernel no longer knows what reached the disk.
-func (a *Agent) Err() (err error) {
+func (a *Agent) Err() error {
 	if w := a.writable.Load(); w != nil {
-		_, err = w.overlays.Stats()
+		return w.overlays.Err()
 	}
-	return err
+	return nil
 }
 
 func (a *Agent) volumes() (*volume.Set, error) {

@@ -39,6 +39,7 @@ var cluster struct {
 	err  error
 	stop []func()
 
+	config  *rest.Config // the administrator's
 	admin   client.Client
 	kubectl func(args ...string) (stdout, stderr io.Reader, err error)
 
@@ -89,6 +90,7 @@ func startCluster(t *testing.T) {
 	kubectl(t, "apply", "-f", "../config/rbac/role.yaml")
 
 	ok(t, v1alpha1.AddToScheme(scheme.Scheme))
+	cluster.config = rest.CopyConfig(config)
 	cluster.admin, err = client.New(config, client.Options{})
 	ok(t, err)
 	subjects := []rbacv1.Subject{{Kind: rbacv1.UserKind, Name: operatorName}}

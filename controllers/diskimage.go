@@ -142,6 +142,7 @@ func (r imageReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 		return ctrl.Result{}, err
 	}
 	p := &imagePass{pass: newPass(r.operator, object)}
+	object.Status.ExporterImage = r.ImporterImage
 	return p.run(ctx, p.findRepository, p.reclaim, p.readImports, p.readLosses, p.readProfiles, p.readResets,
 		p.findJob, p.readWarnings, p.retireJob, p.checkSourceSecret, p.needNodes, p.commit, p.runImport, p.judge)
 }

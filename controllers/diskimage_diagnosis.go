@@ -42,7 +42,11 @@ func (p *imagePass) diagnose(ctx context.Context) (*verdict, error) {
 			return nil, err
 		}
 	}
-	return cmp.Or(obstacle, lastFault, waiting.because("Importing", "Job %s is importing the image", p.job.Name)), nil
+	running := waiting.because("Importing", "Job %s is importing the image", p.job.Name)
+	if p.object.Spec.Source.Upload != nil {
+		running = waiting.because("Importing", "Job %s takes the file from `paceline image import %s FILE`", p.job.Name, p.object.Name)
+	}
+	return cmp.Or(obstacle, lastFault, running), nil
 }
 
 // creationObstacle says why the Job has no pod. Only the Job controller's events tell, so they are polled, ever more
@@ -107,7 +111,7 @@ func importWarnings(pods []corev1.Pod) []string {
 
 func importerState(pod corev1.Pod) corev1.ContainerState {
 	for _, container := range pod.Status.ContainerStatuses {
-		if container.Name == importerContainer {
+		if container.Name == kube.ImporterContainer {
 			return container.State
 		}
 	}

@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// importerLifetime is that of an importer's certificate, which must be valid when it connects.
-	importerLifetime = 12 * time.Hour
+	// importerLifetime is that of an importer's certificate, with which its connection ends. An import has at least half of it.
+	importerLifetime = 24 * time.Hour
 	// importPause is how long the operator waits for the one to follow the other, of an agent's digest and the end of
 	// the importer, and how long it leaves a Job that has run out of attempts.
 	importPause = time.Minute

@@ -6,7 +6,6 @@ import (
 
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/rand"
 
@@ -16,10 +15,8 @@ import (
 )
 
 const (
-	importerContainer = "importer"
-	importerUser      = 65532
-	secretDir         = "/secret"
-	scratchDir        = "/scratch"
+	secretDir  = "/secret"
+	scratchDir = "/scratch"
 
 	// These annotations on a Job repeat what is in its pod template, where admission may have moved it.
 	agentsAnnotation = "paceline.io/agents"
@@ -50,42 +47,17 @@ func importJob(image *v1alpha1.DiskImage, containerImage string, agents []string
 	}
 
 	container := corev1.Container{
-		Name:            importerContainer,
-		Image:           containerImage,
-		ImagePullPolicy: corev1.PullIfNotPresent,
-		Args:            args,
+		Name:  kube.ImporterContainer,
+		Image: containerImage,
+		Args:  args,
 		VolumeMounts: []corev1.VolumeMount{
 			{Name: "secret", MountPath: secretDir, ReadOnly: true},
 			{Name: "scratch", MountPath: scratchDir},
 		},
-		Resources: corev1.ResourceRequirements{
-			Requests: corev1.ResourceList{corev1.ResourceCPU: resource.MustParse("100m"), corev1.ResourceMemory: resource.MustParse("128Mi")},
-			Limits:   corev1.ResourceList{corev1.ResourceCPU: resource.MustParse("4"), corev1.ResourceMemory: resource.MustParse("1Gi")},
-		},
-		SecurityContext: &corev1.SecurityContext{
-			AllowPrivilegeEscalation: new(false),
-			ReadOnlyRootFilesystem:   new(true),
-			Capabilities:             &corev1.Capabilities{Drop: []corev1.Capability{"ALL"}},
-		},
 	}
-	pod := corev1.PodSpec{
-		RestartPolicy:                corev1.RestartPolicyNever,
-		AutomountServiceAccountToken: new(false),
-		EnableServiceLinks:           new(false),
-		NodeSelector:                 map[string]string{corev1.LabelOSStable: "linux"},
-		SecurityContext: &corev1.PodSecurityContext{
-			RunAsNonRoot:   new(true),
-			RunAsUser:      new(int64(importerUser)),
-			RunAsGroup:     new(int64(importerUser)),
-			FSGroup:        new(int64(importerUser)),
-			SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
-		},
-		Containers: []corev1.Container{container},
-		Volumes: []corev1.Volume{
-			{Name: "secret", VolumeSource: corev1.VolumeSource{Secret: &corev1.SecretVolumeSource{SecretName: secret, DefaultMode: new(int32(0o440))}}},
-			{Name: "scratch", VolumeSource: corev1.VolumeSource{EmptyDir: &corev1.EmptyDirVolumeSource{}}},
-		},
-	}
+	pod := kube.RestrictedPod(container,
+		corev1.Volume{Name: "secret", VolumeSource: corev1.VolumeSource{Secret: &corev1.SecretVolumeSource{SecretName: secret, DefaultMode: new(int32(0o440))}}},
+		corev1.Volume{Name: "scratch", VolumeSource: corev1.VolumeSource{EmptyDir: &corev1.EmptyDirVolumeSource{}}})
 	addSource(&pod, image)
 	return &batchv1.Job{
 		ObjectMeta: metav1.ObjectMeta{
@@ -98,7 +70,7 @@ func importJob(image *v1alpha1.DiskImage, containerImage string, agents []string
 			PodFailurePolicy: &batchv1.PodFailurePolicy{Rules: []batchv1.PodFailurePolicyRule{{
 				Action: batchv1.PodFailurePolicyActionFailJob,
 				OnExitCodes: &batchv1.PodFailurePolicyOnExitCodesRequirement{
-					ContainerName: new(importerContainer),
+					ContainerName: new(kube.ImporterContainer),
 					Operator:      batchv1.PodFailurePolicyOnExitCodesOpIn,
 					Values:        []int32{kube.ExitPermanent},
 				},

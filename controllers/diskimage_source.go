@@ -2,6 +2,7 @@ package controllers
 
 import (
 	"context"
+	"strconv"
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -27,6 +28,11 @@ func sourceOf(image *v1alpha1.DiskImage) (url string, access v1alpha1.SourceAcce
 // addSource gives the importer its source's options. Of the source's Secret it sees only the keys that it knows.
 func addSource(pod *corev1.PodSpec, image *v1alpha1.DiskImage) {
 	importer := &pod.Containers[0]
+	if upload := image.Spec.Source.Upload; upload != nil {
+		// When the sender goes away, the importer's input ends, and the Job makes another pod.
+		importer.Stdin, importer.StdinOnce = true, true
+		importer.Args = append(importer.Args, "--upload-bytes="+strconv.FormatInt(upload.Bytes, 10))
+	}
 	if registry := image.Spec.Source.Registry; registry != nil {
 		if registry.Architecture != "" {
 			importer.Args = append(importer.Args, "--arch="+registry.Architecture)

@@ -39,7 +39,7 @@ func attempt(t *testing.T, job *batchv1.Job, name string, state corev1.Container
 func setState(t *testing.T, pod *corev1.Pod, state corev1.ContainerState) {
 	t.Helper()
 	setStatus(t, pod, func() {
-		pod.Status.ContainerStatuses = []corev1.ContainerStatus{{Name: importerContainer, State: state}}
+		pod.Status.ContainerStatuses = []corev1.ContainerStatus{{Name: kube.ImporterContainer, State: state}}
 	})
 }
 

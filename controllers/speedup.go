@@ -8,6 +8,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/pool"
 )
 
@@ -46,9 +47,7 @@ func (r rollout) figures() figures {
 	cold := true
 	for _, b := range r.boots {
 		durations = append(durations, b.Duration.Duration)
-		timings = append(timings, pool.Boot{
-			Duration: b.Duration.Duration, Avoided: b.Avoided.Duration, Unaided: b.Unaided.Duration, Hits: b.Hits, OnDemand: b.OnDemand,
-		})
+		timings = append(timings, kube.Boot(b.VolumeBoot))
 		cold = cold && b.Warm == 0
 		f.chunks.Prefetched += b.Prefetched
 		f.chunks.Hits += b.Hits

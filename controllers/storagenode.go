@@ -84,7 +84,7 @@ func (r nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ct
 		return ctrl.Result{}, r.label(ctx, node, "")
 	}
 	p := &nodePass{pass: begun, reconciler: r, node: node}
-	return p.run(ctx, p.assign, p.watchPresence, p.judgeRemoval, p.readTroubles, p.labelNode, p.certify, p.judge)
+	return p.run(ctx, p.replaceBrokenPods, p.assign, p.watchPresence, p.judgeRemoval, p.readTroubles, p.labelNode, p.certify, p.judge)
 }
 
 // assign keeps a node in its repository while that selects it. A node that is no longer selected stays until the

@@ -67,10 +67,10 @@ func (n *node) alone(name, id string, operation func() error) error {
 	}
 	defer n.busy.Delete(id)
 	if err := operation(); err != nil {
-		n.Log.Warn(name+" failed", "volume", id, "error", err)
+		n.Log.Warn("A call of the kubelet failed", "call", name, "volume", id, "error", err)
 		return err
 	}
-	n.Log.Info(name+" done", "volume", id)
+	n.Log.Debug("A call of the kubelet is done", "call", name, "volume", id)
 	return nil
 }
 

@@ -28,9 +28,9 @@ func (r *registration) GetInfo(context.Context, *registerapi.InfoRequest) (*regi
 // NotifyRegistrationStatus only logs: the kubelet tries a failed registration again by itself.
 func (r *registration) NotifyRegistrationStatus(_ context.Context, status *registerapi.RegistrationStatus) (*registerapi.RegistrationStatusResponse, error) {
 	if status.GetPluginRegistered() {
-		r.log.Info("the kubelet registered the CSI driver")
+		r.log.Info("The kubelet registered the CSI driver")
 	} else {
-		r.log.Error("the kubelet could not register the CSI driver", "error", status.GetError())
+		r.log.Error("The kubelet could not register the CSI driver", "error", status.GetError())
 	}
 	return &registerapi.RegistrationStatusResponse{}, nil
 }

@@ -13,12 +13,15 @@ import (
 // version, call or field that it does not know refuses, and never does half of what was asked.
 const (
 	apiVersion = "v1"
-	maxMessage = 16 << 10
+	maxMessage = 1 << 20
+	// maxOrphans keeps a reply within maxMessage. The rest follow as those are unmounted.
+	maxOrphans = 250
 
 	callMount   = "mount"
 	callUnmount = "unmount"
 	callCheck   = "check"
 	callFind    = "find"
+	callOrphans = "orphans"
 )
 
 // The errors that a caller can tell apart.
@@ -79,6 +82,10 @@ type Mounted struct {
 	Usage *Usage `json:"usage,omitempty"`
 }
 
+type orphansReply struct {
+	Targets []string `json:"targets"`
+}
+
 // Usage is how full a file system is.
 type Usage struct {
 	Bytes          int64 `json:"bytes"`
@@ -90,9 +97,11 @@ type Usage struct {
 
 type (
 	request interface {
-		Mount | unmountRequest | findRequest
+		struct{} | Mount | unmountRequest | findRequest
 	}
-	reply interface{ struct{} | Mounted }
+	reply interface {
+		struct{} | Mounted | orphansReply
+	}
 )
 
 func handler(t *table) http.Handler {
@@ -101,6 +110,7 @@ func handler(t *table) http.Handler {
 	handle(mux, callUnmount, withoutReply(t.unmount))
 	handle(mux, callCheck, withoutReply(t.check))
 	handle(mux, callFind, t.find)
+	handle(mux, callOrphans, t.listOrphans)
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
 		message := fmt.Sprintf("this mounter speaks API %s and does not know %s %s", apiVersion, r.Method, r.URL.Path)
 		http.Error(w, message, http.StatusNotImplemented)

@@ -48,6 +48,13 @@ func (c *Client) Find(ctx context.Context, export string) (found Mounted, err er
 	return found, err
 }
 
+// Orphans returns the targets whose mounts ended with an earlier mounter, and that have not been unmounted since.
+func (c *Client) Orphans(ctx context.Context) ([]string, error) {
+	var reply orphansReply
+	err := call(ctx, c, callOrphans, struct{}{}, &reply)
+	return reply.Targets, err
+}
+
 func call[Request request, Reply reply](ctx context.Context, c *Client, name string, request Request, reply *Reply) error {
 	body, err := json.Marshal(request)
 	if err != nil {

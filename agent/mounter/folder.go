@@ -63,7 +63,7 @@ func serveFolder(path, export string, device *nbd.Client, readOnly bool, log *sl
 		DisableSplice:            true,
 		Logger:                   slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 		PanicHandler: func(cause any) fuse.Status {
-			log.Error("a FUSE request panicked", "cause", cause)
+			log.Error("A FUSE request panicked", "cause", cause)
 			return fuse.EIO
 		},
 	})

@@ -8,12 +8,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// made reports whether a mounter made a mount on the scaffold's target.
+func (s scaffold) made(m *mountinfo.Info) bool {
+	return m.FSType == "fuse."+fuseName || m.Source == s.device()
+}
+
 // mountsOn returns the mounts on a target, and fails if one was not made by a mounter. It reads the kernel's table,
 // because a look at the target itself could fail or hang.
 func (s scaffold) mountsOn(target string) ([]*mountinfo.Info, error) {
 	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != target, false })
 	for _, m := range mounts {
-		if m.FSType != "fuse."+fuseName && m.Source != s.device() {
+		if !s.made(m) {
 			return nil, fmt.Errorf("%s has a %s mount that is not Paceline's", target, m.FSType)
 		}
 	}

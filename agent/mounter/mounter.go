@@ -65,12 +65,15 @@ func Serve(ctx context.Context, c Config) error {
 	if err := removeScaffolds(c.StateDir); err != nil {
 		return err
 	}
+	table, err := newTable(c)
+	if err != nil {
+		return err
+	}
 	listener, err := unixsocket.Listen(c.Socket)
 	if err != nil {
 		return err
 	}
 
-	table := newTable(c)
 	server := &http.Server{
 		Handler:           handler(table),
 		BaseContext:       func(net.Listener) context.Context { return ctx },
@@ -78,7 +81,7 @@ func Serve(ctx context.Context, c Config) error {
 	}
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(rootListener{listener}) }()
-	c.Log.Info("mounter is listening", "socket", c.Socket)
+	c.Log.Info("The mounter is serving", "socket", c.Socket)
 	select {
 	case err = <-failed:
 	case <-ctx.Done():

@@ -90,7 +90,18 @@ func TestMountsOfADeadMounter(t *testing.T) {
 	if !strings.Contains(read(t, healed[0].Target, "disk.img"), "alive") || read(t, healed[1].Target, "name") != "alive" {
 		t.Error("a healed mount has the wrong content")
 	}
-	n.unmount(all...)
+	wantOrphans := func(mounts []mounter.Mount) {
+		t.Helper()
+		got, err := n.Orphans(t.Context())
+		if err != nil || len(got) != len(mounts) || slices.ContainsFunc(mounts, func(m mounter.Mount) bool { return !slices.Contains(got, m.Target) }) {
+			t.Errorf("the orphans are %q (%v)", got, err)
+		}
+	}
+	fresh := n.export("fresh", ext4(t, ""), mounter.File)
+	n.mount(fresh)
+	wantOrphans(all) // a container keeps the dead mount of a healed target
+	n.unmount(append(all, fresh)...)
+	wantOrphans(nil)
 	for _, loop := range loops {
 		loop.wantDetached(t)
 	}

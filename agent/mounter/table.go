@@ -27,6 +27,7 @@ type table struct {
 	mu sync.Mutex
 	// volumes has an entry for each target from before it is mounted until its volume has no user.
 	volumes map[string]*volume
+	orphans map[string]bool
 }
 
 type volume struct {
@@ -38,8 +39,9 @@ type volume struct {
 	released <-chan struct{}
 }
 
-func newTable(c Config) *table {
-	return &table{Config: c, volumes: map[string]*volume{}}
+func newTable(c Config) (*table, error) {
+	orphans, err := c.ourTargets()
+	return &table{Config: c, volumes: map[string]*volume{}, orphans: orphans}, err
 }
 
 func (t *table) mount(ctx context.Context, m Mount) error {
@@ -62,7 +64,7 @@ func (t *table) mount(ctx context.Context, m Mount) error {
 		if err := t.build(ctx, v); err != nil {
 			return errors.Join(err, t.clear(context.WithoutCancel(ctx), m.Target))
 		}
-		t.Log.Info("mounted", "volume", m.Export, "target", m.Target, "mode", m.Mode)
+		t.Log.Debug("Mounted", "volume", m.Export, "target", m.Target, "mode", m.Mode)
 		return nil
 	})
 }
@@ -85,7 +87,7 @@ func (t *table) unmount(ctx context.Context, r unmountRequest) error {
 			if err := t.clear(ctx, target); err != nil {
 				return err
 			}
-			t.Log.Info("unmounted", "volume", r.Export, "target", target)
+			t.Log.Debug("Unmounted", "volume", r.Export, "target", target)
 		}
 		t.mu.Lock()
 		defer t.mu.Unlock()
@@ -239,7 +241,7 @@ func (t *table) sync(ctx context.Context) error {
 	if len(volumes) == 0 {
 		return nil
 	}
-	t.Log.Warn("stopping with mounts in place: their pods will get I/O errors", "mounts", len(volumes))
+	t.Log.Warn("Stopping with mounts in place: their pods will get I/O errors", "mounts", len(volumes))
 
 	var group errgroup.Group
 	for _, v := range volumes {

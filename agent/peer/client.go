@@ -92,7 +92,7 @@ func (c *client) HurryChunk(ctx context.Context, digest image.Digest) error {
 
 func (c *client) PutChunk(ctx context.Context, digest image.Digest, stored []byte) error {
 	_, err := c.remote.PutChunk(ctx, &wire.PutChunkRequest{Digest: digest[:], Stored: stored})
-	return err
+	return wire.Cause(err)
 }
 
 func (c *client) Record(ctx context.Context, request RecordRequest) (prefetch.Update, error) {

@@ -50,26 +50,20 @@ type custodyServer struct {
 }
 
 func (s custodyServer) Standing(ctx context.Context, _ *wire.StandingRequest) (*wire.StandingResponse, error) {
-	if err := admit(ctx, nil); err != nil {
-		return nil, err
-	}
 	standing, err := s.local.Standing(ctx)
 	return &wire.StandingResponse{Epoch: standing.Epoch, Refilled: standing.Refilled}, err
 }
 
 func (s custodyServer) Holds(ctx context.Context, message *wire.HoldsRequest) (*wire.HoldsResponse, error) {
 	digests, err := digestsFromWire(message.GetDigests())
-	if err := admit(ctx, err); err != nil {
-		return nil, err
+	if err != nil {
+		return nil, malformed(err)
 	}
 	held, err := s.local.Holds(ctx, message.GetEpoch(), digests)
 	return &wire.HoldsResponse{Held: held}, err
 }
 
 func (s custodyServer) Uses(ctx context.Context, _ *wire.UsesRequest) (*wire.UsesResponse, error) {
-	if err := admit(ctx, nil); err != nil {
-		return nil, err
-	}
 	uses, err := s.local.Uses(ctx)
 	response := &wire.UsesResponse{Members: uses.Members[:], Offered: uses.Offered, Roots: digestsToWire(uses.Roots), Keys: uses.Keys}
 	for _, i := range uses.Images {

@@ -11,6 +11,7 @@ import (
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/wire"
@@ -127,6 +128,14 @@ func TestImportersAreNoPeers(t *testing.T) {
 	}
 }
 
+func TestOversizedMessagesAreRefused(t *testing.T) {
+	p := overGRPC(t, pki.Agent)
+	if err := p.PutProfile(t.Context(), key, make([]byte, 3*image.MaxStoredSize)); status.Code(err) != codes.ResourceExhausted {
+		t.Errorf("got %v", err)
+	}
+	ok(t, p.HurryChunk(t.Context(), digest))
+}
+
 func TestMalformedMessagesAreRefused(t *testing.T) {
 	remote := overGRPC(t, pki.Agent).(*client).remote
 	_, shortDigest := remote.GetChunk(t.Context(), &wire.GetChunkRequest{Digest: []byte{1}})
@@ -137,4 +146,27 @@ func TestMalformedMessagesAreRefused(t *testing.T) {
 			t.Errorf("message %d gives %v", i, err)
 		}
 	}
+}
+
+// FuzzReply checks that whatever is taken for a reply survives being passed on, and yields no chunk but the right one.
+func FuzzReply(f *testing.F) {
+	_, stored := image.Encode([]byte("chunk"))
+	seed, _ := proto.Marshal(chunkReplyToWire(ChunkReply{Stored: stored, Update: update}))
+	f.Add(seed)
+	f.Fuzz(func(t *testing.T, raw []byte) {
+		var message wire.GetChunkResponse
+		if proto.Unmarshal(raw, &message) != nil {
+			return
+		}
+		got, err := chunkReplyFromWire(&message)
+		if err != nil {
+			return
+		}
+		if again, err := chunkReplyFromWire(chunkReplyToWire(got)); err != nil || len(again.Update.Hints) != len(got.Update.Hints) {
+			t.Errorf("%+v comes back as %+v (%v)", got, again, err)
+		}
+		if plain, err := image.Decode(digest, got.Stored); err == nil && string(plain) != "chunk" {
+			t.Errorf("%q passes for the chunk", plain)
+		}
+	})
 }

@@ -8,11 +8,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/wire"
 )
 
-// Register serves local to the other agents of the pool, and to nobody else.
+// Register serves local to the other agents of the pool.
 func Register(registrar grpc.ServiceRegistrar, local Peer) {
 	wire.RegisterPeerServer(registrar, server{local: local})
 	wire.RegisterCustodyServer(registrar, custodyServer{local: local})
@@ -23,23 +22,14 @@ type server struct {
 	local Peer
 }
 
-// admit checks the caller, and then that its message could be read.
-func admit(ctx context.Context, malformed error) error {
-	if _, err := wire.Caller(ctx, pki.Agent); err != nil {
-		return err
-	}
-	if malformed != nil {
-		return status.Error(codes.InvalidArgument, malformed.Error())
-	}
-	return nil
-}
+func malformed(err error) error { return status.Error(codes.InvalidArgument, err.Error()) }
 
 func (s server) GetChunk(ctx context.Context, message *wire.GetChunkRequest) (*wire.GetChunkResponse, error) {
 	request, err := chunkRequestFromWire(message)
-	if err := admit(ctx, err); err != nil {
-		return nil, err
+	if err != nil {
+		return nil, malformed(err)
 	}
-	request.From, _ = wire.Caller(ctx, pki.Agent) // it has been admitted
+	request.From = wire.Caller(ctx).Name
 	reply, err := s.local.GetChunk(ctx, request)
 	if errors.Is(err, ErrNotFound) {
 		return nil, status.Error(codes.NotFound, err.Error())
@@ -49,24 +39,24 @@ func (s server) GetChunk(ctx context.Context, message *wire.GetChunkRequest) (*w
 
 func (s server) HurryChunk(ctx context.Context, message *wire.HurryChunkRequest) (*wire.Done, error) {
 	digest, err := wire.Digest(message.GetDigest())
-	if err := admit(ctx, err); err != nil {
-		return nil, err
+	if err != nil {
+		return nil, malformed(err)
 	}
 	return &wire.Done{}, s.local.HurryChunk(ctx, digest)
 }
 
 func (s server) PutChunk(ctx context.Context, message *wire.PutChunkRequest) (*wire.Done, error) {
 	digest, err := wire.Digest(message.GetDigest())
-	if err := admit(ctx, err); err != nil {
-		return nil, err
+	if err != nil {
+		return nil, malformed(err)
 	}
-	return &wire.Done{}, s.local.PutChunk(ctx, digest, message.GetStored())
+	return &wire.Done{}, wire.Refusal(s.local.PutChunk(ctx, digest, message.GetStored()))
 }
 
 func (s server) Record(ctx context.Context, message *wire.RecordRequest) (*wire.Update, error) {
 	request, err := recordFromWire(message)
-	if err := admit(ctx, err); err != nil {
-		return nil, err
+	if err != nil {
+		return nil, malformed(err)
 	}
 	update, err := s.local.Record(ctx, request)
 	return updateToWire(update), err
@@ -74,8 +64,8 @@ func (s server) Record(ctx context.Context, message *wire.RecordRequest) (*wire.
 
 func (s server) PutProfile(ctx context.Context, message *wire.PutProfileRequest) (*wire.Done, error) {
 	key, err := keyFromWire(message.GetKey())
-	if err := admit(ctx, err); err != nil {
-		return nil, err
+	if err != nil {
+		return nil, malformed(err)
 	}
 	return &wire.Done{}, s.local.PutProfile(ctx, key, message.GetProfile())
 }

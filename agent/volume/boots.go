@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/boot"
+	"github.com/paceline-io/paceline/internal/pool"
 )
 
 // manifestPatience bounds the wait of a boot for its manifest. Reads wait far longer.
@@ -55,8 +56,18 @@ func (s *Set) Ready(id string) error {
 		}
 		e.figures = &figures
 		s.set(e)
+		s.mu.Lock()
+		s.boots.Add(figures)
+		s.mu.Unlock()
 		return s.save(description{Spec: e.spec, Size: v.Size(), Boot: e.figures})
 	})
+}
+
+// Boots sums up the boots that have ended since the set was opened.
+func (s *Set) Boots() pool.BootTotals {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.boots
 }
 
 // booting returns the volume's boot while that lasts, and otherwise nil.

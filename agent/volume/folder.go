@@ -152,7 +152,7 @@ func (s *Set) save(d description) error {
 }
 
 func (s *Set) newVolume(d description, o *overlay.Overlay) *Volume {
-	return &Volume{description: d, fetcher: s.config.Node.Fetcher, overlay: o, writers: semaphore.NewWeighted(allWriters)}
+	return &Volume{description: d, fetcher: s.config.Node.Fetcher, overlay: o, admit: s.config.Admit, writers: semaphore.NewWeighted(allWriters)}
 }
 
 func (s *Set) path(elements ...string) string {

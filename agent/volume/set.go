@@ -24,8 +24,10 @@ type Config struct {
 	FS       disk.FS
 	Dir      string
 	Overlays *overlay.Store
-	Node     boot.Node
-	Log      *slog.Logger
+	// Admit may refuse the room for a write.
+	Admit func(bytes int64) error
+	Node  boot.Node
+	Log   *slog.Logger
 }
 
 // Set holds a node's volumes. It is safe for concurrent use, and operations on one volume take turns.
@@ -36,6 +38,7 @@ type Set struct {
 
 	mu      sync.Mutex
 	entries map[string]entry
+	boots   pool.BootTotals
 }
 
 // entry is a volume, or the reason why it could not be opened.

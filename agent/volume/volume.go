@@ -37,6 +37,7 @@ type Volume struct {
 	description description
 	fetcher     *fetch.Fetcher
 	overlay     *overlay.Overlay
+	admit       func(bytes int64) error
 	boot        atomic.Pointer[boot.Boot] // nil after a restart
 	manifest    atomic.Pointer[image.Manifest]
 	writers     *semaphore.Weighted

@@ -11,12 +11,15 @@ const allWriters = math.MaxInt32
 
 // WriteAt returns once p is in the write cache, where it survives the agent. Whole sectors never wait for the image.
 func (v *Volume) WriteAt(ctx context.Context, p []byte, off int64) error {
+	if err := v.admit(int64(len(p))); err != nil {
+		return err
+	}
 	return v.change(ctx, off, int64(len(p)),
 		func(start, end int64) error { return v.overlay.Write(ctx, p[start-off:end-off], start) },
 		func(part []byte, start int64) { copy(part, p[start-off:]) })
 }
 
-// Zero makes n bytes read as zeros, and gives their space in the overlay back.
+// Zero makes n bytes read as zeros, and gives their space in the overlay back. So it is never refused for room.
 func (v *Volume) Zero(ctx context.Context, off, n int64) error {
 	return v.change(ctx, off, n,
 		func(start, end int64) error { return v.overlay.Zero(ctx, start, end-start) },

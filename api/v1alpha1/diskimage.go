@@ -33,6 +33,7 @@ type DiskImage struct {
 
 // DiskImageSpec says where an image comes from and who may use it.
 // +kubebuilder:validation:XValidation:rule="has(self.checksum) == has(oldSelf.checksum) && (!has(self.checksum) || self.checksum == oldSelf.checksum)",message="checksum is immutable",fieldPath=".checksum"
+// +kubebuilder:validation:XValidation:rule="!has(self.source.upload) || has(self.checksum)",message="an upload needs a checksum",fieldPath=".checksum"
 type DiskImageSpec struct {
 	// repository names the ImageRepository that stores the image. It is immutable.
 	// +optional
@@ -110,6 +111,10 @@ type DiskImageStatus struct {
 	// storedSize is the size of one copy of the image's distinct chunks, compressed.
 	// +optional
 	StoredSize *resource.Quantity `json:"storedSize,omitempty"`
+
+	// exporterImage is the container image from which `paceline image export` runs its pod.
+	// +optional
+	ExporterImage string `json:"exporterImage,omitempty"`
 
 	// warnings are the importer's doubts about a source that it accepted.
 	// +optional

@@ -75,6 +75,30 @@ type ImageRepositorySpec struct {
 	// +kubebuilder:validation:XValidation:rule="duration(self) >= duration('1s')",message="must be a duration such as 1m, and at least 1s"
 	DeletionGrace *metav1.Duration `json:"deletionGrace,omitempty"`
 
+	// keepFreePercent of each data folder's file system is left to the rest of the node. Keep it at or above the
+	// kubelet's thresholds for eviction, unless the folder has a disk of its own.
+	// +optional
+	// +kubebuilder:default=15
+	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=90
+	KeepFreePercent *int32 `json:"keepFreePercent,omitempty"`
+
+	// readTimeout is how long a read waits while no copy of its chunk is in reach, before it fails.
+	// +optional
+	// +kubebuilder:default="2m"
+	// +kubebuilder:validation:Type=string
+	// +kubebuilder:validation:MaxLength=32
+	// +kubebuilder:validation:XValidation:rule="duration(self) >= duration('1s')",message="must be a duration such as 2m, and at least 1s"
+	ReadTimeout *metav1.Duration `json:"readTimeout,omitempty"`
+
+	// scrubInterval is the pause between two readings of all that a node stores, which find the damage that no guest does.
+	// +optional
+	// +kubebuilder:default="168h"
+	// +kubebuilder:validation:Type=string
+	// +kubebuilder:validation:MaxLength=32
+	// +kubebuilder:validation:XValidation:rule="duration(self) >= duration('1s')",message="must be a duration such as 168h, and at least 1s"
+	ScrubInterval *metav1.Duration `json:"scrubInterval,omitempty"`
+
 	// cache bounds what each node keeps of the chunks that it has read.
 	// +optional
 	// +kubebuilder:default={}

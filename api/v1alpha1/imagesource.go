@@ -5,7 +5,7 @@ package v1alpha1
 const SourceSecretLabel = "paceline.io/image-source"
 
 // ImageSource is where an image is imported from. Its format and compression are told from its content.
-// +kubebuilder:validation:ExactlyOneOf=http;registry;volume
+// +kubebuilder:validation:ExactlyOneOf=http;registry;upload;volume
 type ImageSource struct {
 	// http is a file on a web server.
 	// +optional
@@ -14,6 +14,10 @@ type ImageSource struct {
 	// registry is a containerDisk: an image in an OCI registry, with the disk in its folder /disk.
 	// +optional
 	Registry *RegistrySource `json:"registry,omitempty"`
+
+	// upload is a file that `paceline image import` sends. It needs spec.checksum.
+	// +optional
+	Upload *UploadSource `json:"upload,omitempty"`
 
 	// volume is a volume to commit.
 	// +optional
@@ -48,6 +52,13 @@ type RegistrySource struct {
 	PlainHTTP bool `json:"plainHTTP,omitempty"`
 
 	SourceAccess `json:",inline"`
+}
+
+// UploadSource is a file that `paceline image import` sends to the importer's pod.
+type UploadSource struct {
+	// bytes is the length of the file.
+	// +kubebuilder:validation:Minimum=1
+	Bytes int64 `json:"bytes"`
 }
 
 // SourceAccess is how the importer and a server come to trust each other.

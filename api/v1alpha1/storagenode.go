@@ -39,7 +39,8 @@ type StorageNode struct {
 
 // StorageNodeSpec is the administrator's say in a node's placement.
 type StorageNodeSpec struct {
-	// capacity is used for placement in place of the size of the node's disk.
+	// capacity takes the place of the size of the node's disk: it weighs the node in placement, and bounds all that
+	// its agent keeps in the data folder.
 	// +optional
 	// +kubebuilder:validation:XValidation:rule="!quantity(string(self)).isLessThan(quantity('1Mi')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be from 1Mi to 1Pi; set drain to place nothing on the node"
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
@@ -155,6 +156,11 @@ type AgentStatus struct {
 	// +listType=atomic
 	Profiles []NodeProfile `json:"profiles,omitempty"`
 
+	// brokenPods lists the UIDs of the pods whose mounts ended with an earlier mounter. The operator deletes them.
+	// +optional
+	// +listType=atomic
+	BrokenPods []types.UID `json:"brokenPods,omitempty"`
+
 	// volumes lists the volumes on the node.
 	// +optional
 	// +listType=atomic
@@ -259,6 +265,32 @@ type VolumeBoot struct {
 
 	// warm counts those of the local chunks that were cached before this rollout.
 	Warm int64 `json:"warm"`
+	// began is when the volume was published, by the agent's clock.
+	// +optional
+	Began metav1.MicroTime `json:"began,omitzero"`
+	// timeline says when the chunks were first read.
+	// +optional
+	Timeline BootTimeline `json:"timeline,omitzero"`
+}
+
+// BootTimeline cuts a boot into 20 equal slices, and counts the chunks that were first read in each. A list
+// leaves out the zeros at its end.
+type BootTimeline struct {
+	// hits had been prefetched.
+	// +optional
+	// +listType=atomic
+	// +kubebuilder:validation:MaxItems=20
+	Hits []int32 `json:"hits,omitempty"`
+	// onDemand were fetched from a peer while the pod waited.
+	// +optional
+	// +listType=atomic
+	// +kubebuilder:validation:MaxItems=20
+	OnDemand []int32 `json:"onDemand,omitempty"`
+	// local were on the node.
+	// +optional
+	// +listType=atomic
+	// +kubebuilder:validation:MaxItems=20
+	Local []int32 `json:"local,omitempty"`
 }
 
 // StorageNodeList is a list of StorageNodes.

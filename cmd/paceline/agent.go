@@ -84,7 +84,7 @@ func (o agentOptions) run(ctx context.Context) error {
 
 // serve runs the daemon, the CSI services and the link until one fails or ctx ends.
 func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.Pointer[agent.Agent], config cluster.Config) (err error) {
-	nbdSocket := filepath.Join(o.runDir, "nbd.sock")
+	nbdSocket, mounterSocket := filepath.Join(o.runDir, "nbd.sock"), filepath.Join(o.runDir, "mounter.sock")
 	if config.Data, err = disk.Dir(o.dataDir); err != nil {
 		return err
 	}
@@ -95,7 +95,7 @@ func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.
 	if err != nil {
 		return err
 	}
-	config.Engine = d.Agent
+	config.Engine, config.Orphans = d.Agent, mounter.NewClient(mounterSocket).Orphans
 	config.Address = netip.AddrPortFrom(ip, netip.MustParseAddrPort(d.Address()).Port()).String()
 	link, linkErr := cluster.Open(config)
 
@@ -113,7 +113,7 @@ func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.
 		callers.Go(func() error {
 			return csi.Serve(ctx, csi.Config{
 				Node: o.node, Version: version, Engine: d.Agent,
-				KubeletDir: o.kubeletDir, NBDSocket: nbdSocket, MounterSocket: filepath.Join(o.runDir, "mounter.sock"),
+				KubeletDir: o.kubeletDir, NBDSocket: nbdSocket, MounterSocket: mounterSocket,
 			})
 		})
 		serving.Store(d.Agent)

@@ -13,28 +13,29 @@ import (
 )
 
 // imageCommands holds what the `image` commands share.
-type imageCommands struct {
-	*globals
-	kubeconfig, context, namespace string
-}
+type imageCommands struct{ *globals }
 
 func imageCommand(g *globals) *cobra.Command {
-	c := &imageCommands{globals: g}
+	c := &imageCommands{g}
 	cmd := group("image", "Manage images, in the current cluster or a local pool", c.importing(), c.export(), c.list(), c.reset(), c.delete())
-	cmd.PersistentFlags().StringVar(&c.kubeconfig, "kubeconfig", "", "use this kubeconfig `FILE`")
-	cmd.PersistentFlags().StringVar(&c.context, "context", "", "use this kubeconfig context")
-	cmd.PersistentFlags().StringVarP(&c.namespace, "namespace", "n", "", "use this namespace")
+	g.cluster.Bind(cmd.PersistentFlags())
 	return cmd
 }
 
+func (c *imageCommands) catalog() (catalog.Catalog, error) {
+	if c.local != "" {
+		return local.Open(c.local)
+	}
+	cluster, err := c.cluster.Connect()
+	if err != nil {
+		return nil, err
+	}
+	return catalog.Kube(cluster), nil
+}
+
 func (c *imageCommands) onCatalog(run func(cmd *cobra.Command, images catalog.Catalog, args []string) error) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) (err error) {
-		var images catalog.Catalog
-		if c.local != "" {
-			images, err = local.Open(c.local)
-		} else {
-			images, err = catalog.Kube(c.kubeconfig, c.context, c.namespace)
-		}
+	return func(cmd *cobra.Command, args []string) error {
+		images, err := c.catalog()
 		if err != nil {
 			return err
 		}
@@ -63,8 +64,8 @@ func (c *imageCommands) importing() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "import NAME SOURCE",
-		Short: "Import an image from a URL or a registry, or into a local pool from a file",
-		Long: "Import an image. SOURCE is an http:// or https:// URL, docker://REFERENCE for a containerDisk, or with --local a file.\n\n" +
+		Short: "Import an image from a file, a URL or a registry",
+		Long: "Import an image. SOURCE is a file, an http:// or https:// URL, or docker://REFERENCE for a containerDisk.\n\n" +
 			"Raw, ISO, qcow2, VMDK, VDI, VHD and VHDX are read, plain or in gzip, xz or zstd.\n" +
 			"Secrets come from files, where other users cannot see them. /dev/stdin and pipes will do.",
 		Args: exactArgs(2),
@@ -110,10 +111,12 @@ func (c *imageCommands) importing() *cobra.Command {
 func (c *imageCommands) export() *cobra.Command {
 	return &cobra.Command{
 		Use:   "export NAME FILE",
-		Short: "Write an image of a local pool to a sparse raw file",
+		Short: "Write an image to a sparse raw file",
 		Args:  exactArgs(2),
-		RunE: onLocalPool(c.globals, func(cmd *cobra.Command, pool *local.Pool, args []string) error {
-			if err := pool.Export(cmd.Context(), args[0], args[1]); err != nil {
+		RunE: c.onCatalog(func(cmd *cobra.Command, images catalog.Catalog, args []string) error {
+			_, update, done := progressBar(cmd.ErrOrStderr(), args[0])
+			err := images.Export(cmd.Context(), args[0], args[1], update)
+			if done(); err != nil {
 				return err
 			}
 			return show(cmd, c.globals, named{args[0]})

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,8 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -18,7 +21,11 @@ import (
 	"github.com/paceline-io/paceline/pkg/image/source"
 )
 
+// uploadPatience is how long a pod waits for its file. The pods of a Job must all begin within its certificate's life.
+const uploadPatience = time.Hour
+
 type importer struct {
+	uploadBytes                               int64
 	agents                                    []string
 	secretDir, credentialsDir, terminationLog string
 	source                                    source.Options
@@ -45,6 +52,7 @@ func importerCommand() *cobra.Command {
 	flags.StringSliceVar(&i.agents, "agents", nil, "send the image to the first of these `HOST:PORT` that answers")
 	flags.StringVar(&i.secretDir, "secret-dir", "", "`DIR` with the files url, ca.crt, tls.crt and tls.key, and perhaps source-ca.crt")
 	flags.StringVar(&i.credentialsDir, "credentials-dir", "", "`DIR` with the files username and password, token or .dockerconfigjson")
+	flags.Int64Var(&i.uploadBytes, "upload-bytes", 0, "read a file of this `LENGTH` from standard input, in place of the URL")
 	flags.StringVar(&i.source.Architecture, "arch", "", "take this `ARCHITECTURE` from a registry's index, not this machine's")
 	flags.BoolVar(&i.source.PlainHTTP, "plain-http", false, "allow a registry without TLS")
 	flags.StringVar(&i.source.Checksum, "checksum", "", "refuse a source whose checksum is not `ALGORITHM:HEX`")
@@ -64,6 +72,8 @@ func (i importer) run(ctx context.Context) error {
 		outcome.Reason, outcome.Message = "UploadFailed", err.Error()
 		if fault, ok := errors.AsType[*source.Error](err); ok {
 			outcome.Reason = string(fault.Reason)
+		} else if errors.Is(err, syscall.ENOSPC) {
+			outcome.Reason = "NoRoom"
 		}
 	}
 	if err := os.WriteFile(i.terminationLog, outcome.Encode(), 0o600); err != nil {
@@ -90,12 +100,31 @@ func (i importer) send(ctx context.Context) (upload.Result, error) {
 	if i.source.Credentials, i.source.CA, err = i.access(); err != nil {
 		return upload.Result{}, &source.Error{Reason: source.InvalidCredentials, Err: err}
 	}
-	src, err := source.OpenURL(ctx, string(secret[kube.URLKey]), i.source)
+	src, err := i.open(ctx, string(secret[kube.URLKey]))
 	if err != nil {
 		return upload.Result{}, err
 	}
 	defer src.Close()
 	return upload.Send(ctx, i.agents, &credentials, src)
+}
+
+func (i importer) open(ctx context.Context, url string) (*source.Source, error) {
+	if i.uploadBytes == 0 {
+		return source.OpenURL(ctx, url, i.source)
+	}
+	input, began := bufio.NewReader(os.Stdin), make(chan struct{})
+	go func() {
+		defer close(began)
+		_, _ = input.Peek(1) // the source meets the same end
+	}()
+	select {
+	case <-began:
+		return source.OpenReader(ctx, "the uploaded file", input, i.uploadBytes, i.source)
+	case <-time.After(uploadPatience):
+		return nil, errors.New("no file has come: send it with `paceline image import`")
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
 }
 
 // access reads the source's credentials and CA bundle.

@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/paceline-io/paceline/internal/kubectl"
 )
 
 // version is set by the build.
@@ -28,8 +30,9 @@ func main() {
 
 // globals holds the flags that all commands for people share.
 type globals struct {
-	local  string
-	output outputFormat
+	local   string
+	output  outputFormat
+	cluster kubectl.Flags
 }
 
 func rootCommand() *cobra.Command {
@@ -54,7 +57,7 @@ func rootCommand() *cobra.Command {
 	sim := group("sim", "Run the production algorithms on simulated nodes and drives",
 		simCacheCommand(g), simDiskCommand(g), simPlacementCommand(g))
 	add("Commands:", demoCommand(g), imageCommand(g), localCommand(), sim, volumeCommand(g))
-	add("The processes of a cluster:", agentCommand(), importerCommand(), mounterCommand(), operatorCommand())
+	add("The processes of a cluster:", agentCommand(), exporterCommand(), importerCommand(), mounterCommand(), operatorCommand())
 	return root
 }
 

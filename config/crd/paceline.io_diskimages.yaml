@@ -192,6 +192,18 @@ spec:
                     required:
                     - image
                     type: object
+                  upload:
+                    description: upload is a file that `paceline image import` sends.
+                      It needs spec.checksum.
+                    properties:
+                      bytes:
+                        description: bytes is the length of the file.
+                        format: int64
+                        minimum: 1
+                        type: integer
+                    required:
+                    - bytes
+                    type: object
                   volume:
                     description: volume is a volume to commit.
                     properties:
@@ -216,9 +228,9 @@ spec:
                 x-kubernetes-validations:
                 - message: source is immutable
                   rule: self == oldSelf
-                - message: exactly one of the fields in [http registry volume] must
-                    be set
-                  rule: (has(self.http)?1:0)+(has(self.registry)?1:0)+(has(self.volume)?1:0)
+                - message: exactly one of the fields in [http registry upload volume]
+                    must be set
+                  rule: (has(self.http)?1:0)+(has(self.registry)?1:0)+(has(self.upload)?1:0)+(has(self.volume)?1:0)
                     == 1
             required:
             - source
@@ -228,6 +240,9 @@ spec:
               message: checksum is immutable
               rule: has(self.checksum) == has(oldSelf.checksum) && (!has(self.checksum)
                 || self.checksum == oldSelf.checksum)
+            - fieldPath: .checksum
+              message: an upload needs a checksum
+              rule: '!has(self.source.upload) || has(self.checksum)'
           status:
             description: status describes the import and what is known of the image.
             properties:
@@ -333,6 +348,10 @@ spec:
               digest:
                 description: digest identifies the image's content. It is set once
                   every copy of every chunk is durable.
+                type: string
+              exporterImage:
+                description: exporterImage is the container image from which `paceline
+                  image export` runs its pod.
                 type: string
               importedAt:
                 description: importedAt is when the digest was set.

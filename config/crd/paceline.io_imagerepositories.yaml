@@ -189,6 +189,15 @@ spec:
                       is for experiments.
                     type: boolean
                 type: object
+              keepFreePercent:
+                default: 15
+                description: |-
+                  keepFreePercent of each data folder's file system is left to the rest of the node. Keep it at or above the
+                  kubelet's thresholds for eviction, unless the folder has a disk of its own.
+                format: int32
+                maximum: 90
+                minimum: 0
+                type: integer
               mountNamespaces:
                 description: |-
                   mountNamespaces lists the namespaces whose images may be mounted as file systems. Mounting lets the node's
@@ -270,6 +279,15 @@ spec:
                     pattern: ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$
                     type: string
                 type: object
+              readTimeout:
+                default: 2m
+                description: readTimeout is how long a read waits while no copy of
+                  its chunk is in reach, before it fails.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 2m, and at least 1s
+                  rule: duration(self) >= duration('1s')
               rebalance:
                 default: {}
                 description: rebalance says how fast copies move, and when a node
@@ -298,6 +316,15 @@ spec:
                     - message: must be a duration such as 10m, and at least 1s
                       rule: duration(self) >= duration('1s')
                 type: object
+              scrubInterval:
+                default: 168h
+                description: scrubInterval is the pause between two readings of all
+                  that a node stores, which find the damage that no guest does.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 168h, and at least 1s
+                  rule: duration(self) >= duration('1s')
               writeCache:
                 default: {}
                 description: writeCache configures the non-volatile cache through

@@ -86,8 +86,9 @@ spec:
                 anyOf:
                 - type: integer
                 - type: string
-                description: capacity is used for placement in place of the size of
-                  the node's disk.
+                description: |-
+                  capacity takes the place of the size of the node's disk: it weighs the node in placement, and bounds all that
+                  its agent keeps in the data folder.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
@@ -115,6 +116,17 @@ spec:
                   no agent pod that is Ready.
                 format: date-time
                 type: string
+              brokenPods:
+                description: brokenPods lists the UIDs of the pods whose mounts ended
+                  with an earlier mounter. The operator deletes them.
+                items:
+                  description: |-
+                    UID is a type that holds unique ID values, including UUIDs.  Because we
+                    don't ONLY use UUIDs, this is an alias to string.  Being a type captures
+                    intent and helps make sure that UIDs and names do not get conflated.
+                  type: string
+                type: array
+                x-kubernetes-list-type: atomic
               capacity:
                 anyOf:
                 - type: integer
@@ -440,6 +452,11 @@ spec:
                           description: avoided is the waiting that prefetch hits saved,
                             at the fetch latency seen.
                           type: string
+                        began:
+                          description: began is when the volume was published, by
+                            the agent's clock.
+                          format: date-time
+                          type: string
                         duration:
                           description: duration is the length of that time, by the
                             agent's clock.
@@ -464,6 +481,35 @@ spec:
                             background, read or not.
                           format: int64
                           type: integer
+                        timeline:
+                          description: timeline says when the chunks were first read.
+                          properties:
+                            hits:
+                              description: hits had been prefetched.
+                              items:
+                                format: int32
+                                type: integer
+                              maxItems: 20
+                              type: array
+                              x-kubernetes-list-type: atomic
+                            local:
+                              description: local were on the node.
+                              items:
+                                format: int32
+                                type: integer
+                              maxItems: 20
+                              type: array
+                              x-kubernetes-list-type: atomic
+                            onDemand:
+                              description: onDemand were fetched from a peer while
+                                the pod waited.
+                              items:
+                                format: int32
+                                type: integer
+                              maxItems: 20
+                              type: array
+                              x-kubernetes-list-type: atomic
+                          type: object
                         unaided:
                           description: unaided is how long the boot would have taken
                             had it led its fleet with prefetch off.

@@ -4,4 +4,5 @@ resources:
   - role.yaml # `make generate` writes it from the markers in controllers/
   - operator.yaml
   - agent.yaml
+  - agent-policy.yaml
   - users.yaml

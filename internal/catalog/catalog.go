@@ -42,6 +42,8 @@ type ImportOptions struct {
 type Catalog interface {
 	// Import returns once every copy of the image is durable.
 	Import(ctx context.Context, name, source string, options ImportOptions) (Image, error)
+	// Export writes an image to a sparse raw file, which appears, or is replaced, only once it is whole.
+	Export(ctx context.Context, name, path string, progress func(done, total int64)) error
 	List(ctx context.Context) ([]Image, error)
 	Delete(ctx context.Context, name string) error
 	// Reset empties the nodes' caches of an image, deletes its profiles, or both, and returns once every node has.

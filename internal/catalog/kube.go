@@ -12,13 +12,11 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/runtime"
-	"k8s.io/client-go/rest"
-	"k8s.io/client-go/tools/clientcmd"
 	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/kubectl"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -33,43 +31,17 @@ var errDeleted = errors.New("it was deleted")
 
 // diskImages is the Catalog of a namespace's DiskImages.
 type diskImages struct {
-	api       client.Client
+	api       *kubectl.Cluster
 	namespace string
 }
 
-// Kube returns the catalog of a namespace in a cluster. Empty arguments take the defaults that kubectl would.
-func Kube(kubeconfig, kubeContext, namespace string) (Catalog, error) {
-	rules := clientcmd.NewDefaultClientConfigLoadingRules()
-	rules.ExplicitPath = kubeconfig
-	overrides := &clientcmd.ConfigOverrides{CurrentContext: kubeContext}
-	overrides.Context.Namespace = namespace
-	loader := clientcmd.NewNonInteractiveDeferredLoadingClientConfig(rules, overrides)
-	config, err := loader.ClientConfig()
-	if err == nil {
-		namespace, _, err = loader.Namespace()
-	}
-	if clientcmd.IsEmptyConfig(err) {
-		err = errors.New("there is no kubeconfig with a current context")
-	}
-	if err != nil {
-		return nil, fmt.Errorf("found no cluster: %w; name one with --kubeconfig and --context, or a local pool with --local DIR", err)
-	}
+// Kube returns the catalog of the chosen namespace of a cluster.
+func Kube(cluster *kubectl.Cluster) Catalog { return diskImages{cluster, cluster.Namespace} }
 
-	scheme := runtime.NewScheme()
-	if err := v1alpha1.AddToScheme(scheme); err != nil {
-		return nil, err
-	}
-	config.WarningHandlerWithContext = rest.WarningLogger{} // the client's own needs a logger that a command does not set
-	api, err := client.New(config, client.Options{Scheme: scheme})
-	if err != nil {
-		return nil, err
-	}
-	return diskImages{api: api, namespace: namespace}, nil
-}
-
-// Import creates the DiskImage, or joins one of the same source. The cluster's import goes on if ctx ends.
+// Import creates the DiskImage, or joins one of the same source. Unless it is of a file, the cluster's import goes on
+// if ctx ends.
 func (c diskImages) Import(ctx context.Context, name, source string, options ImportOptions) (Image, error) {
-	from, err := imageSource(source, options)
+	from, err := imageSource(source, &options)
 	if err != nil {
 		return Image{}, err
 	}
@@ -85,7 +57,11 @@ func (c diskImages) Import(ctx context.Context, name, source string, options Imp
 		return Image{}, err
 	}
 
-	img, err = c.await(ctx, img, importEnded(options))
+	if from.Upload != nil {
+		img, err = c.upload(ctx, img, source, options)
+	} else {
+		img, err = c.await(ctx, img, importEnded(options))
+	}
 	if err != nil {
 		return Image{}, fmt.Errorf("waiting for image %q (%s): %w", name, standing(img), err)
 	}
@@ -131,7 +107,7 @@ func (c diskImages) join(ctx context.Context, name string, from v1alpha1.ImageSo
 	case !reflect.DeepEqual(img.Spec.Source, from):
 		return nil, fmt.Errorf("there is already an image named %q in namespace %s, from another source", name, c.namespace)
 	case checksum != "" && !strings.EqualFold(checksum, img.Spec.Checksum):
-		return nil, fmt.Errorf("there is already an image named %q in namespace %s, which was not given that checksum", name, c.namespace)
+		return nil, fmt.Errorf("there is already an image named %q in namespace %s, which has another checksum, or none", name, c.namespace)
 	}
 	return img, nil
 }
@@ -218,17 +194,14 @@ func (c diskImages) await(ctx context.Context, img *v1alpha1.DiskImage, done fun
 	return img, nil
 }
 
-// explain puts the two errors that newcomers meet into their terms.
+// explain puts the errors that newcomers meet into their terms.
 func (c diskImages) explain(err error, name string) error {
-	if meta.IsNoMatchError(err) {
-		return errors.New("the cluster has no DiskImage resource: install Paceline there, or use a local pool with --local DIR")
-	}
 	if status, ok := errors.AsType[*apierrors.StatusError](err); ok && apierrors.IsNotFound(err) {
 		if details := status.Status().Details; details != nil && details.Group == v1alpha1.GroupVersion.Group {
 			return fmt.Errorf("there is no image named %q in namespace %s", name, c.namespace)
 		}
 	}
-	return err
+	return kubectl.Explain(err)
 }
 
 func describe(img *v1alpha1.DiskImage) Image {

@@ -18,6 +18,7 @@ import (
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/kubectl"
 	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -76,10 +77,10 @@ func TestKubeWithoutACluster(t *testing.T) {
 	missing := filepath.Join(t.TempDir(), "kubeconfig")
 	t.Setenv("KUBECONFIG", missing)
 	t.Setenv("KUBERNETES_SERVICE_HOST", "")
-	_, err := catalog.Kube("", "", "")
+	_, err := new(kubectl.Flags).Connect()
 	wantError(t, err, "no kubeconfig")
 	wantError(t, err, "--local DIR")
-	_, err = catalog.Kube(missing, "", "")
+	_, err = (&kubectl.Flags{Kubeconfig: missing}).Connect()
 	wantError(t, err, missing)
 }
 
@@ -99,13 +100,17 @@ func startCluster(t *testing.T) (*envtest.Environment, string) {
 func TestKube(t *testing.T) {
 	server, kubeconfig := startCluster(t)
 	open := func(namespace string) catalog.Catalog {
-		images, err := catalog.Kube(kubeconfig, "", namespace)
+		flags := kubectl.Flags{Kubeconfig: kubeconfig}
+		flags.Context.Namespace = namespace
+		cluster, err := flags.Connect()
 		check(t, err)
-		return images
+		return catalog.Kube(cluster)
 	}
 	_, err := open("").List(t.Context())
 	wantError(t, err, "install Paceline")
-	_, err = catalog.Kube(kubeconfig, "unheard-of", "")
+	flags := kubectl.Flags{Kubeconfig: kubeconfig}
+	flags.CurrentContext = "unheard-of"
+	_, err = flags.Connect()
 	wantError(t, err, "unheard-of")
 
 	_, err = envtest.InstallCRDs(server.Config, envtest.CRDInstallOptions{Paths: []string{"../../config/crd"}})
@@ -160,11 +165,13 @@ func TestKube(t *testing.T) {
 
 	t.Run("bad imports", func(t *testing.T) {
 		for _, c := range []struct{ namespace, name, source, checksum, want string }{
-			{"", "file", "./disk.qcow2", "", "a cluster imports from an http://, https:// or docker:// URL"},
+			{"", "file", "./disk.qcow2", "", "no such file"},
+			{"", "folder", ".", "", "not a regular file"},
+			{"", "ftp", "ftp://images.invalid/disk", "", "must be a file, or an http://"},
 			{"", "debian", "docker://registry.invalid/debian", "", "from another source"},
 			{"", "twice", "docker://docker://debian", "", "without a scheme"},
 			{"", "debian", url + "2", "", "from another source"},
-			{"", "debian", url, "sha256:" + strings.Repeat("cd", 32), "not given that checksum"},
+			{"", "debian", url, "sha256:" + strings.Repeat("cd", 32), "another checksum"},
 			{"", "short", url, "sha256:ab", "64 hex digits"},
 			{"", "Not a name", url, "", "metadata.name"},
 			{"nowhere", "debian", url, "", `namespaces "nowhere" not found`},

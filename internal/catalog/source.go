@@ -8,8 +8,9 @@ import (
 	"github.com/paceline-io/paceline/pkg/image/source"
 )
 
-// imageSource returns the source of the DiskImage that imports from a URL.
-func imageSource(url string, options ImportOptions) (v1alpha1.ImageSource, error) {
+// imageSource returns the source of the DiskImage that imports from a URL or a file. For a file it fills in the
+// checksum.
+func imageSource(url string, options *ImportOptions) (v1alpha1.ImageSource, error) {
 	access := v1alpha1.SourceAccess{SecretName: options.Secret, CABundle: string(options.CA)}
 	reference, inRegistry := source.Reference(url)
 	switch {
@@ -22,7 +23,9 @@ func imageSource(url string, options ImportOptions) (v1alpha1.ImageSource, error
 		}}, nil
 	case strings.HasPrefix(url, "http://"), strings.HasPrefix(url, "https://"):
 		return v1alpha1.ImageSource{HTTP: &v1alpha1.HTTPSource{URL: url, SourceAccess: access}}, nil
+	case strings.Contains(url, "://"):
+		return v1alpha1.ImageSource{}, errors.New("the source must be a file, or an http://, https:// or docker:// URL")
 	}
-	return v1alpha1.ImageSource{}, errors.New("a cluster imports from an http://, https:// or docker:// URL: " +
-		"put the file on a web server that its pods can reach, or import it into a local pool with --local DIR")
+	upload, err := describeFile(url, options)
+	return v1alpha1.ImageSource{Upload: upload}, err
 }

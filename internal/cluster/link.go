@@ -4,7 +4,7 @@
 // The link runs beside the data path and is never waited for. While the API server is away the agent goes on with the
 // state and the certificate in its data folder, and the link keeps trying.
 //
-// Three loops do the work, so that none can hold up another: followState, reportStatus and endBoots.
+// Four loops do the work, so that none can hold up another: followState, reportStatus, endBoots and watchOrphans.
 package cluster
 
 import (
@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 
 	"github.com/go-logr/logr"
+	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/rest"
 
 	"github.com/paceline-io/paceline/internal/pki"
@@ -42,8 +43,10 @@ type Config struct {
 	// Credentials is kept supplied with the node's certificate.
 	Credentials *pki.Credentials
 	Engine      Engine
-	API         *rest.Config
-	Log         *slog.Logger
+	// Orphans is the mounter's call of that name. It may be nil.
+	Orphans func(context.Context) ([]string, error)
+	API     *rest.Config
+	Log     *slog.Logger
 }
 
 // Link connects one agent to the API server.
@@ -53,6 +56,7 @@ type Link struct {
 	api      clients
 	identity *identity
 	uptake   atomic.Pointer[uptake]
+	broken   atomic.Pointer[[]types.UID]
 }
 
 // Open loads the node's last certificate into config.Credentials. It does not call the API server.
@@ -62,6 +66,7 @@ func Open(config Config) (*Link, error) {
 	}
 	l := &Link{config: config, log: cmp.Or(config.Log, slog.Default())}
 	l.uptake.Store(&uptake{})
+	l.broken.Store(new([]types.UID))
 	var err error
 	if l.api, err = newClients(config.API); err != nil {
 		return nil, err
@@ -79,5 +84,6 @@ func (l *Link) Run(ctx context.Context) {
 	loops.Go(func() { l.followState(ctx) })
 	loops.Go(func() { l.reportStatus(ctx) })
 	loops.Go(func() { l.endBoots(ctx) })
+	loops.Go(func() { l.watchOrphans(ctx) })
 	loops.Wait()
 }

@@ -102,6 +102,7 @@ func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement,
 		Layout:     placement.Layout,
 		Settings:   kube.Settings(repository),
 		Addresses:  v.addressesOf(name, placement.Layout, l.config.Engine.State().Addresses),
+		Limits:     v.limitOf(l.config.Node),
 		Images:     v.imagesOf(name, placement.Layout.PoolID),
 		Tombstones: tombstones,
 	})

@@ -85,7 +85,7 @@ func (l *Link) reportStatus(ctx context.Context) {
 func (l *Link) status() v1alpha1.AgentStatus {
 	status, uptake := kube.AgentStatus(l.config.Engine.Report()), l.uptake.Load()
 	status.Address, status.CertificateRequest = l.config.Address, l.identity.request
-	status.PoolID, status.Error = uptake.poolID, uptake.refusal
+	status.PoolID, status.Error, status.BrokenPods = uptake.poolID, uptake.refusal, *l.broken.Load()
 	uptake.gaps.fill(&status, l.config.Engine.State().Layout)
 	return status
 }

@@ -39,7 +39,7 @@ func (l *Link) startView(ctx context.Context) *view {
 		kept.Status.Repository, kept.Status.Address = whole.Status.Repository, whole.Status.Address
 		kept.Status.Lost = whole.Status.Lost
 		if whole.Name == l.config.Node {
-			kept.Status.Certificate = whole.Status.Certificate
+			kept.Spec.Capacity, kept.Status.Certificate = whole.Spec.Capacity, whole.Status.Certificate
 		}
 	}, sending[v1alpha1.StorageNode](v.changed))
 
@@ -79,6 +79,14 @@ func (v *view) awaitSync(ctx context.Context) bool {
 		}
 	}
 	return true
+}
+
+// limitOf returns the entry of pool.State.Limits for the agent's own node.
+func (v *view) limitOf(node string) map[string]int64 {
+	if self := v.nodes.get("", node); self != nil && self.Spec.Capacity != nil {
+		return map[string]int64{node: self.Spec.Capacity.Value()}
+	}
+	return nil
 }
 
 // imagesOf returns the complete images of a repository, in a fixed order. An image that was imported into an earlier

@@ -10,8 +10,8 @@ import (
 	"github.com/paceline-io/paceline/internal/wire"
 )
 
-// lifetime is that of the certificate which is issued for one call. It need only be valid when the call connects.
-const lifetime = time.Hour
+// lifetime is that of the certificate which is issued for one call. The call ends with it, and a commit may be long.
+const lifetime = 24 * time.Hour
 
 // Agent is a node's agent as the operator calls it. Errors are gRPC statuses.
 type Agent struct {

@@ -62,7 +62,7 @@ func Open(config Config) (*Daemon, error) {
 func (d *Daemon) open() (err error) {
 	network := peer.NewGRPC(d.config.Credentials)
 	d.closers = append(d.closers, network.Close)
-	config := agent.Config{Node: d.config.Node, Network: network, Log: d.config.Log}
+	config := agent.Config{Node: d.config.Node, Network: network, Log: d.config.Log, Queued: queued}
 	if config.Data, err = d.lock(d.config.DataDir); err != nil {
 		return err
 	}

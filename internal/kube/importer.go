@@ -28,6 +28,9 @@ const (
 	PullSecretKey = corev1.DockerConfigJsonKey
 )
 
+// ImporterContainer is the name of the importer in its pod.
+const ImporterContainer = "importer"
+
 // ExitPermanent is the importer's exit code when trying again cannot help. It is EX_DATAERR of sysexits.h.
 const ExitPermanent = 65
 

@@ -33,10 +33,10 @@ func TestSettings(t *testing.T) {
 	for spec, want := range map[string]pool.Settings{
 		"{}": pool.DefaultSettings(),
 		`{chunkSize: 64Ki, cache: {size: 0, memory: 1k, eviction: LFU, ttl: 2h}, writeCache: {size: 1Mi, order: LST, policy: WriteBehind, highThreshold: 50, lowThreshold: 0},
-		  disk: {model: sata-2011, pace: true}, mountNamespaces: [ci]}`: {
+		  disk: {model: sata-2011, pace: true}, mountNamespaces: [ci], keepFreePercent: 0, readTimeout: 5s, scrubInterval: 1h}`: {
 			ChunkSize: 64 << 10, MemoryCacheBytes: 1000, CacheEviction: "LFU", CacheTTL: 2 * time.Hour,
 			WriteCache:              pool.WriteCache{Bytes: 1 << 20, Order: "lst", Policy: "write-behind", HighPercent: 50},
-			RebalanceBytesPerSecond: 100 << 20, DeletionGrace: time.Minute,
+			RebalanceBytesPerSecond: 100 << 20, DeletionGrace: time.Minute, ReadTimeout: 5 * time.Second, ScrubInterval: time.Hour,
 			DiskModel: "sata-2011", PaceDisk: true, MountNamespaces: []string{"ci"},
 		},
 	} {
@@ -61,6 +61,10 @@ func TestImage(t *testing.T) {
 }
 
 func TestAgentStatus(t *testing.T) {
+	boot := pool.Boot{
+		Duration: time.Second, Avoided: time.Minute, Unaided: time.Hour, Prefetched: 1, Hits: 2, OnDemand: 3, Local: 5, Warm: 4,
+		BeganUnixMicro: 7, Timeline: pool.Timeline{Hits: [pool.Slices]int32{0, 2}, OnDemand: [pool.Slices]int32{3}, Local: [pool.Slices]int32{4, 0, 1}},
+	}
 	got := kube.AgentStatus(pool.Report{
 		StoreID: "s", DiskBytes: 1<<30 + 1, UsedBytes: 1, FetchedBytes: 9, Epoch: 3, EpochReached: 2,
 		Images:   map[string]pool.Reset{"c": {Profiles: 2}, "b": {}, "a": {Caches: 1}},
@@ -68,7 +72,7 @@ func TestAgentStatus(t *testing.T) {
 		Profiles: []pool.Profile{{Image: digest, Namespace: "ci", Name: "p", Instances: 4, Chunks: 5}},
 		Volumes: []pool.Volume{{Spec: pool.VolumeSpec{ID: "v"}, Error: "gone"}, {
 			Spec: pool.VolumeSpec{ID: "w", Instance: "pod", Rollout: "r"},
-			Boot: &pool.Boot{Duration: time.Second, Avoided: time.Minute, Unaided: time.Hour, Prefetched: 1, Hits: 2, OnDemand: 3, Local: 5, Warm: 4},
+			Boot: &boot,
 		}},
 	})
 	want := fromYAML[v1alpha1.AgentStatus](t, `{storeID: s, capacity: 1Gi, used: 1Mi, epoch: 3, epochReached: 2,
@@ -76,8 +80,9 @@ func TestAgentStatus(t *testing.T) {
 		imports: [{imageUID: d, doneBytes: 1, virtualBytes: 2, storedBytes: 3}, {imageUID: e, digest: "DIGEST"}],
 		profiles: [{digest: "DIGEST", namespace: ci, name: p, instances: 4, chunks: 5}],
 		volumes: [{id: v, error: gone}, {id: w, podUID: pod, rollout: r,
-			boot: {duration: 1s, avoided: 1m, unaided: 1h, prefetched: 1, hits: 2, onDemand: 3, local: 5, warm: 4}}]}`)
-	if !equality.Semantic.DeepEqual(got, *want) {
+			boot: {duration: 1s, avoided: 1m, unaided: 1h, prefetched: 1, hits: 2, onDemand: 3, local: 5, warm: 4,
+				began: "1970-01-01T00:00:00.000007Z", timeline: {hits: [0, 2], onDemand: [3], local: [4, 0, 1]}}}]}`)
+	if !equality.Semantic.DeepEqual(got, *want) || kube.Boot(*got.Volumes[1].Boot) != boot {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

@@ -3,6 +3,7 @@ package kube
 import (
 	"maps"
 	"slices"
+	"time"
 
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -90,7 +91,29 @@ func nodeVolume(v pool.Volume) v1alpha1.NodeVolume {
 			Unaided:     metav1.Duration{Duration: b.Unaided},
 			ChunkCounts: v1alpha1.ChunkCounts{Prefetched: b.Prefetched, Hits: b.Hits, OnDemand: b.OnDemand, Local: b.Local},
 			Warm:        b.Warm,
+			Began:       metav1.NewMicroTime(time.UnixMicro(b.BeganUnixMicro)),
+			Timeline:    v1alpha1.BootTimeline{Hits: trimmed(b.Timeline.Hits), OnDemand: trimmed(b.Timeline.OnDemand), Local: trimmed(b.Timeline.Local)},
 		}
 	}
 	return out
+}
+
+func trimmed(all [pool.Slices]int32) []int32 {
+	counts := all[:]
+	for len(counts) > 0 && counts[len(counts)-1] == 0 {
+		counts = counts[:len(counts)-1]
+	}
+	return counts
+}
+
+// Boot is the inverse of AgentStatus for one boot.
+func Boot(b v1alpha1.VolumeBoot) pool.Boot {
+	boot := pool.Boot{
+		Duration: b.Duration.Duration, Avoided: b.Avoided.Duration, Unaided: b.Unaided.Duration, BeganUnixMicro: b.Began.UnixMicro(),
+		Prefetched: b.Prefetched, Hits: b.Hits, OnDemand: b.OnDemand, Local: b.Local, Warm: b.Warm,
+	}
+	copy(boot.Timeline.Hits[:], b.Timeline.Hits)
+	copy(boot.Timeline.OnDemand[:], b.Timeline.OnDemand)
+	copy(boot.Timeline.Local[:], b.Timeline.Local)
+	return boot
 }

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"encoding/json"
 	"slices"
+	"time"
 
 	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/utils/ptr"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
@@ -28,9 +30,7 @@ func Settings(repository *v1alpha1.ImageRepository) pool.Settings {
 	s.CacheBytes = bytesOr(spec.Cache.Size, s.CacheBytes)
 	s.MemoryCacheBytes = bytesOr(spec.Cache.Memory, s.MemoryCacheBytes)
 	s.CacheEviction = cmp.Or(string(spec.Cache.Eviction), s.CacheEviction)
-	if spec.Cache.TTL != nil {
-		s.CacheTTL = spec.Cache.TTL.Duration
-	}
+	s.CacheTTL = durationOr(spec.Cache.TTL, 0)
 	s.WriteCache = pool.WriteCache{
 		Bytes:       bytesOr(spec.WriteCache.Size, s.WriteCache.Bytes),
 		Order:       cmp.Or(cleaningOrders[spec.WriteCache.Order], s.WriteCache.Order),
@@ -40,13 +40,20 @@ func Settings(repository *v1alpha1.ImageRepository) pool.Settings {
 	}
 	s.DiskModel, s.CustomDiskModel, s.PaceDisk = cmp.Or(spec.Disk.Model, s.DiskModel), spec.Disk.CustomModel, spec.Disk.Pace
 	s.RebalanceBytesPerSecond = bytesOr(spec.Rebalance.BytesPerSecond, s.RebalanceBytesPerSecond)
-	if spec.DeletionGrace != nil {
-		s.DeletionGrace = spec.DeletionGrace.Duration
-	}
+	s.DeletionGrace = durationOr(spec.DeletionGrace, s.DeletionGrace)
+	s.ReadTimeout, s.ScrubInterval = durationOr(spec.ReadTimeout, s.ReadTimeout), durationOr(spec.ScrubInterval, s.ScrubInterval)
+	s.KeepFreePercent = int(ptr.Deref(spec.KeepFreePercent, int32(s.KeepFreePercent)))
 	for _, namespace := range spec.MountNamespaces {
 		s.MountNamespaces = append(s.MountNamespaces, string(namespace))
 	}
 	return s
+}
+
+func durationOr(d *metav1.Duration, fallback time.Duration) time.Duration {
+	if d == nil {
+		return fallback
+	}
+	return d.Duration
 }
 
 func bytesOr(quantity *resource.Quantity, fallback int64) int64 {

@@ -37,6 +37,7 @@ var (
 	readChunk = method[image.Digest, []byte]{"/v1/chunk", func(n *node, ctx context.Context, digest image.Digest) ([]byte, error) {
 		return n.agent.Chunk(ctx, digest)
 	}}
+	vitals       = method[done, Vitals]{"/v1/vitals", func(*node, context.Context, done) (Vitals, error) { return ownVitals() }}
 	createVolume = method[pool.VolumeSpec, done]{"/v1/volume/create", func(n *node, ctx context.Context, spec pool.VolumeSpec) (done, error) {
 		return true, n.agent.CreateVolume(ctx, spec)
 	}}
@@ -55,6 +56,7 @@ func newControlServer(ctx context.Context, n *node) *http.Server {
 	mux := http.NewServeMux()
 	report.serve(mux, n)
 	readChunk.serve(mux, n)
+	vitals.serve(mux, n)
 	createVolume.serve(mux, n)
 	volumeReady.serve(mux, n)
 	commitVolume.serve(mux, n)

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -92,7 +93,7 @@ func (n *node) run(ctx context.Context, socket string, log *slog.Logger) error {
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 
-	for failing := false; wake.After(ctx, followInterval); {
+	for failing := false; wake.After(ctx, followInterval) && n.agent.Err() == nil; {
 		err := n.follow(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
 			log.Warn("Could not follow the pool file", "error", err)
@@ -103,7 +104,7 @@ func (n *node) run(ctx context.Context, socket string, log *slog.Logger) error {
 	if failure := <-served; !errors.Is(failure, http.ErrServerClosed) {
 		return failure
 	}
-	return err
+	return errors.Join(err, n.agent.Err()) // which a restart mends
 }
 
 // follow applies the pool file. Calls take turns, so an older reading never replaces a newer one.
@@ -116,5 +117,9 @@ func (n *node) follow(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return n.agent.Apply(ctx, c.State)
+	// On a full disk the state is in force all the same, and the next call saves it.
+	if err := n.agent.Apply(ctx, c.State); !errors.Is(err, syscall.ENOSPC) {
+		return err
+	}
+	return nil
 }

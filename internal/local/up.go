@@ -23,7 +23,6 @@ import (
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/record"
 	"github.com/paceline-io/paceline/internal/wake"
-	"github.com/paceline-io/paceline/pkg/disk"
 )
 
 const (
@@ -34,6 +33,8 @@ const (
 	nodeCapacity = 1 << 40
 	// deletionGrace is short, since the agents of a local pool hear of a deletion at once.
 	deletionGrace = 2 * time.Second
+	// scrubInterval is short, since a local pool is small and seldom lives for a week.
+	scrubInterval = time.Minute
 
 	restartPause = 200 * time.Millisecond
 	stopPatience = 15 * time.Second
@@ -143,7 +144,8 @@ func (p *Pool) prepare(c *contents, hosts []Host) (err error) {
 	}
 	if c.Nodes == 0 {
 		c.State.Layout, c.State.Settings = pool.NewLayout(rand.Text()), pool.DefaultSettings()
-		c.State.Settings.DeletionGrace = deletionGrace
+		c.State.Settings.DeletionGrace, c.State.Settings.ScrubInterval = deletionGrace, scrubInterval
+		c.State.Settings.KeepFreePercent = 0 // there is no kubelet to upset
 	}
 	if _, err := p.files.Stat(authorityFile); errors.Is(err, fs.ErrNotExist) {
 		authority, err := pki.NewAuthority(c.State.Layout.PoolID)
@@ -231,24 +233,4 @@ func (p *Pool) runChild(ctx context.Context, node int, host Host) error {
 		return err
 	}
 	return errors.New("it was told to stop")
-}
-
-// PaceDisks slows every node's disk to a drive model.
-func (p *Pool) PaceDisks(ctx context.Context, model string) error {
-	if _, err := disk.ModelNamed(model); err != nil {
-		return err
-	}
-	return p.Configure(ctx, func(s *pool.Settings) { s.DiskModel, s.PaceDisk = model, true })
-}
-
-// Configure changes the pool's settings, and returns once every node has them.
-func (p *Pool) Configure(ctx context.Context, change func(*pool.Settings)) error {
-	err := p.update(func(c *contents) error {
-		change(&c.State.Settings)
-		return nil
-	})
-	if err == nil {
-		_, err = p.Reports(ctx)
-	}
-	return err
 }

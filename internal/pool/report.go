@@ -14,6 +14,13 @@ type Report struct {
 	UsedBytes int64 `json:"usedBytes"`
 	// FetchedBytes counts the compressed bytes that volumes drew from peers since the agent started.
 	FetchedBytes int64 `json:"fetchedBytes"`
+	// CacheBytes is what the node cache holds, and RoomBytes what guests can still write.
+	CacheBytes int64 `json:"cacheBytes"`
+	RoomBytes  int64 `json:"roomBytes"`
+	// These count from the agent's start: the fetches that failed a read, and the copies that were found damaged.
+	FailedFetches int64      `json:"failedFetches"`
+	DamagedChunks int64      `json:"damagedChunks"`
+	Boots         BootTotals `json:"boots,omitzero"`
 	// Epoch is the layout that the agent has. EpochReached is the last one for which it held every copy placed on it.
 	Epoch        uint64    `json:"epoch"`
 	EpochReached uint64    `json:"epochReached"`
@@ -30,6 +37,21 @@ type Report struct {
 	Imports  []Import         `json:"imports,omitempty"`
 	Profiles []Profile        `json:"profiles,omitempty"`
 	Volumes  []Volume         `json:"volumes,omitempty"`
+}
+
+// BootTotals sums up boots.
+type BootTotals struct {
+	Count      int64         `json:"count"`
+	Duration   time.Duration `json:"duration"`
+	Prefetched int64         `json:"prefetched"`
+	Hits       int64         `json:"hits"`
+	OnDemand   int64         `json:"onDemand"`
+	Local      int64         `json:"local"`
+}
+
+// Add counts one more boot.
+func (t *BootTotals) Add(b Boot) {
+	*t = BootTotals{t.Count + 1, t.Duration + b.Duration, t.Prefetched + b.Prefetched, t.Hits + b.Hits, t.OnDemand + b.OnDemand, t.Local + b.Local}
 }
 
 // Rebalance counts the copies that a node has yet to move.

@@ -22,6 +22,8 @@ type State struct {
 	// Addresses maps a node's name to the host:port of its peer service. They change without a new epoch. A node that
 	// the control plane has given up has none.
 	Addresses map[string]string `json:"addresses"`
+	// Limits bounds, by node, all that an agent keeps on its disk. An agent needs only its own entry, and may have none.
+	Limits map[string]int64 `json:"limits,omitempty"`
 	// Images holds the images whose import is complete, and no others.
 	Images     []Image    `json:"images"`
 	Tombstones Tombstones `json:"tombstones,omitempty"`
@@ -46,6 +48,12 @@ type Settings struct {
 	RebalanceBytesPerSecond int64 `json:"rebalanceBytesPerSecond"`
 	// DeletionGrace is how long an agent keeps an image's chunks after it has seen its tombstone.
 	DeletionGrace time.Duration `json:"deletionGrace"`
+	// KeepFreePercent of the data folder's file system is left to the rest of the node.
+	KeepFreePercent int `json:"keepFreePercent"`
+	// ReadTimeout is how long a read waits while a node that may hold its chunk is out of reach.
+	ReadTimeout time.Duration `json:"readTimeout"`
+	// ScrubInterval is the pause between two readings of all that an agent stores.
+	ScrubInterval time.Duration `json:"scrubInterval"`
 	// MountNamespaces lists the namespaces whose images the kernel may mount as file systems.
 	MountNamespaces []string `json:"mountNamespaces,omitempty"`
 }
@@ -89,6 +97,9 @@ func DefaultSettings() Settings {
 
 		RebalanceBytesPerSecond: 100 << 20,
 		DeletionGrace:           time.Minute,
+		KeepFreePercent:         15,              // the kubelet's default thresholds for eviction are 10% and 15%
+		ReadTimeout:             2 * time.Minute, // it outlasts an agent's restart, since one I/O error is enough to stop a guest
+		ScrubInterval:           7 * 24 * time.Hour,
 	}
 }
 

@@ -104,6 +104,19 @@ type Boot struct {
 	Local int64 `json:"local"`
 	// Warm counts those of Local that were cached before this rollout. A boot is cold when it is zero.
 	Warm int64 `json:"warm"`
+	// BeganUnixMicro is the start of the boot by the node's clock.
+	BeganUnixMicro int64    `json:"beganUnixMicro"`
+	Timeline       Timeline `json:"timeline"`
+}
+
+// Slices is the number of equal parts into which a Timeline cuts a boot.
+const Slices = 20
+
+// Timeline says in which slices of a boot its Hits, OnDemand and Local were asked for.
+type Timeline struct {
+	Hits     [Slices]int32 `json:"hits"`
+	OnDemand [Slices]int32 `json:"onDemand"`
+	Local    [Slices]int32 `json:"local"`
 }
 
 // EstimateOnDemand returns how long the slowest of a rollout's boots would have taken with prefetch off.

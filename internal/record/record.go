@@ -39,7 +39,8 @@ func Write[T any](fs disk.FS, name string, value T) error {
 	return disk.WriteFile(fs, name, append(text, '\n'))
 }
 
-// Read fills value from the named file. The error wraps fs.ErrNotExist if there is none.
+// Read fills value from the named file. The error wraps fs.ErrNotExist if there is none, and
+// errors.ErrUnsupported if it has a newer format.
 func Read[T any](fs disk.FS, name string, value *T) error {
 	text, err := disk.ReadFile(fs, name)
 	if err != nil {
@@ -50,7 +51,7 @@ func Read[T any](fs disk.FS, name string, value *T) error {
 		return fmt.Errorf("%s %w: %w", name, ErrDamaged, err)
 	}
 	if e.Format > format {
-		return fmt.Errorf("%s has format %d, and this version of Paceline reads format %d", name, e.Format, format)
+		return fmt.Errorf("%s has format %d, and this version of Paceline reads format %d: %w", name, e.Format, format, errors.ErrUnsupported)
 	}
 	var compact bytes.Buffer
 	if json.Compact(&compact, e.Value) != nil || crc32.ChecksumIEEE(compact.Bytes()) != e.CRC32 {

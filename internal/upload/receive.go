@@ -10,7 +10,6 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/paceline-io/paceline/agent"
-	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/wire"
 )
 
@@ -25,15 +24,33 @@ type server struct {
 }
 
 func (s server) Send(stream wire.Import_SendServer) error {
-	imageID, err := wire.Caller(stream.Context(), pki.Importer)
-	if err != nil {
-		return err
-	}
-	receiver, err := s.begin(stream.Context(), imageID)
+	receiver, err := s.begin(stream.Context(), wire.Caller(stream.Context()).Name)
 	if err != nil {
 		return status.Error(codes.Unavailable, err.Error())
 	}
 	defer receiver.Close()
+	return wire.Refusal(receive(stream, receiver))
+}
+
+// next is Recv that ends with the import. Otherwise each import that another replaces could hold half a message for as
+// long as its sender likes. Recv itself returns once the handler has.
+func next(ctx context.Context, stream wire.Import_SendServer) (*wire.SendRequest, error) {
+	var request *wire.SendRequest
+	received := make(chan error, 1)
+	go func() {
+		var err error
+		request, err = stream.Recv()
+		received <- err
+	}()
+	select {
+	case err := <-received:
+		return request, err
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+}
+
+func receive(stream wire.Import_SendServer, receiver *agent.Import) error {
 	accepted := &wire.SendResponse_Accepted{ChunkSize: int32(receiver.ChunkSize())}
 	if err := stream.Send(&wire.SendResponse{Step: &wire.SendResponse_Accepted_{Accepted: accepted}}); err != nil {
 		return err
@@ -55,7 +72,7 @@ func (s server) Send(stream wire.Import_SendServer) error {
 // receiveChunks returns the image's size. A stream that merely stops is no image: only End completes one.
 func receiveChunks(stream wire.Import_SendServer, receiver *agent.Import) (int64, error) {
 	for {
-		request, err := stream.Recv()
+		request, err := next(receiver.Context(), stream)
 		if errors.Is(err, io.EOF) {
 			return 0, status.Error(codes.Aborted, "the importer stopped before the end of the image")
 		}

@@ -9,7 +9,6 @@ import (
 	"io"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/status"
 
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/pool"
@@ -32,7 +31,7 @@ func Send(ctx context.Context, addresses []string, own *pki.Credentials, src *so
 	for _, address := range addresses {
 		s, err := open(ctx, own, address)
 		if err != nil {
-			refusal = fmt.Errorf("%s: %w", address, plain(err))
+			refusal = fmt.Errorf("%s: %w", address, wire.Cause(err))
 			continue
 		}
 		defer s.conn.Close() // this pass of the loop is the last
@@ -102,7 +101,4 @@ func (s *sender) request(request *wire.SendRequest) error {
 	return nil
 }
 
-func storeError(err error) error { return fmt.Errorf("storing the image: %w", plain(err)) }
-
-// plain strips gRPC's wording from an error that users will read.
-func plain(err error) error { return errors.New(status.Convert(err).Message()) }
+func storeError(err error) error { return fmt.Errorf("storing the image: %w", wire.Cause(err)) }

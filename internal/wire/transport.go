@@ -2,8 +2,9 @@
 package wire
 
 import (
-	"context"
+	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"google.golang.org/grpc"
@@ -11,7 +12,6 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
-	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
 	"github.com/paceline-io/paceline/internal/pki"
@@ -21,16 +21,18 @@ import (
 const (
 	// maxMessage has room for the largest chunk together with hints.
 	maxMessage = 2 * image.MaxStoredSize
+	maxHeaders = 16 << 10
 	// window is fixed because gRPC's own estimate starts at 64 KiB, which costs a first chunk extra round trips.
 	window       = 4 << 20
 	pingInterval = 20 * time.Second
 )
 
-// NewServer returns a server that only holders of the pool's certificates can reach. Each method must still check
-// its Caller.
+// NewServer returns a server that only holders of the pool's certificates can reach, each for the services of its role.
 func NewServer(own *pki.Credentials) *grpc.Server {
 	return grpc.NewServer(
-		grpc.Creds(credentials.NewTLS(own.ServerConfig())),
+		grpc.Creds(expiring{credentials.NewTLS(own.ServerConfig())}),
+		grpc.InTapHandle(authorize),
+		grpc.MaxHeaderListSize(maxHeaders),
 		grpc.MaxRecvMsgSize(maxMessage),
 		grpc.MaxConcurrentStreams(256),
 		grpc.StaticStreamWindowSize(window),
@@ -59,16 +61,29 @@ func Dial(own *pki.Credentials, node, address string) (*grpc.ClientConn, error) 
 	)
 }
 
-// Caller returns the name of the caller, or a PermissionDenied status unless it has the role.
-func Caller(ctx context.Context, role pki.Role) (string, error) {
-	if caller, ok := peer.FromContext(ctx); ok {
-		if info, ok := caller.AuthInfo.(credentials.TLSInfo); ok && len(info.State.PeerCertificates) > 0 {
-			if identity, err := pki.IdentityOf(info.State.PeerCertificates[0]); err == nil && identity.Role == role {
-				return identity.Name, nil
-			}
-		}
+// Refusal returns an error as a status that says whether the node lacked room.
+func Refusal(err error) error {
+	if errors.Is(err, syscall.ENOSPC) {
+		return status.Error(codes.ResourceExhausted, err.Error())
 	}
-	return "", status.Errorf(codes.PermissionDenied, "only an %s may call this", role)
+	return err
+}
+
+// Cause is the inverse of Refusal. It strips gRPC's wording from an error that users will read.
+func Cause(err error) error {
+	if err == nil {
+		return nil
+	}
+	return remoteError{status.Convert(err)}
+}
+
+type remoteError struct{ status *status.Status }
+
+func (e remoteError) Error() string              { return e.status.Message() }
+func (e remoteError) GRPCStatus() *status.Status { return e.status }
+
+func (e remoteError) Is(target error) bool {
+	return target == syscall.ENOSPC && e.status.Code() == codes.ResourceExhausted
 }
 
 // Digest reads a digest from a message.

@@ -211,6 +211,16 @@ func (f *diskFile) WriteAt(p []byte, off int64) (int, error) {
 	return n, err
 }
 
+// WriteDurably is charged as a write and a Sync.
+func (f *diskFile) WriteDurably(p []byte, off int64) error {
+	err := f.File.WriteDurably(p, off)
+	f.charge(Access{Write: true, Offset: off, Bytes: int64(len(p))})
+	if pages := f.paced(); pages != nil {
+		pages.pacer.wait(pages.writeBack())
+	}
+	return err
+}
+
 func (f *diskFile) Sync() error {
 	pages := f.paced()
 	if pages == nil {

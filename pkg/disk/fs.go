@@ -53,6 +53,8 @@ type File interface {
 	Truncate(size int64) error
 	// Sync makes contents and length durable, as fdatasync does.
 	Sync() error
+	// WriteDurably writes p within the file's durable length, and makes it durable. Other writes may stay as they are.
+	WriteDurably(p []byte, off int64) error
 	// StartSync begins to write a range to the drive, so that a later Sync has less to wait for. It promises nothing.
 	StartSync(off, n int64)
 	// Usage returns the space that the file takes, which leaves out its holes.

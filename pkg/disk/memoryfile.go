@@ -71,6 +71,21 @@ func (c *content) write(data []byte, off int64) {
 	}
 }
 
+// writeDurably also puts data in every value that a crash could bring back.
+func (c *content) writeDurably(data []byte, off int64) {
+	c.write(data, off)
+	for len(data) > 0 {
+		for i, earlier := range c.earlier[off/pageSize] {
+			p := new(page)
+			copy(p[:], earlier.bytes())
+			copy(p[off%pageSize:], data)
+			c.earlier[off/pageSize][i] = p
+		}
+		n := min(int64(len(data)), pageSize-off%pageSize)
+		data, off = data[n:], off+n
+	}
+}
+
 // zero clears [off, end) in time bounded by both the range and the file's data.
 func (c *content) zero(off, end int64) {
 	clearPage := func(index int64) {
@@ -192,6 +207,10 @@ func (f *memoryFile) PunchHole(off, n int64) error {
 }
 
 func (f *memoryFile) Sync() error { return f.do("sync", 0, 0, (*content).sync) }
+
+func (f *memoryFile) WriteDurably(p []byte, off int64) error {
+	return f.do("write", off, int64(len(p)), func(c *content) { c.writeDurably(p, off) })
+}
 
 func (*memoryFile) StartSync(_, _ int64) {}
 

@@ -27,6 +27,13 @@ func (f osFile) Usage() (int64, error) {
 	return info.Sys().(*syscall.Stat_t).Blocks * SectorSize, nil
 }
 
+func (f osFile) writeAndSync(p []byte, off int64) error {
+	if _, err := f.WriteAt(p, off); err != nil {
+		return err
+	}
+	return f.Sync()
+}
+
 func (f osFile) Allocate(off, n int64) error {
 	if n == 0 {
 		return nil

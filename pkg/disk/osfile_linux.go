@@ -9,6 +9,18 @@ import (
 
 func (f osFile) Sync() error { return f.call("fdatasync", unix.Fdatasync) }
 
+func (f osFile) WriteDurably(p []byte, off int64) error {
+	var n int
+	err := f.call("write", func(fd int) (err error) {
+		n, err = unix.Pwritev2(fd, [][]byte{p}, off, unix.RWF_DSYNC)
+		return err
+	})
+	if err == nil && n < len(p) || errors.Is(err, errors.ErrUnsupported) {
+		return f.writeAndSync(p, off)
+	}
+	return err
+}
+
 // StartSync waits for nothing, and so leaves any error for Sync to report.
 func (f osFile) StartSync(off, n int64) {
 	_ = f.call("sync range", func(fd int) error { return unix.SyncFileRange(fd, off, n, unix.SYNC_FILE_RANGE_WRITE) })

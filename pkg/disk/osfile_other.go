@@ -4,6 +4,8 @@ package disk
 
 import "errors"
 
+func (f osFile) WriteDurably(p []byte, off int64) error { return f.writeAndSync(p, off) }
+
 func (osFile) StartSync(_, _ int64) {}
 
 func (osFile) DropCache() error { return nil }

@@ -1,12 +1,12 @@
 package image
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"math/bits"
+	"sync"
 )
 
 // Limits of the format.
@@ -113,16 +113,32 @@ func plainLength(stored []byte) int64 { return int64(binary.LittleEndian.Uint32(
 
 // Decode returns the plain bytes of a stored chunk, in memory of their own, having verified that their digest is d.
 // Whatever stored holds, the work and the memory are bounded by [MaxChunkSize].
-func Decode(d Digest, stored []byte) ([]byte, error) {
+func Decode(d Digest, stored []byte) ([]byte, error) { return decode(nil, d, stored) }
+
+var scratch = sync.Pool{New: func() any { return new([]byte) }}
+
+// Verify is [Decode] for a caller that needs only the verdict.
+func Verify(d Digest, stored []byte) error {
+	buffer := scratch.Get().(*[]byte)
+	defer scratch.Put(buffer)
+	plain, err := decode(*buffer, d, stored)
+	if err == nil {
+		*buffer = plain
+	}
+	return err
+}
+
+// decode uses the memory of buffer if that is enough.
+func decode(buffer []byte, d Digest, stored []byte) ([]byte, error) {
 	if err := Check(d, stored); err != nil {
 		return nil, err
 	}
 	plain := stored[chunkHeaderSize:]
 	if stored[5] == codecPlain {
-		plain = bytes.Clone(plain)
+		plain = append(buffer[:0], plain...)
 	} else {
 		var err error
-		if plain, err = decompress(plain, int(plainLength(stored))); err != nil {
+		if plain, err = decompress(buffer, plain, int(plainLength(stored))); err != nil {
 			return nil, corrupt("chunk", d, "%v", err)
 		}
 	}

@@ -48,8 +48,11 @@ func (c *compressor) compress(plain []byte) ([]byte, error) {
 // decompress returns exactly length bytes, and gives up on a frame as soon as it yields more. Spare capacity would
 // let the decoder copy a little faster, but round the allocation up by a page or a size class, which a cache that
 // counts lengths does not see.
-func decompress(frame []byte, length int) ([]byte, error) {
-	plain, err := decoder.DecodeAll(frame, make([]byte, 0, length))
+func decompress(buffer, frame []byte, length int) ([]byte, error) {
+	if cap(buffer) < length {
+		buffer = make([]byte, length)
+	}
+	plain, err := decoder.DecodeAll(frame, buffer[:0:length])
 	if err != nil {
 		return nil, fmt.Errorf("decompressing: %w", err)
 	}

@@ -42,8 +42,12 @@ func (c *Cache) append(ctx context.Context, v *Volume, r record, data []byte, ta
 	if v != nil && v.gone {
 		return 0, ErrClosed
 	}
+	var overwritten int64
 	if r.kind == kindWrite {
-		tally.overwritten += c.core.alreadyDirty(v, r.off, r.off+r.n)
+		overwritten = c.core.alreadyDirty(v, r.off, r.off+r.n)
+	}
+	if tally.overwritten += overwritten; overwritten > 0 || r.kind == kindZero {
+		c.overwrote = r.end()
 	}
 	c.index(r)
 	c.wakeIfDue()
@@ -73,8 +77,10 @@ func (c *Cache) hasRoom(v *Volume, r record) (bool, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
-	case c.closed || (v != nil && v.gone):
+	case c.closed:
 		return false, ErrClosed
+	case v != nil && v.closed() != nil:
+		return false, v.closed()
 	case r.kind == kindWrite && !c.core.fits(v, r.off, r.off+r.n):
 		return false, nil
 	case r.kind == kindZero && len(v.zeroes) >= maxZeroes:
@@ -96,9 +102,15 @@ func (c *Cache) makeRoom(ctx context.Context, v *Volume, r record, tally *writeT
 	}
 	defer c.destaging.give()
 	var cause error
-	for worked := true; ; {
+	for worked, parked := true, false; ; {
 		if ok, err := c.hasRoom(v, r); ok || err != nil {
 			return err
+		}
+		if !worked && !parked {
+			var err error
+			worked, err = c.parkBroken(v)
+			parked, cause = true, errors.Join(cause, err)
+			continue
 		}
 		if !worked {
 			return fmt.Errorf("the write cache is full and cannot be destaged: %w", errors.Join(cause, c.failures()))

@@ -20,6 +20,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/wake"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
@@ -83,6 +84,9 @@ type Config struct {
 	Clock disk.Clock
 	// SinceRead says how long the disk behind the cache has been without a read. If it is nil, that is for ever.
 	SinceRead func() time.Duration
+	// PutAside, unless it is nil, has Open rename a cache that is corrupt or another store's, and make a new one. It is
+	// told the cause and the file's new name. A store's own file is taken back when the store returns.
+	PutAside func(cause error, name string)
 	Settings
 }
 
@@ -97,9 +101,10 @@ type Cache struct {
 	// can always make it.
 	appending turn
 	destaging turn
-	buffer    []byte // belongs to the destaging turn
+	buffer    []byte // belongs to the destaging turn, as does reader
+	reader    recordReader
 
-	wake    chan struct{} // tells the background destager to look for work; closed by Close
+	wake    wake.Signal // tells the background destager to look for work; closed by Close
 	stopped chan struct{}
 
 	mu        sync.Mutex
@@ -109,12 +114,26 @@ type Cache struct {
 	volumes   map[ID]*Volume // attached, or with records in the log
 	parked    map[ID]bool
 	indexed   int64 // every record before this position is in the core
+	overwrote int64 // the end of the last record that took the place of dirty bytes
 	closed    bool
 	stats     Stats
 }
 
 // Open creates the cache or recovers it, in time bounded by its size. Recovered writes wait for [Cache.Attach].
 func Open(config Config) (*Cache, error) {
+	c, err := open(config)
+	if config.PutAside == nil || !errors.Is(err, ErrCorrupt) && !errors.Is(err, ErrForeign) {
+		return c, err
+	}
+	name, failure := putAside(config.FS, err)
+	if failure != nil {
+		return nil, errors.Join(err, failure)
+	}
+	config.PutAside(err, name)
+	return open(config)
+}
+
+func open(config Config) (*Cache, error) {
 	if err := config.check(); err != nil {
 		return nil, err
 	}
@@ -126,16 +145,20 @@ func Open(config Config) (*Cache, error) {
 		return nil, err
 	}
 	c := &Cache{
-		fs: config.FS, clock: config.Clock, log: l,
+		fs: config.FS, clock: config.Clock, log: l, reader: recordReader{readAt: l.readAt},
 		appending: newTurn(), destaging: newTurn(),
-		wake: make(chan struct{}, 1), stopped: make(chan struct{}),
+		wake: wake.NewSignal(), stopped: make(chan struct{}),
 		sinceRead: config.SinceRead,
 		settings:  config.Settings, idleAfter: idleAfter(config.Model),
 		volumes: map[ID]*Volume{},
 	}
 	c.core = newCore(l.ring.Load()/2, config.trackSize(), config.Cleaning, liveDrive{c})
+	var losers map[ID]bool
 	if c.parked, err = findParked(c.fs); err == nil {
-		err = l.replay(c.index)
+		losers, err = l.replay(c.index)
+	}
+	for id := range losers {
+		err = errors.Join(err, c.parkLoss(id))
 	}
 	if err != nil {
 		return nil, errors.Join(err, l.file.Close())
@@ -166,7 +189,7 @@ func (c *Cache) Attach(id ID, backing Backing) (*Volume, error) {
 		return nil, ErrClosed
 	}
 	v := c.volume(id)
-	if v.backing != nil {
+	if v.backing != nil || v.broken != nil {
 		return nil, fmt.Errorf("volume %s is already attached to the write cache", id)
 	}
 	v.backing, v.failure = backing, nil
@@ -277,7 +300,7 @@ func (c *Cache) Close() error {
 	defer c.appending.give()
 	c.destaging.take()
 	defer c.destaging.give()
-	return errors.Join(c.checkpoint(c.oldestNeeded()), c.log.file.Close())
+	return errors.Join(c.log.syncTo(context.Background(), c.log.head.Load()), c.checkpoint(c.oldestNeeded()), c.log.file.Close())
 }
 
 // volume finds or adds a volume. The caller holds mu.

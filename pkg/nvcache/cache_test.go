@@ -125,10 +125,33 @@ func TestFullBackingFailsWritesAndLosesNone(t *testing.T) {
 	})
 }
 
+func TestBrokenBackingStopsOnlyItsVolumeAndLosesNothing(t *testing.T) {
+	r := newRig(t, 90, 15)
+	r.locked(func() { r.broken = syscall.EIO })
+	check(t, r.write(1, 0, MinBytes/2))
+	other, err := r.cache.Attach(ID{2}, &rig{})
+	check(t, err)
+	check(t, other.Write(t.Context(), make([]byte, 8*MinBytes), 0))
+	if err := r.write(2, 0, sector); !errors.Is(err, ErrClosed) || !errors.Is(err, syscall.EIO) {
+		t.Errorf("a write to the broken volume gave %v", err)
+	}
+	check(t, r.cache.Close())
+	r.broken = nil
+	check(t, r.open())
+	r.want(1, 0, MinBytes/2)
+}
+
+func TestStreamThatIsNotFlushedNeverSyncsTheLog(t *testing.T) {
+	r := newRig(t, 90, 15)
+	r.locked(func() { r.onSync = func() error { return errors.New("the log was synced") } })
+	check(t, r.write(1, 0, 8*MinBytes))
+	r.want(1, 0, 8*MinBytes)
+}
+
 func TestStalledWriteEndsWithItsContext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, 90, 15)
-		r.onSync = func() error { time.Sleep(time.Hour); return nil }
+		r.syncTakes = time.Hour
 		check(t, r.write(1, 0, MinBytes))
 		synctest.Wait()
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)

@@ -60,7 +60,7 @@ func TestIdleCleaningWaitsForReadsToEnd(t *testing.T) {
 func TestBusyVolumeDoesNotStarveAnother(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, 90, 15)
-		r.onSync = func() error { time.Sleep(time.Millisecond); return nil }
+		r.syncTakes = time.Millisecond
 		quiet, err := r.cache.Attach(ID{2}, r)
 		check(t, err)
 		var busy sync.WaitGroup

@@ -12,10 +12,13 @@ import (
 // Destaging goes in rounds, and each round in this order:
 //
 //  1. Choose tracks, and note their runs and the volumes' zeroed ranges.
-//  2. Sync the log, so that no backing is ever ahead of it: replay then cannot put old data over new.
+//  2. Verify the records that hold the runs.
 //  3. For each volume, apply the zeroes, then the runs in order of offset, then sync once.
 //  4. Move the tracks to the clean list.
 //  5. If the log is crowded, advance its tail to the oldest record that is still dirty.
+//
+// The log is not synced first. So after a loss of power a backing may be ahead of it, and replay may put an older write
+// over a newer one. That one was never flushed, since a flush syncs the log up to it.
 //
 // The order and policy choose by dirty bytes, and know nothing of the log. But overwritten records fill the ring too,
 // and a hot track, which LRU never picks, can pin the tail with one old sector. So once three quarters of the ring are
@@ -79,12 +82,8 @@ func (c *Cache) wakeIfDue() {
 }
 
 func (c *Cache) wakeDestager() {
-	if c.closed {
-		return
-	}
-	select {
-	case c.wake <- struct{}{}:
-	default:
+	if !c.closed {
+		c.wake.Send()
 	}
 }
 
@@ -125,7 +124,7 @@ func (c *Cache) destage(g goal) (worked bool, err error) {
 	jobs, upTo := c.plan(g), c.indexed
 	c.mu.Unlock()
 
-	if len(jobs) > 0 {
+	if slices.ContainsFunc(jobs, func(j *job) bool { return j.backing == nil }) { // a parked file must not be ahead
 		if err := c.log.syncTo(context.Background(), upTo); err != nil {
 			return false, err
 		}
@@ -223,6 +222,7 @@ func (c *Cache) copyOut(j *job, to target) error {
 			return err
 		}
 	}
+	verified := map[int64]bool{}
 	for runs := j.runs; len(runs) > 0; {
 		count, start := 1, runs[0].start
 		for count < len(runs) && runs[count].start == runs[count-1].end && runs[count].end-start <= maxRecordData {
@@ -231,7 +231,7 @@ func (c *Cache) copyOut(j *job, to target) error {
 		size := int(runs[count-1].end - start)
 		c.buffer = slices.Grow(c.buffer[:0], size)[:size]
 		for _, r := range runs[:count] {
-			if err := c.log.readAt(c.buffer[r.start-start:r.end-start], r.data); err != nil {
+			if err := c.readRun(c.buffer[r.start-start:r.end-start], r, verified); err != nil {
 				return err
 			}
 		}
@@ -241,6 +241,23 @@ func (c *Cache) copyOut(j *job, to target) error {
 		runs = runs[count:]
 	}
 	return to.Sync()
+}
+
+// readRun fills p with a run's bytes, and verifies their record unless that is done. The drive may have damaged it, or
+// the kernel may have dropped it after failing to write it, which only a sync would tell.
+func (c *Cache) readRun(p []byte, r run, verified map[int64]bool) error {
+	if verified[r.record] {
+		return c.log.readAt(p, r.data)
+	}
+	_, data, ok, err := c.reader.record(r.record)
+	if err != nil {
+		return err
+	} else if !ok {
+		return c.log.fail(fmt.Errorf("%w: the record at position %d is damaged", ErrCorrupt, r.record))
+	}
+	verified[r.record] = true
+	copy(p, data[r.data-r.record-recordHeaderSize:])
+	return nil
 }
 
 // finish enters the outcome of a job that was planned when the log ended at upTo.
@@ -286,6 +303,7 @@ func (c *Cache) oldestNeeded() int64 {
 func (c *Cache) checkpoint(tail int64) error {
 	c.mu.Lock()
 	c.core.evictBefore(tail)
+	needed := c.overwrote
 	c.mu.Unlock()
-	return c.log.advance(tail)
+	return c.log.advance(tail, needed)
 }

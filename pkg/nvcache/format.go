@@ -62,6 +62,7 @@ const (
 	kindZero                          // n bytes at off are zeros
 	kindDiscard                       // the volume's earlier records are void
 	kindEnd                           // ends a parked file
+	kindLost                          // ends that of a volume which cannot be restored
 )
 
 // A record's header is laid out as
@@ -120,7 +121,7 @@ func (rr *recordReader) header(position int64) (r record, ok bool, err error) {
 		position: int64(endian.Uint64(b[8:])), salt: endian.Uint64(b[16:]), durable: int64(endian.Uint64(b[24:])),
 		off: int64(endian.Uint64(b[32:])), n: int64(endian.Uint64(b[40:])), volume: ID(b[48:]),
 	}
-	ok = r.position == position && r.kind >= kindWrite && r.kind <= kindEnd && checkRange(r.off, r.n) == nil &&
+	ok = r.position == position && r.kind >= kindWrite && r.kind <= kindLost && checkRange(r.off, r.n) == nil &&
 		r.size() <= recordHeaderSize+maxRecordData
 	return r, ok, nil
 }
@@ -150,13 +151,15 @@ func sealed(sector []byte) bool {
 	return endian.Uint32(sector[sealAt:]) == crc32.Checksum(sector[:sealAt], castagnoli)
 }
 
-func writeSector[T label | checkpoint](f disk.File, off int64, value T) error {
+func encodeSector[T label | checkpoint](value T) []byte {
 	sector := make([]byte, disk.SectorSize)
-	if _, err := binary.Encode(sector, endian, value); err != nil {
-		return err
-	}
+	_, _ = binary.Encode(sector, endian, value) // both are of a fixed size that fits
 	seal(sector)
-	_, err := f.WriteAt(sector, off)
+	return sector
+}
+
+func writeSector[T label | checkpoint](f disk.File, off int64, value T) error {
+	_, err := f.WriteAt(encodeSector(value), off)
 	return err
 }
 

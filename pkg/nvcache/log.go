@@ -13,11 +13,8 @@ import (
 // primeStep is how far ahead of small appends the ring is filled with zeros on its first lap.
 const primeStep = 1 << 20
 
-// streamStep is how much a stream of writes appends before the drive is set to work on it. A round of destaging then
-// finds the log all but synced, and the drive works while the next round is copied.
-const streamStep = 1 << 20
-
-// log is the ring of records. Always tail <= durable <= head <= tail+ring. One goroutine at a time may append, and one
+// log is the ring of records. Always tail <= durable <= head <= tail+ring, and what lies between the first two is on
+// the drive. One goroutine at a time may append, and one
 // may advance the tail; resize needs both rights. Reads and syncs may come from anywhere.
 type log struct {
 	file disk.File
@@ -35,9 +32,8 @@ type log struct {
 	// spare is the copy of the checkpoint that may be written first: the other is known to be good.
 	spare int64
 
-	buffer   []byte
-	primed   int64
-	streamed int64 // the drive has been told of all before it
+	buffer []byte
+	primed int64
 }
 
 func (l *log) used() int64 { return l.head.Load() - l.tail.Load() }
@@ -116,11 +112,6 @@ func (l *log) append(r *record, data []byte) error {
 	}
 	l.prime(r)
 	l.head.Store(r.end())
-	if from := max(l.streamed, r.durable); r.end()-from >= streamStep {
-		off, n := l.place(from, int(r.end()-from))
-		l.file.StartSync(off, int64(n))
-		l.streamed = from + int64(n)
-	}
 	return nil
 }
 
@@ -164,29 +155,32 @@ func (l *log) sync() error {
 	return nil
 }
 
-// advance moves the tail, and frees the space before it.
-func (l *log) advance(tail int64) error { return l.commit(tail, l.ring.Load(), l.origin.Load()) }
+// advance moves the tail, and frees the space before it. The log is first synced up to needed: an old record may be
+// dispensable only because a newer one overwrote it.
+func (l *log) advance(tail, needed int64) error {
+	if err := l.syncTo(context.Background(), needed); err != nil {
+		return err
+	}
+	return l.commit(tail, l.ring.Load(), l.origin.Load())
+}
 
-// commit stores a checkpoint and then lets it take effect.
-//
-// The records come first: an old one may be dispensable only because a newer one overwrote it. Then each copy is written
-// and synced in turn, so that a crash spoils at most one, and damage to either at rest loses nothing.
+// commit stores a checkpoint and then lets it take effect. Each copy is made durable in turn, so that a crash spoils at
+// most one, and damage to either at rest loses nothing. Records that nobody has flushed stay in memory, and one that is
+// destaged soon enough never reaches the drive.
 func (l *log) commit(tail, ring, origin int64) error {
 	l.syncing.take()
 	defer l.syncing.give()
-	if err := l.sync(); err != nil {
-		return err
-	}
 	l.sequence++
-	c := checkpoint{Sequence: l.sequence, Ring: ring, Origin: origin, Tail: tail, Durable: l.durable.Load(), Salt: l.salt}
+	c := checkpoint{Sequence: l.sequence, Ring: ring, Origin: origin, Tail: tail, Durable: max(tail, l.durable.Load()), Salt: l.salt}
 	for _, off := range []int64{l.spare, otherCopy(l.spare)} {
-		if err := l.fail(writeSector(l.file, off, c)); err != nil {
+		if err := l.err(); err != nil {
 			return err
 		}
-		if err := l.sync(); err != nil {
+		if err := l.fail(l.file.WriteDurably(encodeSector(c), off)); err != nil {
 			return err
 		}
 	}
+	l.durable.Store(c.Durable)
 	l.tail.Store(tail)
 	l.ring.Store(ring)
 	l.origin.Store(origin)
@@ -203,6 +197,12 @@ func (l *log) resize(ring int64) error {
 	}
 	if err := l.file.Allocate(0, ringStart+ring); err != nil {
 		return errors.Join(err, l.file.Truncate(ringStart+old))
+	}
+	l.syncing.take()
+	err := l.sync() // for the file's length
+	l.syncing.give()
+	if err != nil {
+		return err
 	}
 	if err := l.commit(head, ring, head); err != nil {
 		return err

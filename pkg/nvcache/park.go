@@ -53,12 +53,7 @@ func (c *Cache) park(j *job) error {
 	if c.isParked(id) {
 		return nil // the file has more than the log, whose tail may have moved since
 	}
-	err := disk.ReplaceFile(c.fs, parkedName(id), func(f disk.File) error {
-		if err := writeSector(f, 0, label{Magic: parkedMagic, Version: formatVersion, ID: id}); err != nil {
-			return err
-		}
-		return c.copyOut(j, &parkedWriter{file: f, volume: id, position: disk.SectorSize})
-	})
+	err := writeParked(c.fs, id, func(w *parkedWriter) error { return c.copyOut(j, w) })
 	if err == nil {
 		return nil
 	}
@@ -67,6 +62,15 @@ func (c *Cache) park(j *job) error {
 		return c.log.fail(err)
 	}
 	return err
+}
+
+func writeParked(fsys disk.FS, id ID, fill func(*parkedWriter) error) error {
+	return disk.ReplaceFile(fsys, parkedName(id), func(f disk.File) error {
+		if err := writeSector(f, 0, label{Magic: parkedMagic, Version: formatVersion, ID: id}); err != nil {
+			return err
+		}
+		return fill(&parkedWriter{file: f, volume: id, position: disk.SectorSize})
+	})
 }
 
 // parkedWriter is the target of a volume that is being parked.
@@ -124,6 +128,8 @@ func (c *Cache) applyParked(id ID, to Backing) error {
 			err = to.Write(data, r.off)
 		case r.kind == kindZero:
 			err = to.Zero(r.off, r.n)
+		case r.kind == kindLost:
+			err = fmt.Errorf("%w: a write of the volume had been synced, and was found damaged", ErrCorrupt)
 		default:
 			return to.Sync()
 		}

@@ -19,7 +19,10 @@ func newSalt() uint64 {
 func openLog(fsys disk.FS, storeID string, ring int64) (*log, error) {
 	f, err := fsys.Open(logName)
 	if errors.Is(err, fs.ErrNotExist) {
-		if err := createLog(fsys, storeID, ring); err != nil {
+		if err = fsys.Rename(asideName(storeID), logName); errors.Is(err, fs.ErrNotExist) {
+			err = createLog(fsys, storeID, ring)
+		}
+		if err != nil {
 			return nil, fmt.Errorf("create the write cache: %w", err)
 		}
 		f, err = fsys.Open(logName)
@@ -60,7 +63,7 @@ func (l *log) load(storeID string) error {
 		return err
 	}
 	if stamp.storeID() != storeID {
-		return fmt.Errorf("%w: it is stamped %q, and this store is %q", ErrForeign, stamp.storeID(), storeID)
+		return &foreignError{stamp.storeID(), storeID}
 	}
 	var newest checkpoint
 	for _, off := range []int64{blockSize, otherCopy(blockSize)} {
@@ -89,31 +92,40 @@ func (l *log) load(storeID string) error {
 	return nil
 }
 
-// replay passes each record from the tail on to apply, and starts a new salt where they end.
-func (l *log) replay(apply func(record)) error {
-	reader := recordReader{readAt: l.readAt}
+// replay passes each record from the tail on to apply, and starts a new salt where they end. It returns the volumes of
+// the synced records whose header is sound and whose data is not. Any other damage could be anybody's, and is an error.
+func (l *log) replay(apply func(record)) (losers map[ID]bool, _ error) {
+	reader, losers := recordReader{readAt: l.readAt}, map[ID]bool{}
 	position, durable := l.tail.Load(), l.durable.Load()
+	ours := func(r record) bool { return position < durable || r.salt == l.salt }
 	for {
 		r, _, ok, err := reader.record(position)
 		if err != nil {
-			return fmt.Errorf("replay the write cache: %w", err)
+			return nil, fmt.Errorf("replay the write cache: %w", err)
 		}
-		if !ok || (position >= durable && r.salt != l.salt) {
+		if ok && ours(r) {
+			if apply(r); r.kind == kindDiscard {
+				delete(losers, r.volume)
+			}
+			position = r.end()
+			continue
+		}
+
+		witnessed, err := l.witnessedDurable(&reader, position)
+		if err != nil {
+			return nil, fmt.Errorf("replay the write cache: %w", err)
+		}
+		if position >= durable && !witnessed {
 			break
 		}
-		apply(r)
-		position = r.end()
-	}
-	witnessed, err := l.witnessedDurable(&reader, position)
-	if err != nil {
-		return fmt.Errorf("replay the write cache: %w", err)
-	}
-	if position < durable || witnessed {
-		return fmt.Errorf("%w: the record at position %d had been synced, and is damaged", ErrCorrupt, position)
+		if r, ok, _ = reader.header(position); !ok || !ours(r) {
+			return nil, fmt.Errorf("%w: the record at position %d had been synced, and is damaged", ErrCorrupt, position)
+		}
+		losers[r.volume], position = true, r.end()
 	}
 	l.head.Store(position)
 	l.salt = newSalt()
-	return l.advance(l.tail.Load())
+	return losers, l.advance(l.tail.Load(), position)
 }
 
 // witnessedDurable tells a damaged record from a torn tail: it reports whether a later record says that the log had been

@@ -59,6 +59,51 @@ func TestDamage(t *testing.T) {
 	}
 }
 
+func TestDamagedDataCostsOnlyItsVolume(t *testing.T) {
+	r := newRig(t, 100, 100)
+	other, err := r.cache.Attach(ID{2}, &rig{})
+	check(t, err)
+	check(t, other.Write(t.Context(), make([]byte, sector), 0), r.write(1, 0, sector), r.cache.Close())
+	r.edit(logName, flip(ringStart+sector))
+	for range 2 { // the second time, the log has forgotten the record
+		check(t, r.open(), r.cache.Recovered())
+		r.want(1, 0, sector)
+		if _, err := r.cache.Attach(ID{2}, &rig{}); !errors.Is(err, ErrCorrupt) {
+			t.Fatalf("Attach gave %v", err)
+		}
+		check(t, r.write(1, 0, 8*MinBytes), r.cache.Close())
+	}
+}
+
+func TestRecordThatRotsIsNeverDestaged(t *testing.T) {
+	r := newRig(t, 100, 100)
+	check(t, r.write(1, 0, sector))
+	_, err := r.cache.log.file.WriteAt([]byte{9}, ringStart+sector)
+	check(t, err)
+	if err := r.write(2, sector, 2*MinBytes); !errors.Is(err, ErrCorrupt) || r.data[0] != 0 || r.cache.Err() == nil {
+		t.Errorf("the write gave %v, and the backing has %d", err, r.data[0])
+	}
+}
+
+func TestCacheThatIsPutAsideComesBackWithItsStore(t *testing.T) {
+	r := newRig(t, 100, 100)
+	check(t, r.write(1, 0, sector), r.cache.Close())
+	var causes []error
+	r.config.PutAside = func(cause error, _ string) { causes = append(causes, cause) }
+	for _, store := range []struct {
+		id    string
+		value byte
+	}{{"other", 0}, {"store", 1}} {
+		r.config.StoreID = store.id
+		check(t, r.open())
+		r.want(store.value, 0, sector)
+		check(t, r.cache.Close())
+	}
+	if len(causes) != 2 || !errors.Is(causes[0], ErrForeign) {
+		t.Errorf("the causes were %v", causes)
+	}
+}
+
 func TestAnotherStoresCacheIsRefused(t *testing.T) {
 	r := newRig(t, 90, 15)
 	check(t, r.cache.Close())

@@ -30,11 +30,12 @@ type rig struct {
 	cache  *Cache
 	volume *Volume
 
-	mu       sync.Mutex
-	data     [1 << 20]byte
-	destaged []int64 // the track of each write
-	broken   error
-	onSync   func() error // runs before each sync of the log
+	mu        sync.Mutex
+	data      [1 << 20]byte
+	destaged  []int64 // the track of each write
+	broken    error
+	syncTakes time.Duration
+	onSync    func() error // runs before each sync of the log
 }
 
 // settings cleans by LRU between two thresholds.
@@ -91,7 +92,10 @@ func (r *rig) Zero(off, n int64) error {
 	return nil
 }
 
-func (*rig) Sync() error { return nil }
+func (r *rig) Sync() error {
+	time.Sleep(r.syncTakes)
+	return nil
+}
 
 func (r *rig) write(value byte, off int64, n int) error {
 	return r.volume.Write(r.t.Context(), bytes.Repeat([]byte{value}, n), off)

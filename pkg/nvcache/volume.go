@@ -39,6 +39,7 @@ type Volume struct {
 	logged   int64 // the log position after the volume's last record
 	failure  error // why destaging failed at failedAt, if it has not worked since
 	failedAt time.Time
+	broken   error // the failure for which the volume was closed
 	gone     bool
 }
 
@@ -91,8 +92,8 @@ func (v *Volume) Flush(ctx context.Context) error {
 	v.cache.mu.Lock()
 	logged, closed := v.logged, v.closed()
 	v.cache.mu.Unlock()
-	if closed {
-		return ErrClosed
+	if closed != nil {
+		return closed
 	}
 	began := v.cache.clock.Now()
 	err := v.cache.log.syncTo(ctx, logged)
@@ -161,8 +162,8 @@ const (
 func (v *Volume) locate(start, end int64) (run, location, error) {
 	v.cache.mu.Lock()
 	defer v.cache.mu.Unlock()
-	if v.closed() {
-		return run{}, inBacking, ErrClosed
+	if err := v.closed(); err != nil {
+		return run{}, inBacking, err
 	}
 	r, cached := v.cache.core.find(v, start, end)
 	if cached {
@@ -180,4 +181,12 @@ func (v *Volume) locate(start, end int64) (run, location, error) {
 	return r, inBacking, nil
 }
 
-func (v *Volume) closed() bool { return v.gone || v.cache.closed }
+func (v *Volume) closed() error {
+	switch {
+	case v.broken != nil:
+		return fmt.Errorf("%w, and its writes are kept until the cache is opened again: %w", ErrClosed, v.broken)
+	case v.gone || v.cache.closed:
+		return ErrClosed
+	}
+	return nil
+}

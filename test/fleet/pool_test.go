@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent"
-	"github.com/paceline-io/paceline/agent/store"
+	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/disk"
 )

@@ -61,7 +61,7 @@ func newCluster(t *testing.T, nodes int) *cluster {
 	testenv.NeedEnv(t, "KUBEBUILDER_ASSETS", "test")
 	c := &cluster{T: t, repository: &v1alpha1.ImageRepository{ObjectMeta: metav1.ObjectMeta{Name: "default"}}}
 	c.startServer()
-	c.ok(yaml.Unmarshal([]byte(`{chunkSize: 4Ki, deletionGrace: 1s, cache: {size: 0, memory: 0}, writeCache: {size: 1Mi}}`), &c.repository.Spec))
+	c.ok(yaml.Unmarshal([]byte(`{chunkSize: 4Ki, deletionGrace: 1s, keepFreePercent: 0, cache: {size: 0, memory: 0}, writeCache: {size: 1Mi}}`), &c.repository.Spec))
 	c.create(c.repository)
 	c.startOperator()
 	for range nodes {

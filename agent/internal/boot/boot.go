@@ -28,6 +28,8 @@ type Node struct {
 	Fetcher *fetch.Fetcher
 	Members *members.Members
 	Views   *profiles.Views
+	// Queued is as in agent.Config, and never nil.
+	Queued func() time.Duration
 }
 
 // Boot is safe for concurrent use.
@@ -35,6 +37,7 @@ type Boot struct {
 	node     Node
 	manifest *image.Manifest
 	began    time.Time
+	queued   time.Duration // the node's, at the start
 
 	// These are nil with prefetch off.
 	scheduler *prefetch.Scheduler
@@ -53,7 +56,10 @@ type Boot struct {
 // Start begins a boot. Its clock runs from began, and since is when its rollout reached the node.
 func Start(node Node, spec pool.VolumeSpec, manifest *image.Manifest, began, since time.Time) *Boot {
 	ctx, stop := context.WithTimeout(context.Background(), timeLimit)
-	b := &Boot{node: node, manifest: manifest, began: began, tally: tally{since: since}, stop: stop, read: map[int64]struct{}{}}
+	b := &Boot{
+		node: node, manifest: manifest, began: began, queued: node.Queued(),
+		tally: tally{since: since, began: began}, stop: stop, read: map[int64]struct{}{},
+	}
 	context.AfterFunc(ctx, func() { b.over.Store(true) })
 	if !spec.Prefetch.Enabled {
 		return b
@@ -149,12 +155,12 @@ func (b *Boot) prefetch(ctx context.Context, index int64) {
 
 // End stops the clock, and returns the boot's figures once the profile has had the last of its accesses.
 func (b *Boot) End() pool.Boot {
-	duration := time.Since(b.began)
+	duration, queued := time.Since(b.began), b.node.Queued()-b.queued
 	b.over.Store(true)
 	b.stop()
 	b.running.Wait()
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.tally.end(duration)
+	return b.tally.end(duration, queued)
 }

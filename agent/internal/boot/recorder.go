@@ -9,6 +9,7 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/fetch"
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/wake"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
 
@@ -36,7 +37,7 @@ type recorder struct {
 
 type keeper struct {
 	node    string
-	news    chan struct{}
+	news    wake.Signal
 	failing atomic.Bool
 	sent    int // accesses
 }
@@ -44,7 +45,7 @@ type keeper struct {
 func newRecorder(m *members.Members, hints fetch.Hints, nodes []string) *recorder {
 	r := &recorder{members: m, hints: hints}
 	for _, node := range nodes {
-		r.keepers = append(r.keepers, &keeper{node: node, news: make(chan struct{}, 1)})
+		r.keepers = append(r.keepers, &keeper{node: node, news: wake.NewSignal()})
 	}
 	return r
 }
@@ -60,10 +61,7 @@ func (r *recorder) add(chunk int64, hinted bool) {
 		return
 	}
 	for _, k := range r.keepers {
-		select {
-		case k.news <- struct{}{}:
-		default:
-		}
+		k.news.Send()
 	}
 }
 
@@ -84,14 +82,18 @@ func (r *recorder) follow(ctx context.Context, k *keeper) {
 		source := r.source() == k
 		progress := r.exchange(ctx, k, source || k.failing.Load(), false)
 		if !source || k.failing.Load() {
-			pause(ctx, slowPace, nil)
+			wake.After(ctx, slowPace)
 			continue
 		}
 		if idle = min(2*idle, slowPace); progress {
 			idle = briskPace
 		}
-		pause(ctx, briskPace, nil)
-		pause(ctx, idle-briskPace, k.news)
+		wake.After(ctx, briskPace)
+		select {
+		case <-time.After(idle - briskPace):
+		case <-k.news:
+		case <-ctx.Done():
+		}
 	}
 }
 
@@ -128,13 +130,4 @@ func (r *recorder) exchange(ctx context.Context, k *keeper, wantHints, last bool
 	k.sent += len(batch.Accesses)
 	r.hints.Merge(update)
 	return len(update.Hints) > 0
-}
-
-// pause waits for d, or less if ctx ends or something arrives on news.
-func pause(ctx context.Context, d time.Duration, news <-chan struct{}) {
-	select {
-	case <-time.After(d):
-	case <-news:
-	case <-ctx.Done():
-	}
 }

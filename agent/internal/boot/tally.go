@@ -13,11 +13,19 @@ const together = 20 * time.Microsecond
 // tally adds up a boot's figures.
 type tally struct {
 	since   time.Time // what the node had before then is warm
+	began   time.Time
 	figures pool.Boot
+	reads   []read
 
 	// Reads in parallel would have waited side by side, so of each such group only the longest counts.
 	group           group
 	avoided, passed time.Duration
+}
+
+// read is a first read of a chunk, for the timeline.
+type read struct {
+	at   time.Duration
+	from *[pool.Slices]int32
 }
 
 type group struct {
@@ -31,6 +39,7 @@ func (t *tally) count(arrival fetch.Arrival, firstOnNode bool, asked, got time.T
 	if arrival.At.Before(t.since) {
 		t.figures.Local++
 		t.figures.Warm++
+		t.note(asked, &t.figures.Timeline.Local)
 		return
 	}
 	if asked.Sub(t.group.began) > together && !asked.Before(t.group.ended) {
@@ -42,12 +51,19 @@ func (t *tally) count(arrival fetch.Arrival, firstOnNode bool, asked, got time.T
 	switch {
 	case firstOnNode && arrival.Prefetched:
 		t.figures.Hits++
+		t.note(asked, &t.figures.Timeline.Hits)
 		t.group.hit = max(t.group.hit, arrival.Seen)
 	case firstOnNode && arrival.Remote:
 		t.figures.OnDemand++
+		t.note(asked, &t.figures.Timeline.OnDemand)
 	default:
 		t.figures.Local++
+		t.note(asked, &t.figures.Timeline.Local)
 	}
+}
+
+func (t *tally) note(asked time.Time, from *[pool.Slices]int32) {
+	t.reads = append(t.reads, read{asked.Sub(t.began), from})
 }
 
 func (t *tally) closeGroup() {
@@ -57,11 +73,22 @@ func (t *tally) closeGroup() {
 	t.group = group{}
 }
 
-// end returns the figures. Only the first call's duration counts.
-func (t *tally) end(duration time.Duration) pool.Boot {
+// end returns the figures. Only the first call's arguments count.
+//
+// queued is for how much of the boot some task on the node was waiting for a processor. A fetch that moves to the
+// background then only takes the processor from another task, so that share of the boot saves nothing.
+func (t *tally) end(duration, queued time.Duration) pool.Boot {
 	if t.figures.Duration == 0 {
 		t.closeGroup()
-		t.figures.Duration, t.figures.Avoided, t.figures.Unaided = duration, t.avoided, max(0, duration+t.passed)
+		duration = max(duration, 1)
+		free := 1 - min(1, float64(queued)/float64(duration))
+		t.figures.Duration, t.figures.Avoided = duration, time.Duration(free*float64(t.avoided))
+		t.figures.Unaided = max(0, duration+time.Duration(free*float64(t.passed)))
+		t.figures.BeganUnixMicro = t.began.UnixMicro()
+		for _, r := range t.reads {
+			r.from[min(r.at*pool.Slices/duration, pool.Slices-1)]++
+		}
+		t.reads = nil
 	}
 	return t.figures
 }

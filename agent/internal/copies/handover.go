@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
-	"github.com/paceline-io/paceline/agent/store"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/image"
 )

@@ -14,7 +14,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/fetch"
 	"github.com/paceline-io/paceline/agent/internal/members"
-	"github.com/paceline-io/paceline/agent/store"
+	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/image"
 )

@@ -2,7 +2,9 @@ package copies
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -112,11 +114,11 @@ func (w *Writer) put(digest image.Digest, stored []byte) error {
 	w.storedBytes += int64(len(stored))
 	w.puts.Go(func() error {
 		return members.Retry(w.ctx, putPatience, func() (final bool, err error) {
-			if err = w.sendToOwners(digest, stored); err == nil {
-				return true, nil
+			if err = w.sendToOwners(digest, stored); err == nil || errors.Is(err, syscall.ENOSPC) {
+				return true, err
 			}
 			// Only after a failure is it worth decoding here too, to tell a forged chunk from an owner in trouble.
-			if _, forged := image.Decode(digest, stored); forged != nil {
+			if forged := image.Verify(digest, stored); forged != nil {
 				return true, forged
 			}
 			return false, err

@@ -3,7 +3,6 @@ package fetch
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
@@ -104,17 +103,15 @@ func (f *Fetcher) call(ctx context.Context, e *errand, node string, route peer.R
 // passOnHurry tells the peer if an instance comes to wait before stop is called. If the word is lost, only time is.
 func passOnHurry(ctx context.Context, e *errand, p peer.Peer) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
-	var telling sync.WaitGroup
-	telling.Go(func() {
-		select {
-		case <-e.urgent.Done():
-			_ = p.HurryChunk(ctx, e.digest)
-		case <-ctx.Done():
-		}
+	told := make(chan struct{})
+	untold := context.AfterFunc(e.urgent, func() {
+		defer close(told)
+		_ = p.HurryChunk(ctx, e.digest)
 	})
 	return func() {
-		cancel()
-		telling.Wait()
+		if cancel(); !untold() {
+			<-told
+		}
 	}
 }
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/lru"
 	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
-	"github.com/paceline-io/paceline/agent/store"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
@@ -58,6 +58,7 @@ type Fetcher struct {
 	demands    *semaphore.Weighted
 	caching    *semaphore.Weighted
 	fetched    atomic.Int64
+	failures   atomic.Int64
 	latency    latency
 	costs      costs
 	calls      atomic.Int64 // for chunks, under way
@@ -83,11 +84,8 @@ func New(c Config) *Fetcher {
 	}
 }
 
-// Resize bounds the chunks kept in memory and in the node cache, in bytes.
-func (f *Fetcher) Resize(memory, cache int64) error {
-	f.memory.Resize(memory)
-	return f.cache.Resize(cache)
-}
+// Resize bounds the chunks kept in memory, in bytes.
+func (f *Fetcher) Resize(memory int64) { f.memory.Resize(memory) }
 
 // InMemory returns a chunk if that takes no I/O.
 func (f *Fetcher) InMemory(digest image.Digest) ([]byte, bool) { return f.memory.Get(digest) }
@@ -150,6 +148,9 @@ func (f *Fetcher) Forget(digest image.Digest) error {
 
 // FetchedBytes returns the stored size of all that Get and Prefetch have drawn from peers.
 func (f *Fetcher) FetchedBytes() int64 { return f.fetched.Load() }
+
+// Failures counts the fetches that failed while an instance waited.
+func (f *Fetcher) Failures() int64 { return f.failures.Load() }
 
 // Wait returns once the work that calls have left behind is done. No call may be under way.
 func (f *Fetcher) Wait() { f.running.Wait() }

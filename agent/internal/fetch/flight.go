@@ -2,6 +2,8 @@ package fetch
 
 import (
 	"context"
+	"errors"
+	"syscall"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
@@ -82,6 +84,8 @@ func (f *Fetcher) fly(ctx context.Context, fl *flight) {
 	}
 	if fl.err == nil {
 		f.memory.Add(fl.digest, fl.plain, int64(len(fl.plain)))
+	} else if ctx.Err() == nil && fl.priority() == peer.Demand {
+		f.failures.Add(1)
 	}
 	if fl.remote {
 		f.fetched.Add(int64(len(fl.stored)))
@@ -91,7 +95,7 @@ func (f *Fetcher) fly(ctx context.Context, fl *flight) {
 	// Nobody waits for the disk. Meanwhile the finished flight answers those whom memory cannot.
 	if fl.remote && f.caching.TryAcquire(1) {
 		defer f.caching.Release(1)
-		if err := f.cache.Put(fl.digest, fl.stored); err != nil {
+		if err := f.cache.Put(fl.digest, fl.stored); err != nil && !errors.Is(err, syscall.ENOSPC) {
 			f.log.Warn("Could not write to the node cache", "chunk", fl.digest, "error", err)
 		}
 	}

@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,16 +10,12 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-const (
-	// patience is how long a read waits while a node that may hold the chunk is out of reach. It outlasts an agent's
-	// restart, since one I/O error is enough to stop a guest.
-	patience = 2 * time.Minute
-	// backgroundHedge is how long a prefetch waits for one copy before it asks for another as well.
-	backgroundHedge = time.Second
-)
+// backgroundHedge is how long a prefetch waits for one copy before it asks for another as well.
+const backgroundHedge = time.Second
 
 // ErrLost means that every node answered, and none has a sound copy of the chunk.
 var ErrLost = errors.New("no node of the pool has a sound copy")
@@ -26,6 +23,7 @@ var ErrLost = errors.New("no node of the pool has a sound copy")
 // search asks round after round while a node is out of reach. Nobody waits for a prefetch, so that gets one round.
 func (f *Fetcher) search(ctx context.Context, fl *flight) (got found, err error) {
 	lost := false // one round can miss a chunk that moves from a node not asked yet to one asked already
+	patience := cmp.Or(f.members.State().Settings.ReadTimeout, pool.DefaultSettings().ReadTimeout)
 	err = members.Retry(ctx, patience, func() (bool, error) {
 		if fl.began == peer.Demand {
 			if err := f.demands.Acquire(ctx, 1); err != nil {

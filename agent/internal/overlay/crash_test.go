@@ -26,8 +26,8 @@ type sectorWrite struct {
 	stamp  stamp
 }
 
-// plainVolume is the model: a known state, and the sectors written since, in order. After a crash the volume must equal
-// some prefix of that history, of at least the promised length. That rules out lost, stale and invented data at once.
+// plainVolume is the model: a known state, and the sectors written since, in order. After a crash each sector must hold
+// its last promised value or a later one. That rules out lost, stale and invented data at once.
 type plainVolume struct {
 	dir     string
 	overlay *Overlay // nil while not attached
@@ -41,18 +41,15 @@ func (v *plainVolume) reset(known []stamp) {
 	v.known, v.history, v.promised, v.flushed = known, nil, 0, 0
 }
 
-// match returns whether stamps, from sector first on, agree with an allowed prefix.
+// match returns whether stamps, from sector first on, are allowed.
 func (v *plainVolume) match(first int64, stamps []stamp) bool {
 	state := slices.Clone(v.known)
-	for i := 0; ; i++ {
-		if i >= v.promised && slices.Equal(state[first:][:len(stamps)], stamps) {
-			return true
+	for i, w := range v.history {
+		if at := w.sector - first; i < v.promised || at >= 0 && at < int64(len(stamps)) && stamps[at] == w.stamp {
+			state[w.sector] = w.stamp
 		}
-		if i == len(v.history) {
-			return false
-		}
-		state[v.history[i].sector] = v.history[i].stamp
 	}
+	return slices.Equal(state[first:][:len(stamps)], stamps)
 }
 
 type simulation struct {

@@ -150,6 +150,14 @@ func (f processFile) WriteAt(p []byte, off int64) (int, error) {
 	return len(p), nil
 }
 
+// WriteDurably may end after the write, and before it is durable.
+func (f processFile) WriteDurably(p []byte, off int64) error {
+	if _, err := f.WriteAt(p, off); err != nil {
+		return err
+	}
+	return f.process.step(func() error { return f.File.WriteDurably(p, off) })
+}
+
 func (f processFile) Sync() error { return f.process.step(f.File.Sync) }
 
 func (f processFile) Truncate(size int64) error {

@@ -32,6 +32,8 @@ type Config struct {
 	// Bytes and Cleaning are those of [nvcache.Settings].
 	Bytes    int64
 	Cleaning nvcache.Cleaning
+	// PutAside is that of [nvcache.Config].
+	PutAside func(cause error, name string)
 }
 
 // Store is a node's overlays and the write cache that they share. It is safe for concurrent use, though calls for one
@@ -44,12 +46,12 @@ type Store struct {
 	open map[string]*Overlay // by folder
 }
 
-// Open recovers the write cache, or creates it. It fails with [nvcache.ErrForeign] if that has another store's ID.
+// Open recovers the write cache, or creates it.
 func Open(c Config) (*Store, error) {
 	s := &Store{disk: c.Disk, open: map[string]*Overlay{}}
 	var err error
 	s.cache, err = nvcache.Open(nvcache.Config{
-		FS: c.CacheFS, StoreID: c.StoreID, Clock: c.Clock, SinceRead: c.Disk.SinceRead,
+		FS: c.CacheFS, StoreID: c.StoreID, Clock: c.Clock, SinceRead: c.Disk.SinceRead, PutAside: c.PutAside,
 		Settings: nvcache.Settings{Bytes: c.Bytes, Cleaning: c.Cleaning, Model: c.Disk.Model()},
 	})
 	if err != nil {
@@ -64,8 +66,26 @@ func (s *Store) Configure(bytes int64, cleaning nvcache.Cleaning) error {
 	return s.cache.Configure(nvcache.Settings{Bytes: bytes, Cleaning: cleaning, Model: s.disk.Model()})
 }
 
-// Stats returns the write cache's counts, and the failure that has stopped it, if any.
-func (s *Store) Stats() (nvcache.Stats, error) { return s.cache.Stats(), s.cache.Err() }
+// Stats returns the write cache's counts.
+func (s *Store) Stats() nvcache.Stats { return s.cache.Stats() }
+
+// Err returns the failure that has stopped the write cache, if any.
+func (s *Store) Err() error { return s.cache.Err() }
+
+// Usage returns the space that the open overlays take.
+func (s *Store) Usage() (total int64) {
+	for _, o := range s.all() {
+		bytes, _ := o.files.data.Usage() // one that is closed meanwhile takes none
+		total += bytes
+	}
+	return total
+}
+
+func (s *Store) all() []*Overlay {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.open))
+}
 
 // Create makes an empty overlay in an existing folder, durably. It replaces one that is there and not open.
 func (s *Store) Create(dir string, size int64) (*Overlay, error) {
@@ -153,10 +173,7 @@ func (s *Store) Discard(dir string) error {
 // Close makes every write durable and closes all overlays.
 func (s *Store) Close() error {
 	err := s.cache.Close()
-	s.mu.Lock()
-	open := slices.Collect(maps.Values(s.open))
-	s.mu.Unlock()
-	for _, o := range open {
+	for _, o := range s.all() {
 		err = errors.Join(err, o.close())
 	}
 	return err

@@ -20,8 +20,8 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/fetch"
 	"github.com/paceline-io/paceline/agent/internal/ledger"
 	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
-	"github.com/paceline-io/paceline/agent/store"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 

@@ -23,22 +23,25 @@ const hotBytes = 32 << 20
 
 // Store holds a node's placed copies. It is safe for concurrent use.
 type Store struct {
-	folder  folder
-	reads   *readQueue
-	hot     *lru.Cache[Chunk]
-	usage   usage
-	guard   guard
-	serial  atomic.Uint64 // makes the names of temporary files unique
-	damaged wake.Signal
-	shrunk  wake.Signal
+	// Admit, unless it is nil, may refuse the room for a copy. It is set before the first Put.
+	Admit func(bytes int64) error
+
+	rejected atomic.Int64
+	folder   folder
+	reads    *readQueue
+	hot      *lru.Cache[Chunk]
+	usage    usage
+	guard    guard
+	serial   atomic.Uint64 // makes the names of temporary files unique
+	damaged  wake.Signal
 }
 
 // Open opens the store in a folder of the file system.
 func Open(fs disk.FS, dir string) (*Store, error) {
-	s := &Store{folder: folder{fs, dir}, hot: lru.New[Chunk](hotBytes), damaged: wake.NewSignal(), shrunk: wake.NewSignal()}
+	s := &Store{folder: folder{fs, dir}, hot: lru.New[Chunk](hotBytes), damaged: wake.NewSignal()}
 	s.guard.init()
 	s.reads = newReadQueue(s.readHot)
-	if err := s.folder.recover(func(_ image.Digest, size int64) { s.usage.bytes += size }); err != nil {
+	if err := s.folder.recover(func(_ image.Digest, size int64) { s.usage.bytes, s.usage.files = s.usage.bytes+size, s.usage.files+1 }); err != nil {
 		return nil, fmt.Errorf("opening the chunk store: %w", err)
 	}
 	return s, nil
@@ -47,8 +50,14 @@ func Open(fs disk.FS, dir string) (*Store, error) {
 // Bytes returns the size of the chunks held.
 func (s *Store) Bytes() int64 { return s.usage.get() }
 
+// Footprint returns the most that they take on the disk.
+func (s *Store) Footprint() int64 { return s.usage.footprint() }
+
 // Damaged receives a value after a copy was found damaged or gone.
 func (s *Store) Damaged() <-chan struct{} { return s.damaged }
+
+// Rejected counts the copies that were found damaged.
+func (s *Store) Rejected() int64 { return s.rejected.Load() }
 
 // Lacks reports whether there is certainly no file for the chunk. It reads nothing.
 func (s *Store) Lacks(digest image.Digest) bool {
@@ -118,6 +127,7 @@ func (s *Store) read(digest image.Digest) ([]byte, error) {
 func (s *Store) Reject(digest image.Digest) error {
 	existed, err := s.delete(digest)
 	if existed {
+		s.rejected.Add(1)
 		s.damaged.Send()
 	}
 	return err
@@ -145,6 +155,11 @@ func (s *Store) Put(digest image.Digest, stored []byte) error {
 	s.guard.spare(digest)
 	name := s.folder.name(digest)
 	if _, err := s.read(digest); err != nil {
+		if s.Admit != nil {
+			if err := s.Admit(int64(len(stored))); err != nil {
+				return err
+			}
+		}
 		temporary := fmt.Sprintf("%s.%d", name, s.serial.Add(1))
 		if err := s.folder.write(temporary, stored, true); err != nil {
 			return err

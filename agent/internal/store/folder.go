@@ -120,9 +120,10 @@ func (f folder) bucket(first byte) (entries []Entry, err error) {
 
 // recover visits every chunk, and removes what an interrupted write left.
 func (f folder) recover(visit func(image.Digest, int64)) error {
-	var errs []error
-	err := f.walk(visit, func(name string) { errs = append(errs, f.fs.RemoveAll(name)) })
-	return errors.Join(append(errs, err)...)
+	if entry, err := f.fs.Stat(f.dir); err == nil && !entry.Dir {
+		return f.fs.Remove(f.dir)
+	}
+	return f.walk(visit, func(name string) { _ = f.fs.RemoveAll(name) }) // only space depends on it
 }
 
 func (f folder) list(dir string) ([]disk.Entry, error) {

@@ -60,6 +60,7 @@ func TestDamageIsNoticedAndNeverServed(t *testing.T) {
 		return nil
 	}
 	scrub := func(s *Store) error { return s.Scrub(t.Context()) }
+	audit := func(s *Store) error { _, err := s.Audit(); return err }
 	for title, test := range map[string]struct {
 		content []byte // nil removes the folder
 		notice  func(*Store) error
@@ -67,13 +68,13 @@ func TestDamageIsNoticedAndNeverServed(t *testing.T) {
 		"another chunk, read": {other, get},
 		"empty, read":         {[]byte{}, get},
 		"cut, scrubbed":       {stored[:100], scrub},
-		"gone, audited":       {nil, (*Store).Audit},
+		"gone, audited":       {nil, audit},
 	} {
 		t.Run(title, func(t *testing.T) {
 			files := disk.NewMemory()
 			s := open(t, files)
 			ok(t, s.Put(digest, stored))
-			ok(t, errors.Join(s.Audit(), scrub(s)))
+			ok(t, errors.Join(audit(s), scrub(s)))
 			if len(s.Damaged()) != 0 {
 				t.Fatal("a sound store reports damage")
 			}

@@ -44,7 +44,7 @@ func OpenCache(fs disk.FS, dir string) (*Cache, error) {
 	var refused []image.Digest
 	if err := c.folder.recover(func(digest image.Digest, size int64) {
 		refused = append(refused, c.index.Add(digest, size, 0)...)
-	}); err != nil {
+	}); err != nil && fs.RemoveAll(dir) != nil { // it holds nothing that cannot be fetched again
 		return nil, fmt.Errorf("opening the node cache: %w", err)
 	}
 	_ = c.delete(refused...) // Sweep tries again, and reports
@@ -99,6 +99,13 @@ func (c *Cache) reread(digest image.Digest) ([]byte, bool) {
 		return nil, false
 	}
 	return stored, true
+}
+
+// Bytes returns the size of the chunks held.
+func (c *Cache) Bytes() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.index.Bytes()
 }
 
 // Touch records a use that memory answered, even of a chunk that has yet to be put, or that has expired and is still
