@@ -15,6 +15,7 @@ import (
 	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/trace"
+	"github.com/paceline-io/paceline/test/internal/sandbox"
 )
 
 // contender is a way to give each instance of a fleet a disk. Only attach and ready are timed.
@@ -118,7 +119,7 @@ func benchFleet(ctx context.Context, b *bench) (err error) {
 	if r.requests, err = b.bootTrace(); err != nil {
 		return err
 	}
-	return withNetwork(ctx, nodes+1, func(n network) error {
+	return sandbox.WithNetwork(ctx, nodes+1, func(n network) error {
 		r.nodes = n[:nodes]
 		return b.withPeers(ctx, r.nodes, n[nodes], func(peers []*overlays) error {
 			return b.withAgents(ctx, nodes, r.nodes, func(a *agents) error {
@@ -134,7 +135,7 @@ func (r *race) onEachLink(ctx context.Context, n network) error {
 		return err
 	}
 	for _, l := range r.links {
-		if err := n.shape(ctx, l); err != nil {
+		if err := shape(ctx, n, l); err != nil {
 			return err
 		}
 		name := fmt.Sprintf("fleet-%d", int(l))
@@ -232,7 +233,7 @@ type usage struct {
 
 func (r *race) usage() (u usage, err error) {
 	if u.processor, err = allProcessorTime(); err == nil {
-		u.received, err = r.nodes.received()
+		u.received, err = received(r.nodes)
 	}
 	return u, err
 }

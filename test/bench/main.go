@@ -23,6 +23,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/paceline-io/paceline/test/internal/sandbox"
 )
 
 // patience bounds each run of a part, so that a benchmark that hangs stops by itself.
@@ -98,14 +100,14 @@ func start(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if scratch := os.Getenv(scratchVariable); scratch != "" {
-		return b.measure(context.WithoutCancel(ctx), scratch)
+	if sandbox.Inside() {
+		return b.measure(context.WithoutCancel(ctx))
 	}
 	if err := b.checkMachine(); err != nil {
 		return err
 	}
 	// The image's disk is the one to measure on: the folder for temporary files may be in memory.
-	return runConfined(ctx, filepath.Dir(b.debian))
+	return sandbox.Run(ctx, filepath.Dir(b.debian))
 }
 
 // choose takes the names of parts, with commas, bars or spaces between them.
@@ -150,8 +152,8 @@ func (b *bench) checkMachine() error {
 }
 
 // measure is the inner process.
-func (b *bench) measure(ctx context.Context, scratch string) error {
-	scratch, err := furnish(ctx, scratch)
+func (b *bench) measure(ctx context.Context) error {
+	scratch, err := sandbox.Furnish(ctx)
 	if err != nil {
 		return err
 	}

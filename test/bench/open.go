@@ -12,6 +12,7 @@ import (
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/image"
+	"github.com/paceline-io/paceline/test/internal/sandbox"
 )
 
 // leafChunks is how many chunks the lowest page of a manifest covers.
@@ -26,7 +27,7 @@ var openImages = []struct {
 // however few runs are asked for.
 func benchOpen(ctx context.Context, b *bench) error {
 	t := b.table("open", fmt.Sprintf("Creating a volume and reading its first sector, from cold, on %d nodes with links of %v", nodes, gigabit))
-	return withNetwork(ctx, nodes, func(n network) error {
+	return sandbox.WithNetwork(ctx, nodes, func(n network) error {
 		return b.withAgents(ctx, nodes, n, func(a *agents) error {
 			// Every page of the manifests exists, and those on the way to the first sector are full.
 			marked := func(chunk int64) bool { return chunk < leafChunks || chunk%leafChunks == 0 }
@@ -54,7 +55,7 @@ func (b *bench) openBoth(ctx context.Context, a *agents, n network, run int, t *
 				return err
 			}
 		}
-		if err := n.shape(ctx, gigabit); err != nil {
+		if err := shape(ctx, n, gigabit); err != nil {
 			return err
 		}
 	}

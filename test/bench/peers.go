@@ -39,7 +39,7 @@ func (b *bench) withPeers(ctx context.Context, nodes network, central host, use 
 	if err != nil {
 		return err
 	}
-	listener, err := central.listen()
+	listener, err := central.Listen()
 	if err != nil {
 		return err
 	}
@@ -48,12 +48,12 @@ func (b *bench) withPeers(ctx context.Context, nodes network, central host, use 
 	defer web.Close()
 	download := func(ctx context.Context, node host, file string) (string, error) {
 		url := fmt.Sprintf("http://%s/%s", listener.Addr(), filepath.Base(b.compressedImage()))
-		return file, run(ctx, node.command("curl", "--disable", "--silent", "--show-error", "--fail", "--noproxy", "*", "--output", file, url)...)
+		return file, run(ctx, node.Command("curl", "--disable", "--silent", "--show-error", "--fail", "--noproxy", "*", "--output", file, url)...)
 	}
 
 	const port = "10809"
-	address := net.JoinHostPort(central.ip(), port)
-	nbdkit, err := serve(central.command("env", keepBuffers, "nbdkit", "--foreground", "--readonly", "--ipaddr", central.ip(), "--port", port, "file", "dir="+b.debian)...)
+	address := net.JoinHostPort(central.IP(), port)
+	nbdkit, err := serve(central.Command("env", keepBuffers, "nbdkit", "--foreground", "--readonly", "--ipaddr", central.IP(), "--port", port, "file", "dir="+b.debian)...)
 	if err != nil {
 		return err
 	}
@@ -93,7 +93,7 @@ func (o *overlays) prepare(context.Context) error {
 
 func (o *overlays) attach(ctx context.Context, instance int) (*nbd.Client, error) {
 	node := o.nodes[instance]
-	stem := filepath.Join(o.dir, node.name())
+	stem := filepath.Join(o.dir, node.Name())
 	base, err := o.base(ctx, node, stem+".base")
 	if err != nil {
 		return nil, err
@@ -101,7 +101,7 @@ func (o *overlays) attach(ctx context.Context, instance int) (*nbd.Client, error
 	if err := createOverlay(ctx, stem+".qcow2", base, o.format, o.size); err != nil {
 		return nil, err
 	}
-	if o.servers[instance], err = serve(node.command(o.bench.qemuNBD(stem+".qcow2", stem+".sock", o.copyOnRead)...)...); err != nil {
+	if o.servers[instance], err = serve(node.Command(o.bench.qemuNBD(stem+".qcow2", stem+".sock", o.copyOnRead)...)...); err != nil {
 		return nil, err
 	}
 	return o.servers[instance].dial(ctx, stem+".sock")

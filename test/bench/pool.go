@@ -44,7 +44,7 @@ func (b *bench) withAgents(ctx context.Context, count int, on network, use func(
 	hosts := make([]local.Host, count)
 	for i := range hosts {
 		if hosts[i].Command = []string{b.paceline}; on != nil {
-			hosts[i] = local.Host{Command: on[i].command(b.paceline), IP: on[i].ip()}
+			hosts[i] = local.Host{Command: on[i].Command(b.paceline), IP: on[i].IP()}
 		}
 	}
 	var restarted atomic.Bool
@@ -56,7 +56,10 @@ func (b *bench) withAgents(ctx context.Context, count int, on network, use func(
 	upErr := local.UpOn(poolCtx, filepath.Join(b.dir, "pool"), hosts, func(p *local.Pool) {
 		defer stop()
 		a.Pool = p
-		err = use(&a)
+		err = p.Configure(ctx, func(s *pool.Settings) { s.ScrubInterval = pool.DefaultSettings().ScrubInterval }) // a cluster's
+		if err == nil {
+			err = use(&a)
+		}
 	})
 	if restarted.Load() {
 		return errors.Join(errors.New("the agent under test died"), err)

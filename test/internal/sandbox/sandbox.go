@@ -1,6 +1,8 @@
 //go:build linux
 
-package main
+// Package sandbox runs a program in process, mount and network namespaces of its own, and gives it hosts on a bridge
+// there. However the program ends, the kernel takes down all that it has set up.
+package sandbox
 
 import (
 	"context"
@@ -9,18 +11,22 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
 // scratchVariable tells the inner process that it is the inner one, and where its folder is.
-const scratchVariable = "PACELINE_BENCH_SCRATCH"
+const scratchVariable = "PACELINE_SANDBOX"
 
-// runConfined runs this program again in namespaces of its own, with a scratch folder in parent. When ctx ends it
+// Inside reports whether this is the process that Run has started.
+func Inside() bool { return os.Getenv(scratchVariable) != "" }
+
+// Run runs this program again in namespaces of its own, with a scratch folder in parent. When ctx ends it
 // kills that process, which ends all the others.
-func runConfined(ctx context.Context, parent string) (err error) {
-	scratch, err := os.MkdirTemp(parent, "bench-")
+func Run(ctx context.Context, parent string) (err error) {
+	scratch, err := os.MkdirTemp(parent, "sandbox-")
 	if err != nil {
 		return err
 	}
@@ -42,13 +48,14 @@ func runConfined(ctx context.Context, parent string) (err error) {
 	return err
 }
 
-// furnish makes the inner process's namespaces usable, and returns a path to scratch that is short enough for sockets.
+// Furnish makes the inner process's namespaces usable, and returns a path to its scratch folder that is short enough for sockets.
 // The network namespace has no link to the machine's.
-func furnish(ctx context.Context, scratch string) (string, error) {
+func Furnish(ctx context.Context) (string, error) {
+	scratch := os.Getenv(scratchVariable)
 	if os.Getpid() != 1 {
 		return "", fmt.Errorf("%s is for this program's own use: unset it", scratchVariable)
 	}
-	const short = "/run/bench"
+	const short = "/run/sandbox"
 	for _, m := range []struct {
 		source, target, kind string
 		flags                uintptr
@@ -65,5 +72,16 @@ func furnish(ctx context.Context, scratch string) (string, error) {
 			return "", fmt.Errorf("mounting %s: %w", m.target, err)
 		}
 	}
-	return short, run(ctx, "ip", "link", "set", "lo", "up")
+	return short, Lines(ctx, "ip link set lo up")
+}
+
+// Lines runs commands, whose words hold no space, until one fails.
+func Lines(ctx context.Context, lines ...string) error {
+	for _, line := range lines {
+		words := strings.Fields(line)
+		if output, err := exec.CommandContext(ctx, words[0], words[1:]...).CombinedOutput(); err != nil {
+			return fmt.Errorf("%s: %w\n%s", line, err, output)
+		}
+	}
+	return nil
 }

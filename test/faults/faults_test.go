@@ -1,0 +1,156 @@
+//go:build linux
+
+package faults
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/paceline-io/paceline/internal/wake"
+)
+
+// witnesses are the first nodes. They are never killed, so that a leak has the whole run to grow in.
+const witnesses = 2
+
+// A fault returns once it is over, though the pool may still be mending it.
+type fault struct {
+	name string
+	run  func(*injector) error
+}
+
+// The faults of a list take turns, and the lists run side by side. So one node at most is out of reach, and no copy is
+// damaged unless the other is sound.
+var faultLists = [][]fault{
+	{{"kill", (*injector).kill}, {"freeze", (*injector).freeze}, {"partition", (*injector).partition}},
+	{{"bit flip", (*injector).flip}, {"full disk", (*injector).fill}, {"capacity change", (*injector).reweigh}},
+}
+
+type injector struct {
+	*rig
+	random *rand.Rand
+	kills  [nodes]int64
+	// pauses are the times from the start of a killed agent's next process until its guest had an answer.
+	pauses []time.Duration
+}
+
+func (in *injector) anyNode() *node { return in.nodes[in.random.IntN(nodes)] }
+
+// last lets a fault go on for a while. Some outlast the time that a peer has to answer.
+func (in *injector) last() {
+	wake.After(in.Context(), []time.Duration{300, 1000, 1000, 2000, 2000, 6000}[in.random.IntN(6)]*time.Millisecond)
+}
+
+func (in *injector) kill() error {
+	n := in.nodes[witnesses+in.random.IntN(nodes-witnesses)]
+	before := n.starts.Load()
+	if err := syscall.Kill(int(n.pid.Load()), syscall.SIGKILL); err != nil {
+		return err
+	}
+	in.kills[n.number]++
+	for n.starts.Load() == before && wake.After(in.Context(), 5*time.Millisecond) {
+	}
+	err := n.guest.verify(in.Context(), imageSize-sector, sector) // which no lane writes to
+	in.pauses = append(in.pauses, time.Since(*n.started.Load()))
+	for wake.After(in.Context(), 20*time.Millisecond) { // until it has let go of the pool file's lock
+		if _, unready := in.pool.Vitals(in.Context(), n.number); unready == nil {
+			break
+		}
+	}
+	return err
+}
+
+func (in *injector) freeze() error {
+	pid := int(in.anyNode().pid.Load())
+	err := syscall.Kill(pid, syscall.SIGSTOP)
+	in.last()
+	return errors.Join(err, syscall.Kill(pid, syscall.SIGCONT))
+}
+
+func (in *injector) partition() error {
+	host := in.anyNode().host
+	err := host.Cut(in.Context())
+	in.last()
+	return errors.Join(err, host.Join(in.Context()))
+}
+
+// flip damages a placed copy, and every cached one, of a chunk.
+func (in *injector) flip() error {
+	state, err := in.pool.State()
+	if err != nil {
+		return err
+	}
+	chunks := in.chunks()
+	for _, at := range in.random.Perm(len(chunks)) {
+		owners, unsound := in.holders(state.Layout, chunks[at])
+		if unsound == nil && in.flipBit(owners[in.random.IntN(len(owners))].chunkFile("chunks", chunks[at])) == nil {
+			for _, n := range in.nodes {
+				_ = in.flipBit(n.chunkFile("cache", chunks[at])) // most have none
+			}
+			return nil
+		}
+	}
+	return errors.New("no chunk has two sound copies")
+}
+
+func (in *injector) flipBit(path string) error {
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	b, off := make([]byte, 1), in.random.Int64N(chunkSize/2)
+	if _, err := file.ReadAt(b, off); err != nil {
+		return err
+	}
+	_, err = file.WriteAt([]byte{b[0] ^ 1<<in.random.IntN(8)}, off)
+	return err
+}
+
+// fill takes all the free space of a node's disk, and what the agent frees meanwhile too.
+func (in *injector) fill() error {
+	n := in.anyNode()
+	n.guest.fullUntil.Store(new(time.Now().Add(time.Hour)))
+	filler, err := os.Create(filepath.Join(n.dir, "filler"))
+	if err != nil {
+		return err
+	}
+	for range 2 {
+		if err := unix.Fallocate(int(filler.Fd()), 0, 0, 1<<30); !errors.Is(err, unix.ENOSPC) {
+			return fmt.Errorf("the disk is not full: %w", err)
+		}
+		in.last()
+	}
+	err = errors.Join(filler.Truncate(0), filler.Sync(), filler.Close())
+	n.guest.fullUntil.Store(new(time.Now().Add(5 * time.Second)))
+	return err
+}
+
+func (in *injector) reweigh() error {
+	return in.pool.SetWeight(in.anyNode().number, 0.25+2*in.random.Float64())
+}
+
+// inject spreads so many faults of a list over the run, each kind as often as the others.
+func (in *injector) inject(ctx context.Context, list []fault, count int) (done map[string]int, _ error) {
+	done, began, list := map[string]int{}, time.Now(), slices.Clone(list)
+	for i := 0; i < count && ctx.Err() == nil; i++ {
+		if i%len(list) == 0 {
+			in.random.Shuffle(len(list), func(a, b int) { list[a], list[b] = list[b], list[a] })
+		}
+		f := list[i%len(list)]
+		if err := f.run(in); err != nil {
+			return done, fmt.Errorf("fault %d, %s: %w", i, f.name, err)
+		}
+		done[f.name]++
+		wake.After(ctx, time.Until(began.Add(*length*time.Duration(i+1)/time.Duration(count))))
+	}
+	return done, nil
+}

@@ -1,0 +1,141 @@
+//go:build linux
+
+package faults
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/local"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/pkg/image"
+	"github.com/paceline-io/paceline/test/internal/sandbox"
+)
+
+const (
+	nodes     = 8
+	chunkSize = 64 << 10
+	imageSize = 16 << 20
+)
+
+// rig is a running pool with one image.
+type rig struct {
+	*testing.T
+	pool  *local.Pool
+	image []byte
+	nodes []*node
+}
+
+type node struct {
+	number int
+	host   sandbox.Host
+	dir    string
+	guest  *guest
+
+	pid     atomic.Int64
+	starts  atomic.Int64
+	started atomic.Pointer[time.Time]
+}
+
+func (r *rig) ok(err error) {
+	r.Helper()
+	if err != nil {
+		r.Fatal(err)
+	}
+}
+
+func (r *rig) eventually(check func() error) {
+	r.Helper()
+	for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(50 * time.Millisecond) {
+		if err := check(); err == nil {
+			return
+		} else if time.Now().After(deadline) {
+			r.Fatal(err)
+		}
+	}
+}
+
+func withRig(t *testing.T, use func(*rig)) {
+	testenv.NeedRoot(t, "/dev/loop-control")
+	testenv.NeedPrograms(t, "ip", "mkfs.ext4", "mount")
+	t.Setenv(logsVariable, strconv.FormatBool(*verbose))
+	t.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0") // an agent that ends by itself fails the test
+	slog.SetLogLoggerLevel(slog.LevelError)
+	r := &rig{T: t, image: make([]byte, imageSize)}
+	scratch, err := sandbox.Furnish(t.Context())
+	r.ok(err)
+	program, err := os.Executable()
+	r.ok(err)
+	r.ok(sandbox.WithNetwork(t.Context(), nodes, func(network sandbox.Network) error {
+		var hosts []local.Host
+		for i, host := range network {
+			n := &node{number: i, host: host, dir: filepath.Join(scratch, "pool", fmt.Sprint("node-", i))}
+			disk := filepath.Join(scratch, host.Name())
+			r.ok(sandbox.Lines(t.Context(), "mkdir -p "+n.dir, "mkfs.ext4 -q -m 0 -b 4096 "+disk+" 200M", "mount -o loop "+disk+" "+n.dir))
+			r.nodes = append(r.nodes, n)
+			hosts = append(hosts, local.Host{Command: host.Command(program), IP: host.IP(), Started: func(pid int) {
+				n.started.Store(new(time.Now()))
+				n.pid.Store(int64(pid))
+				n.starts.Add(1)
+			}})
+		}
+		ctx, stop := context.WithCancel(t.Context())
+		defer stop()
+		return local.UpOn(ctx, filepath.Join(scratch, "pool"), hosts, func(p *local.Pool) {
+			defer stop()
+			r.pool = p
+			r.prepare(filepath.Join(scratch, "image"))
+			use(r)
+		})
+	}))
+}
+
+// prepare makes every cache small, so that reads keep going to peers and writes to the overlays.
+func (r *rig) prepare(path string) {
+	r.ok(r.pool.Configure(r.Context(), func(s *pool.Settings) {
+		s.ChunkSize, s.MemoryCacheBytes, s.CacheBytes, s.WriteCache.Bytes, s.ScrubInterval = chunkSize, 1<<20, 2<<20, 512<<10, 5*time.Second
+	}))
+	content := rand.NewChaCha8([32]byte{byte(*seed)})
+	for block := range slices.Chunk(r.image, 4096) {
+		_, _ = content.Read(block[:2048]) // never fails; the rest compresses
+	}
+	r.ok(os.WriteFile(path, r.image, 0o600))
+	_, err := r.pool.Import(r.Context(), "image", path, catalog.ImportOptions{})
+	r.ok(errors.Join(err, os.Remove(path))) // so that no loss can be mended from the source
+}
+
+func (n *node) chunkFile(folder string, digest image.Digest) string {
+	return filepath.Join(n.dir, folder, digest.Hex()[:2], digest.Hex())
+}
+
+// holders returns the nodes that own a chunk, and an error unless each has a sound copy.
+func (r *rig) holders(layout pool.Layout, digest image.Digest) (owners []*node, err error) {
+	names := layout.Owners(digest.Key())
+	for _, n := range r.nodes {
+		if slices.Contains(names, filepath.Base(n.dir)) {
+			stored, readErr := os.ReadFile(n.chunkFile("chunks", digest))
+			owners, err = append(owners, n), cmp.Or(err, readErr, image.Verify(digest, stored))
+		}
+	}
+	return owners, err
+}
+
+func (r *rig) chunks() (digests []image.Digest) {
+	for chunk := range slices.Chunk(r.image, chunkSize) {
+		digests = append(digests, image.Sum(chunk))
+	}
+	return digests
+}
