@@ -16,10 +16,10 @@ export CLUSTER ?= offline
 export PACELINE_DEBIAN ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/paceline/debian
 export CGO_ENABLED := 0
 
-MODULES := . hack/generate hack/kind hack/lint hack/plots hack/provisioner
+MODULES := . hack/generate hack/helm hack/kind hack/lint hack/plots hack/provisioner
 SCRIPTS = $(shell grep -rlx '.!/usr/bin/env bash' .ci hack)
 
-.PHONY: help build demo image
+.PHONY: help build demo image dist
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
@@ -31,6 +31,9 @@ demo: build ## Boot a fleet three times on local agents; needs only Go
 
 image: ## Build the container image, named by IMAGE
 	docker build --build-arg VERSION='$(VERSION)' -t '$(IMAGE)' .
+
+dist: bin/helm ## Write the programs, install.yaml and the chart to dist/, for the image named by IMAGE
+	hack/dist '$(VERSION)' '$(IMAGE)'
 
 .PHONY: test test-boot test-cluster e2e cluster debian-image
 # The race detector needs cgo, and so a C compiler, on Linux. CI never does without it.
@@ -49,7 +52,7 @@ test-boot: debian-image ## Boot Debian in QEMU from volumes of local agents
 cluster: ## Create the kind cluster and leave it running; `hack/cluster down` deletes it
 	hack/cluster up
 
-test-cluster: debian-image ## Load the current code into the running cluster and test it there
+test-cluster: debian-image build bin/helm ## Load the current code into the running cluster and test it there
 	hack/cluster load
 	go test -tags e2e -count 1 -v -timeout 30m -exec '"$(CURDIR)/hack/cluster" run' $(TESTFLAGS) ./test/e2e
 
@@ -73,7 +76,14 @@ bench: build debian-image ## Benchmark real processes beside QEMU and nbdkit; ne
 	go build -o bin/bench ./test/bench
 	@bin/bench -paceline bin/paceline -debian '$(PACELINE_DEBIAN)' -parts '$(BENCH)' -runs '$(RUNS)' -copy-runs '$(COPY_RUNS)'
 
-.PHONY: lint verify generate generate-api generate-proto
+.PHONY: soak bench-scale
+soak: ## Run eight agents through 360 faults in 30 minutes; needs root
+	go test -count 1 -v -timeout 0 ./test/faults -for 30m -faults 360 -seed '$(SEED)'
+
+bench-scale: build ## Measure the operator with 1,000 nodes and 1,000 pods on a real API server
+	assets=$$(hack/kind/programs etcd kube-apiserver); KUBEBUILDER_ASSETS=$$assets go run ./test/scale
+
+.PHONY: lint verify generate generate-api generate-manifests generate-proto
 lint: bin/golangci-lint ## Run go vet, golangci-lint and shellcheck
 	go vet -tags e2e ./...
 	bin/golangci-lint run ./...
@@ -86,11 +96,14 @@ verify: ## Fail if a generated file, go.mod or go.sum is stale
 	hack/unchanged-by $(MAKE) generate
 	for module in $(MODULES); do go mod tidy -C $$module -diff; done
 
-generate: generate-api generate-proto ## Regenerate CRDs, RBAC, deep copies and protobuf code
+generate: generate-manifests generate-proto ## Regenerate CRDs, RBAC, manifests, deep copies and protobuf code
 
 generate-api: bin/controller-gen
 	bin/controller-gen object crd:generateEmbeddedObjectMeta=true rbac:roleName=paceline-operator \
 		paths=./api/... paths=./controllers/... output:crd:dir=config/crd output:rbac:dir=config/rbac
+
+generate-manifests: generate-api bin/helm
+	hack/manifests
 
 generate-proto: bin/protogen bin/protoc-gen-go bin/protoc-gen-go-grpc
 	bin/protogen -plugin bin/protoc-gen-go -plugin bin/protoc-gen-go-grpc internal/wire/*.proto
@@ -100,6 +113,8 @@ bin/controller-gen: hack/generate/go.mod
 	go build -C hack/generate -o ../../$@ sigs.k8s.io/controller-tools/cmd/controller-gen
 bin/csi-provisioner: hack/provisioner/go.mod
 	go build -C hack/provisioner -ldflags '-s -w' -o ../../$@ tool
+bin/helm: hack/helm/go.mod
+	go build -C hack/helm -ldflags '-s -w' -o ../../$@ tool
 bin/protoc-gen-go: hack/generate/go.mod
 	go build -C hack/generate -o ../../$@ google.golang.org/protobuf/cmd/protoc-gen-go
 bin/protoc-gen-go-grpc: hack/generate/go.mod

@@ -30,8 +30,6 @@ const (
 	// provisionedBy and provisionerFinalizer leave the deletion of a PersistentVolume to the stock provisioner.
 	provisionedBy        = "pv.kubernetes.io/provisioned-by"
 	provisionerFinalizer = "external-provisioner.volume.kubernetes.io/finalizer"
-	// claimFinalizer is on a claim while it may have a volume that no PersistentVolume stands for.
-	claimFinalizer = "paceline.io/populator"
 
 	claimWorkers = 16
 	claimTimeout = 30 * time.Second
@@ -101,7 +99,7 @@ func (r claimReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 	}
 	// Events that differ only in their text are folded into the first, so the action tells the causes apart.
 	r.events.Eventf(claim, nil, corev1.EventTypeWarning, "ProvisioningFailed", "Populate-"+hash(refusal.Message()), "%s", kube.Line(refusal.Message(), maxMessage))
-	if refusal.Code() == codes.Unavailable && controllerutil.ContainsFinalizer(claim, claimFinalizer) {
+	if refusal.Code() == codes.Unavailable && controllerutil.ContainsFinalizer(claim, kube.ClaimFinalizer) {
 		return ctrl.Result{RequeueAfter: claimRetry}, nil
 	}
 	return ctrl.Result{}, nil
@@ -125,7 +123,7 @@ func (r claimReconciler) populate(ctx context.Context, claim *corev1.PersistentV
 		return err
 	}
 
-	if err := r.edit(ctx, claim, func() bool { return controllerutil.AddFinalizer(claim, claimFinalizer) }); err != nil {
+	if err := r.edit(ctx, claim, func() bool { return controllerutil.AddFinalizer(claim, kube.ClaimFinalizer) }); err != nil {
 		return err
 	}
 	volume, err := r.provision(ctx, plan, []string{csiplugin.Segment(node)})
@@ -158,7 +156,7 @@ func checkClaim(claim *corev1.PersistentVolumeClaim, class *storagev1.StorageCla
 
 // release lets go of a claim that is bound or being deleted. If no PersistentVolume came of it, its volume goes first.
 func (r claimReconciler) release(ctx context.Context, claim *corev1.PersistentVolumeClaim) error {
-	if !controllerutil.ContainsFinalizer(claim, claimFinalizer) {
+	if !controllerutil.ContainsFinalizer(claim, kube.ClaimFinalizer) {
 		return nil
 	}
 	if claim.Spec.VolumeName != volumeName(claim) {
@@ -174,7 +172,7 @@ func (r claimReconciler) release(ctx context.Context, claim *corev1.PersistentVo
 			return err
 		}
 	}
-	return r.edit(ctx, claim, func() bool { return controllerutil.RemoveFinalizer(claim, claimFinalizer) })
+	return r.edit(ctx, claim, func() bool { return controllerutil.RemoveFinalizer(claim, kube.ClaimFinalizer) })
 }
 
 func persistentVolume(claim *corev1.PersistentVolumeClaim, class *storagev1.StorageClass, volume *spec.Volume) *corev1.PersistentVolume {

@@ -9,6 +9,7 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,8 +47,8 @@ type Options struct {
 	LeaderElection bool
 	// CSISocket is where the CSI controller service is served, as Version. If it is empty, it is not.
 	CSISocket, Version string
-	// HealthAddress is where /healthz and /readyz are served. If it is empty, they are not.
-	HealthAddress string
+	// HealthAddress is where /healthz and /readyz are served, and MetricsAddress /metrics. If one is empty, they are not.
+	HealthAddress, MetricsAddress string
 }
 
 // operator is what the reconcilers share.
@@ -82,7 +83,7 @@ func Run(ctx context.Context, restConfig *rest.Config, options Options) error {
 		Scheme:                        scheme,
 		Cache:                         caches,
 		Controller:                    config.Controller{SkipNameValidation: new(true)}, // so that Run can be called again
-		Metrics:                       metrics.Options{BindAddress: "0"},
+		Metrics:                       metrics.Options{BindAddress: cmp.Or(options.MetricsAddress, "0")},
 		HealthProbeBindAddress:        options.HealthAddress,
 		LeaderElection:                options.LeaderElection,
 		LeaderElectionID:              operatorName,

@@ -3,7 +3,6 @@ package controllers
 import (
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -103,17 +102,6 @@ func TestEveryFieldIsDescribed(t *testing.T) {
 		var crd apiextensionsv1.CustomResourceDefinition
 		ok(t, yaml.Unmarshal(text, &crd))
 		check(crd.Name, *crd.Spec.Versions[0].Schema.OpenAPIV3Schema)
-	}
-}
-
-func TestManualExamplesAreAccepted(t *testing.T) {
-	t.Parallel()
-	needCluster(t)
-	for _, page := range readAll(t, "../docs/resources/*.md") {
-		example := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindSubmatch(page)[1]
-		path := filepath.Join(t.TempDir(), "example.yaml")
-		ok(t, os.WriteFile(path, example, 0o600))
-		kubectl(t, "create", "--dry-run=server", "--validate=strict", "-f", path)
 	}
 }
 

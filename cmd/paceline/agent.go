@@ -24,6 +24,8 @@ import (
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
+const defaultDataDir = "/var/lib/paceline"
+
 type agentOptions struct {
 	node, namespace                            string
 	dataDir, writeCacheDir, runDir, kubeletDir string
@@ -43,7 +45,7 @@ func agentCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&o.node, "node", "", "name of the Node that the agent runs on (required)")
 	flags.StringVar(&o.namespace, "namespace", "paceline-system", "the operator's namespace")
-	flags.StringVar(&o.dataDir, "data-dir", "/var/lib/paceline", "folder of the node's chunks, volumes and key")
+	flags.StringVar(&o.dataDir, "data-dir", defaultDataDir, "folder of the node's chunks, volumes and key")
 	flags.StringVar(&o.writeCacheDir, "write-cache-dir", "", "folder of the write cache, on the fastest medium (default: the data folder)")
 	flags.StringVar(&o.runDir, "run-dir", "/run/paceline", "folder of the agent's and the mounter's sockets")
 	flags.StringVar(&o.kubeletDir, "kubelet-dir", mounter.DefaultKubeletDir, "the kubelet's folder")

@@ -12,6 +12,7 @@ import (
 
 func demoCommand(g *globals) *cobra.Command {
 	var options demo.Options
+	var reportFile string
 	cmd := &cobra.Command{
 		Use:   "demo [flags] [-- COMMAND… {nbd}]",
 		Short: "Boot a fleet on this machine three times, and show what prefetching saves",
@@ -42,14 +43,19 @@ volume. It is ready when the command has succeeded.`,
 					fmt.Sprint(run.Hits), fmt.Sprint(run.OnDemand), fmt.Sprint(run.Local),
 				})
 			}
-			return show(cmd, g, result, rows...)
+			if err := show(cmd, g, result, rows...); err != nil || reportFile == "" {
+				return err
+			}
+			return writeReport(result.Report(), reportFile)
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&options.Image, "image", "", "import this raw or qcow2 `FILE` in place of a generated image")
+	flags.StringVar(&options.Image, "image", "", "import this `FILE` or URL in place of a generated image")
+	flags.StringVar(&reportFile, "report", "", "also draw the runs in this HTML `FILE`")
 	flags.IntVar(&options.Nodes, "nodes", 4, "number of nodes")
 	flags.IntVar(&options.Instances, "instances", 8, "number of instances, spread over the nodes")
 	flags.StringVar(&options.DiskModel, "disk-model", "sata-2011",
 		"pace each node's disk to this `MODEL`: "+strings.Join(append(disk.ModelNames(), demo.Unpaced), ", "))
+	completeWords(cmd, "disk-model", append(disk.ModelNames(), demo.Unpaced)...)
 	return cmd
 }

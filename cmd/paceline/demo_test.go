@@ -1,7 +1,10 @@
 package main
 
 import (
+	"bytes"
+	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -11,6 +14,7 @@ import (
 func TestDemo(t *testing.T) {
 	scratch := testenv.SocketDir(t)
 	t.Setenv("TMPDIR", scratch)
+	printed := cli.Run(t, "demo", "--nodes", "3", "--instances", "2", "--disk-model", "ssd", "-o", "json")
 	result := decode[struct {
 		DiskModel, LinkModel string
 		Runs                 []struct {
@@ -18,7 +22,7 @@ func TestDemo(t *testing.T) {
 			Seconds, Speedup float64
 			Hits             int
 		}
-	}](t, cli.Run(t, "demo", "--nodes", "3", "--instances", "2", "--disk-model", "ssd", "-o", "json"))
+	}](t, printed)
 
 	if len(result.Runs) != 3 || result.DiskModel != "ssd" || result.LinkModel != "none" {
 		t.Fatalf("got %+v", result)
@@ -34,6 +38,19 @@ func TestDemo(t *testing.T) {
 	if left, err := os.ReadDir(scratch); len(left) != 0 || err != nil {
 		t.Errorf("the demo left %v (%v)", left, err)
 	}
+
+	path := filepath.Join(scratch, "page.html")
+	cli.Run(t, "report", "--demo", writeFile(t, "demo.json", []byte("\uFEFF"+printed)), "--file", path)
+	page, err := os.ReadFile(path)
+	ok(t, err)
+	learned := result.Runs[2]
+	for _, want := range []string{fmt.Sprintf("%.2f× as fast", learned.Speedup), fmt.Sprint(learned.Hits, " had been prefetched"), "learned-1 on node-1", "simulated"} {
+		if !bytes.Contains(page, []byte(want)) {
+			t.Errorf("the report lacks %q", want)
+		}
+	}
+	expectError(t, "not the output of", "report", "--demo", path, "--file", path)
+	expectError(t, "lacks its time or its boots", "report", "--demo", writeFile(t, "bare.json", []byte(`{"runs": [{"seconds": 1}]}`)), "--file", path)
 }
 
 func TestDemoWithACommand(t *testing.T) {

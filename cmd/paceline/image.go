@@ -17,7 +17,11 @@ type imageCommands struct{ *globals }
 
 func imageCommand(g *globals) *cobra.Command {
 	c := &imageCommands{g}
-	cmd := group("image", "Manage images, in the current cluster or a local pool", c.importing(), c.export(), c.list(), c.reset(), c.delete())
+	cmd := group("image", "Manage images, in the current cluster or a local pool", c.importing(), c.list())
+	for _, ofOne := range []*cobra.Command{c.export(), c.reset(), c.delete()} {
+		ofOne.ValidArgsFunction = completeFirst(c.names)
+		cmd.AddCommand(ofOne)
+	}
 	g.cluster.Bind(cmd.PersistentFlags())
 	return cmd
 }
@@ -31,6 +35,16 @@ func (c *imageCommands) catalog() (catalog.Catalog, error) {
 		return nil, err
 	}
 	return catalog.Kube(cluster), nil
+}
+
+func (c *imageCommands) names(cmd *cobra.Command) (names []string) {
+	if images, err := c.catalog(); err == nil {
+		list, _ := images.List(cmd.Context())
+		for _, img := range list {
+			names = append(names, img.Name)
+		}
+	}
+	return names
 }
 
 func (c *imageCommands) onCatalog(run func(cmd *cobra.Command, images catalog.Catalog, args []string) error) func(*cobra.Command, []string) error {

@@ -20,7 +20,7 @@ func localUpCommand() *cobra.Command {
 		Use:   "up --dir DIR",
 		Short: "Run the pool's agents until interrupted",
 		Long: `Run the pool's agents until interrupted, and print "ready" once all of them serve.
-Run again on the same folder, the pool carries on from what is there. It can grow, but not shrink.`,
+Run again on the same folder, the pool carries on from what is there. With fewer nodes, it first drains the others.`,
 		Args: exactArgs(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if dir == "" {

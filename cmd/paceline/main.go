@@ -22,7 +22,9 @@ func main() {
 	slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, nil)))
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	if err := rootCommand().ExecuteContext(ctx); err != nil {
+	root := rootCommand()
+	asPlugin(root, os.Args)
+	if err := root.ExecuteContext(ctx); err != nil {
 		fmt.Fprintln(os.Stderr, "paceline:", err)
 		os.Exit(1)
 	}
@@ -46,6 +48,7 @@ func rootCommand() *cobra.Command {
 	}
 	root.PersistentFlags().StringVar(&g.local, "local", "", "use the local pool in `DIR`, and no cluster")
 	root.PersistentFlags().VarP(&g.output, "output", "o", "print results as text or json")
+	completeWords(root, "output", string(textOutput), string(jsonOutput))
 
 	add := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title})
@@ -56,8 +59,10 @@ func rootCommand() *cobra.Command {
 	}
 	sim := group("sim", "Run the production algorithms on simulated nodes and drives",
 		simCacheCommand(g), simDiskCommand(g), simPlacementCommand(g))
-	add("Commands:", demoCommand(g), imageCommand(g), localCommand(), sim, volumeCommand(g))
-	add("The processes of a cluster:", agentCommand(), exporterCommand(), importerCommand(), mounterCommand(), operatorCommand())
+	add("Commands:", demoCommand(g), doctorCommand(g), imageCommand(g), localCommand(), reportCommand(g), sim, statusCommand(g),
+		uninstallCommand(g), volumeCommand(g))
+	add("The processes of a cluster:",
+		withLog(agentCommand()), exporterCommand(), withLog(importerCommand()), withLog(mounterCommand()), withLog(operatorCommand()))
 	return root
 }
 

@@ -2,11 +2,8 @@ package main
 
 import (
 	"fmt"
-	"log/slog"
 
-	"github.com/go-logr/logr"
 	"github.com/spf13/cobra"
-	"k8s.io/klog/v2"
 	ctrl "sigs.k8s.io/controller-runtime"
 
 	"github.com/paceline-io/paceline/controllers"
@@ -19,8 +16,6 @@ func operatorCommand() *cobra.Command {
 		Short: "Run the controllers of Paceline's resources",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			ctrl.SetLogger(logr.FromSlogHandler(slog.Default().Handler()))
-			klog.SetSlogLogger(slog.Default())
 			config, err := ctrl.GetConfig()
 			if err != nil {
 				return fmt.Errorf("finding the API server: %w", err)
@@ -35,6 +30,7 @@ func operatorCommand() *cobra.Command {
 	flags.BoolVar(&options.LeaderElection, "leader-elect", false, "act only while holding a lease, so that several operators can run")
 	flags.StringVar(&options.CSISocket, "csi-socket", "", "serve the CSI controller service to the provisioner at `PATH`")
 	flags.StringVar(&options.HealthAddress, "health-address", ":8081", "serve /healthz and /readyz at `ADDRESS`")
+	flags.StringVar(&options.MetricsAddress, "metrics-address", "", "serve /metrics at `ADDRESS`")
 	cobra.CheckErr(cmd.MarkFlagRequired("importer-image"))
 	return cmd
 }

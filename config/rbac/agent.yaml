@@ -3,6 +3,7 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: paceline-agent
+  namespace: paceline-system
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -38,11 +39,13 @@ roleRef:
 subjects:
   - kind: ServiceAccount
     name: paceline-agent
+    namespace: paceline-system
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
   name: paceline-agent
+  namespace: paceline-system
 rules:
   # Each repository's placement.
   - apiGroups: [""]
@@ -53,6 +56,7 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
   name: paceline-agent
+  namespace: paceline-system
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -60,3 +64,4 @@ roleRef:
 subjects:
   - kind: ServiceAccount
     name: paceline-agent
+    namespace: paceline-system

@@ -2,6 +2,7 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: paceline-operator
+  namespace: paceline-system
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -14,11 +15,13 @@ roleRef:
 subjects:
   - kind: ServiceAccount
     name: paceline-operator
+    namespace: paceline-system
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
   name: paceline-operator
+  namespace: paceline-system
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -26,3 +29,4 @@ roleRef:
 subjects:
   - kind: ServiceAccount
     name: paceline-operator
+    namespace: paceline-system

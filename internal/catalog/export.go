@@ -32,7 +32,7 @@ func (c diskImages) Export(ctx context.Context, name, path string, progress func
 	if err != nil {
 		return c.explain(err, name)
 	}
-	if describe(img).State != Ready {
+	if Describe(img).State != Ready {
 		return fmt.Errorf("image %q is not Ready (%s)", name, standing(img))
 	}
 	return sparse.Create(path, func(file *os.File) (err error) {

@@ -73,7 +73,7 @@ func (c diskImages) Import(ctx context.Context, name, source string, options Imp
 			options.Warn(warning)
 		}
 	}
-	return describe(img), nil
+	return Describe(img), nil
 }
 
 // importEnded returns the test for the end of an import. On the way it reports progress, and warns once of each
@@ -84,7 +84,7 @@ func importEnded(options ImportOptions) func(*v1alpha1.DiskImage) bool {
 		if done, total, known := progress(img.Status); known && options.Progress != nil {
 			options.Progress(done, total)
 		}
-		state := describe(img).State
+		state := Describe(img).State
 		if state == Ready || stalled(img) != nil {
 			return true
 		}
@@ -119,7 +119,7 @@ func (c diskImages) List(ctx context.Context) ([]Image, error) {
 	}
 	var images []Image
 	for i := range list.Items {
-		images = append(images, describe(&list.Items[i]))
+		images = append(images, Describe(&list.Items[i]))
 	}
 	return images, nil
 }
@@ -204,7 +204,8 @@ func (c diskImages) explain(err error, name string) error {
 	return kubectl.Explain(err)
 }
 
-func describe(img *v1alpha1.DiskImage) Image {
+// Describe sums up a DiskImage.
+func Describe(img *v1alpha1.DiskImage) Image {
 	out := Image{Name: img.Name, State: pending}
 	if digest, err := image.ParseDigest(img.Status.Digest); err == nil {
 		out.Digest = digest

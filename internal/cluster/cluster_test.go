@@ -13,7 +13,6 @@ import (
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
-	rbacv1 "k8s.io/api/rbac/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/runtime/serializer"
@@ -71,7 +70,7 @@ var startServer = sync.OnceValue(func() error {
 	return installRights(serializer.NewCodecFactory(kinds).UniversalDeserializer())
 })
 
-// installRights creates the agent's manifests, and fills in the namespace as kustomize does.
+// installRights creates the agent's manifests.
 func installRights(decoder runtime.Decoder) error {
 	manifests, err := os.ReadFile("../../config/rbac/agent.yaml")
 	if err != nil {
@@ -86,10 +85,7 @@ func installRights(decoder runtime.Decoder) error {
 		if err != nil {
 			return err
 		}
-		if binding, ok := object.(*rbacv1.ClusterRoleBinding); ok {
-			binding.Subjects[0].Namespace = namespace
-		}
-		if err := client.NewNamespacedClient(admin, namespace).Create(ctx, object.(client.Object)); err != nil {
+		if err := admin.Create(ctx, object.(client.Object)); err != nil {
 			return err
 		}
 	}

@@ -6,6 +6,8 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/report"
+
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paceline-io/paceline/internal/local"
@@ -24,6 +26,8 @@ type Run struct {
 	Hits       int64 `json:"hits"`
 	OnDemand   int64 `json:"onDemand"`
 	Local      int64 `json:"local"`
+	// Boots has each instance's own.
+	Boots []report.Boot `json:"boots"`
 }
 
 // rollOut boots the fleet from cold node caches and fresh volumes. Instances start within a second of each other and
@@ -73,6 +77,7 @@ func (d *demo) tearDown(ctx context.Context, run *Run) error {
 	if err != nil {
 		return err
 	}
+	var measured []report.Measured
 	for _, volume := range volumes {
 		boot := volume.Boot
 		if boot == nil || boot.Warm > 0 {
@@ -82,9 +87,11 @@ func (d *demo) tearDown(ctx context.Context, run *Run) error {
 		run.Hits += boot.Hits
 		run.OnDemand += boot.OnDemand
 		run.Local += boot.Local
+		measured = append(measured, report.Measured{Instance: volume.Name, Node: local.NodeName(volume.Node), Boot: *boot})
 		if err := d.pool.DeleteVolume(ctx, volume.Name); err != nil {
 			return err
 		}
 	}
+	run.Boots = report.Boots(measured)
 	return nil
 }

@@ -27,6 +27,9 @@ const (
 // ImageFinalizer holds a DiskImage until it has no volumes and its tombstone is written.
 const ImageFinalizer = "paceline.io/tombstone"
 
+// ClaimFinalizer is on a claim while it may have a volume that no PersistentVolume stands for.
+const ClaimFinalizer = "paceline.io/populator"
+
 // The keys of a placement ConfigMap.
 const (
 	// LayoutKey holds a pool.Layout in JSON.

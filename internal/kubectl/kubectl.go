@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/spf13/pflag"
-	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	storagev1 "k8s.io/api/storage/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -17,6 +16,9 @@ import (
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 )
+
+// ErrNoKubeconfig is wrapped by the error of Connect on a machine that knows of no cluster.
+var ErrNoKubeconfig = errors.New("there is no kubeconfig with a current context")
 
 // Flags choose a cluster. The zero value takes the current context.
 type Flags struct {
@@ -50,14 +52,14 @@ func (f *Flags) Connect() (*Cluster, error) {
 		c.Namespace, _, err = loader.Namespace()
 	}
 	if clientcmd.IsEmptyConfig(err) {
-		err = errors.New("there is no kubeconfig with a current context")
+		err = ErrNoKubeconfig
 	}
 	if err != nil {
 		return nil, fmt.Errorf("found no cluster: %w; name one with --kubeconfig and --context, or a local pool with --local DIR", err)
 	}
 
 	scheme := runtime.NewScheme()
-	builder := runtime.NewSchemeBuilder(corev1.AddToScheme, appsv1.AddToScheme, storagev1.AddToScheme, v1alpha1.AddToScheme)
+	builder := runtime.NewSchemeBuilder(corev1.AddToScheme, storagev1.AddToScheme, v1alpha1.AddToScheme)
 	if err := builder.AddToScheme(scheme); err != nil {
 		return nil, err
 	}

@@ -71,7 +71,7 @@ func (p *Pool) checkNewImage(name string) error {
 }
 
 func (c *contents) checkNewImage(name string) error {
-	if _, exists := c.State.Image(namespace, name); exists {
+	if _, exists := c.State.Image(Namespace, name); exists {
 		return fmt.Errorf("there is already an image named %q", name)
 	}
 	return pool.CheckName("an image", name)
@@ -86,7 +86,7 @@ func (p *Pool) makeImage(name, location string, store func(id string) (pool.Impo
 	id := rand.Text()
 	imported, err := store(id)
 	img := pool.Image{
-		ID: id, Namespace: namespace, Name: name,
+		ID: id, Namespace: Namespace, Name: name,
 		Digest: imported.Digest, VirtualBytes: imported.VirtualBytes, StoredBytes: imported.StoredBytes,
 	}
 	if err == nil {

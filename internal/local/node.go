@@ -40,7 +40,7 @@ func (p *Pool) RunNode(ctx context.Context, number int, lifeline io.Reader) erro
 		stop()
 	}()
 
-	name := nodeName(number)
+	name := NodeName(number)
 	log := slog.With("node", name)
 	credentials, err := p.credentials(pki.Identity{Role: pki.Agent, Name: name})
 	if err == nil && p.needsShortPath(number) {

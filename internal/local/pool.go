@@ -26,8 +26,8 @@ import (
 const (
 	poolFile      = "pool.json"
 	authorityFile = "authority.json"
-	// namespace holds every local image and volume.
-	namespace = "local"
+	// Namespace holds every local image and volume.
+	Namespace = "local"
 	// certificateLifetime outlasts any process, since each start issues anew.
 	certificateLifetime = 10 * 365 * 24 * time.Hour
 )
@@ -69,9 +69,10 @@ func openFolder(dir string) (*Pool, error) {
 	return &Pool{dir: dir, files: files}, err
 }
 
-func nodeName(node int) string { return "node-" + strconv.Itoa(node) }
+// NodeName returns the name of a node, and of its folder.
+func NodeName(node int) string { return "node-" + strconv.Itoa(node) }
 
-func (p *Pool) nodeDir(node int) string { return filepath.Join(p.dir, nodeName(node)) }
+func (p *Pool) nodeDir(node int) string { return filepath.Join(p.dir, NodeName(node)) }
 
 func (p *Pool) read() (contents, error) {
 	c := contents{State: pool.State{Addresses: map[string]string{}}, Sources: map[string]string{}}

@@ -34,7 +34,7 @@ func (p *Pool) SetWeight(node int, weight float64) error {
 		for _, placed := range c.State.Layout.Table.Nodes() {
 			capacities[placed.Name] = int64(placed.Capacity)
 		}
-		capacities[nodeName(node)] = int64(weight * nodeCapacity)
+		capacities[NodeName(node)] = int64(weight * nodeCapacity)
 		c.State.Layout, _, err = c.State.Layout.Next(capacities, copies)
 		return err
 	})

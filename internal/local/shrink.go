@@ -54,7 +54,7 @@ func (p *Pool) removeNodes(from int) error {
 	err := p.update(func(c *contents) error {
 		to, c.Nodes = c.Nodes, from
 		for node := from; node < to; node++ {
-			delete(c.State.Addresses, nodeName(node))
+			delete(c.State.Addresses, NodeName(node))
 		}
 		return p.checkRemovable(from, to)
 	})

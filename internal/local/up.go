@@ -160,9 +160,9 @@ func (p *Pool) prepare(c *contents, hosts []Host) (err error) {
 	capacities := map[string]int64{}
 	c.IPs = map[string]string{}
 	for node, host := range hosts {
-		capacities[nodeName(node)] = nodeCapacity
+		capacities[NodeName(node)] = nodeCapacity
 		if host.IP != "" {
-			c.IPs[nodeName(node)] = host.IP
+			c.IPs[NodeName(node)] = host.IP
 		}
 	}
 	c.Nodes = max(c.Nodes, len(hosts))

@@ -92,7 +92,7 @@ func (p *Pool) PlanVolume(ctx context.Context, options VolumeOptions) (Volume, e
 		return Volume{}, err
 	}
 	spec := pool.VolumeSpec{
-		ID: options.Name, Image: c.State.Images[at].Digest, ImageName: options.Image, Namespace: namespace,
+		ID: options.Name, Image: c.State.Images[at].Digest, ImageName: options.Image, Namespace: Namespace,
 		Instance: rand.Text(), Rollout: options.Rollout, Prefetch: options.Prefetch,
 	}
 	if err := spec.Validate(); err != nil {

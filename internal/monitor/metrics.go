@@ -16,7 +16,16 @@ type metric struct {
 
 // metricsOf has no labels, so an agent has as many series whatever it serves. docs/metrics.md lists them.
 func metricsOf(r pool.Report) []metric {
-	w := r.Writes
+	w, b := r.Writes, r.Boots
+	var lost, damaged int64
+	for _, loss := range r.Losses {
+		lost += loss.Chunks
+	}
+	for _, v := range r.Volumes {
+		if v.Error != "" {
+			damaged++
+		}
+	}
 	return []metric{
 		{"write_cache_writes_total", "Writes of volumes.", float64(w.Writes)},
 		{"write_cache_write_hits_total", "Writes that only replaced dirty bytes.", float64(w.WriteHits)},
@@ -32,6 +41,19 @@ func metricsOf(r pool.Report) []metric {
 		{"store_used_bytes", "Bytes of the copies on the node.", float64(r.UsedBytes)},
 		{"store_missing_copies", "Copies that the node has yet to fetch.", float64(r.Rebalance.Missing)},
 		{"store_surplus_copies", "Copies that the node has yet to drop.", float64(r.Rebalance.Surplus)},
+		{"store_damaged_copies_total", "Copies that were found damaged.", float64(r.DamagedChunks)},
+		{"store_lost_chunks", "Chunks that the node needs and no node has.", float64(lost)},
+		{"cache_used_bytes", "Bytes in the node cache.", float64(r.CacheBytes)},
+		{"room_bytes", "Bytes that guests can still write.", float64(r.RoomBytes)},
+		{"boots_total", "Boots that ended with a Ready instance.", float64(b.Count)},
+		{"boot_seconds_total", "Time that they took.", b.Duration.Seconds()},
+		{"boot_prefetched_total", "Chunks that were fetched ahead for them, read or not.", float64(b.Prefetched)},
+		{"boot_hits_total", "Chunks that they read and that had been prefetched.", float64(b.Hits)},
+		{"boot_on_demand_total", "Chunks that they waited for.", float64(b.OnDemand)},
+		{"boot_local_total", "Chunks that they found on the node.", float64(b.Local)},
+		{"failed_fetches_total", "Fetches that failed a guest's read.", float64(r.FailedFetches)},
+		{"troubles", "Pieces of background work that keep failing.", float64(len(r.Troubles))},
+		{"damaged_volumes", "Volumes that cannot be opened.", float64(damaged)},
 		{"fetched_bytes_total", "Compressed bytes that volumes drew from peers.", float64(r.FetchedBytes)},
 		{"volumes", "Volumes on the node.", float64(len(r.Volumes))},
 	}

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -56,6 +58,36 @@ func TestEveryMetricIsDocumented(t *testing.T) {
 	for _, m := range metricsOf(pool.Report{}) {
 		if !strings.Contains(string(page), "`paceline_"+m.name+"`") {
 			t.Errorf("docs/metrics.md lacks %s", m.name)
+		}
+	}
+}
+
+// The words of PromQL that the alerts and the dashboard use. Every other word outside braces and brackets is a metric.
+var promQL = []string{"and", "sum", "rate", "increase", "delta", "absent", "predict_linear", "up", "label_values", "node"}
+
+func TestAlertsAndDashboardNameOnlyMetricsThatExist(t *testing.T) {
+	scrape := httptest.NewRecorder()
+	handler(func() (Agent, bool) { return &fakeAgent{}, true }).ServeHTTP(scrape, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/metrics", nil))
+	queries := regexp.MustCompile(`(?m)^ *expr: (.*)$|"expr": "((?:[^"\\]|\\.)*)"|"query": "(label_values[^"]*)"`)
+	selectors, words := regexp.MustCompile(`\{[^}]*\}|\[[^]]*\]`), regexp.MustCompile(`[A-Za-z_:][\w:]*`)
+	for file, least := range map[string]int{"rules.yaml": 10, "dashboard.json": 20} {
+		text, err := os.ReadFile("../../config/monitoring/" + file)
+		if err != nil {
+			t.Fatal(err)
+		}
+		named := 0
+		for _, query := range queries.FindAllStringSubmatch(string(text), -1) {
+			for _, word := range words.FindAllString(selectors.ReplaceAllString(strings.Join(query[1:], ""), ""), -1) {
+				if slices.Contains(promQL, word) {
+					continue
+				}
+				if named++; !strings.Contains(scrape.Body.String(), "\n"+word+" ") {
+					t.Errorf("%s names %s, which an agent does not serve", file, word)
+				}
+			}
+		}
+		if named < least {
+			t.Errorf("only %d metrics were found in %s", named, file)
 		}
 	}
 }

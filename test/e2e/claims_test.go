@@ -15,6 +15,8 @@ import (
 // beyondImage is a pattern, offset and length of qemu-io's, in the part of a 3Gi claim that the image does not reach.
 const beyondImage = "-P 0xe5 2500M 1M"
 
+const asDevice = "volumeDevices: [{name: disk, devicePath: /dev/disk}]"
+
 func claimOfImage(name, size string) string {
 	return fmt.Sprintf(`
 apiVersion: v1
@@ -148,7 +150,7 @@ spec:
   volumeMode: Block
   accessModes: [ReadWriteOnce]
   resources: {requests: {storage: 3Gi}}
----`+podWithClaim("block", toolsImage, node, "volumeDevices: [{name: disk, devicePath: /dev/disk}]"))
+---`+podWithClaim("block", toolsImage, node, asDevice))
 	awaitPod(t, "block")
 	if err := onDevice("block", "write "+beyondImage); err != nil {
 		t.Fatal(err)
@@ -162,7 +164,10 @@ spec:
 	if len(loops) != 2 {
 		t.Fatalf("the volume has the loop devices %q, not the kubelet's and the mounter's", loops)
 	}
-	run(t, nil, "docker", "restart", "-t", "0", node)
+	forget(t, "caches")
+	run(t, nil, "docker", "stop", "-t", "0", node)
+	s.witness.goesOn(t)
+	run(t, nil, "docker", "start", node)
 	makeLoopDevices(t, node)
 	onNode(t, node, "losetup -d "+strings.Join(loops, " "))
 

@@ -71,6 +71,7 @@ func (s *story) restartAgents(t *testing.T) {
 	forget(t, "caches")
 	qemuIO(t, s.writer, "read")
 	s.requirePristine(t, s.readers[2])
+	s.witness.goesOn(t)
 	if after := fmt.Sprint(stores()); after != before {
 		t.Errorf("the stores were %s and are %s", before, after)
 	}

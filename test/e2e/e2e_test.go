@@ -2,7 +2,8 @@
 
 // Package e2e uses Paceline as a person would, through kubectl, on the kind cluster that hack/cluster makes.
 //
-// The steps tell one story and build on each other: install, import, boot, change the pool, delete everything.
+// The steps tell one story and build on each other: install, import, boot, change the pool, break things, delete
+// everything, and then the same in short with Helm.
 // The story starts by removing what an earlier run left, so it can be repeated on a standing cluster.
 package e2e
 
@@ -15,7 +16,7 @@ import (
 
 func TestCluster(t *testing.T) {
 	testenv.NeedEnv(t, "KIND_CLUSTER_NAME", "test-cluster")
-	testenv.NeedPrograms(t, "kubectl", "docker", "cksum")
+	testenv.NeedPrograms(t, "kubectl", "docker", "kind", "cksum", "qemu-img")
 	debian := testenv.NeedEnv(t, "PACELINE_DEBIAN", "test-cluster")
 	// The suite deletes things cluster-wide.
 	if context := strings.TrimSpace(kubectl(t, "config", "current-context")); context != "kind-paceline" {
@@ -27,6 +28,7 @@ func TestCluster(t *testing.T) {
 		}
 	})
 
+	installPlugin(t)
 	s := &story{debian: debian}
 	for _, step := range []struct {
 		name string
@@ -41,7 +43,10 @@ func TestCluster(t *testing.T) {
 		{"mounting needs the repository's consent", s.mountOptIn},
 		{"kubectl scale", s.scale},
 		{"three rollouts from cold", s.rollouts},
+		{"status, doctor and report", s.watch},
 		{"imports run under restricted Pod Security", s.restrictedImport},
+		{"a fleet gets no pod that Pod Security refuses", s.podSecurity},
+		{"an editor uploads a file and exports it", s.uploadAndExport},
 		{"a missing source is named", s.missingSource},
 		{"another namespace is refused until the image is shared", s.sharing},
 		{"copies follow a change of capacity", s.changeCapacity},
@@ -49,11 +54,17 @@ func TestCluster(t *testing.T) {
 		{"QEMU boots from a claim as uid 107", s.bootFromClaim},
 		{"a committed volume starts a fleet of block devices", s.commit},
 		{"no process crashed or lacked a permission", s.quiet},
-		{"volumes outlive their agents", s.restartAgents},
+		{"I/O goes on through SIGKILL of its agent", s.killAgent},
+		{"and through a rolling restart of all agents", s.restartAgents},
+		{"and without an operator", s.deleteOperator},
 		{"a drained node says when it can go", s.drain},
 		{"a lost node's copies are rebuilt", s.loseNode},
-		{"a block claim outlives a restart of its node", s.restartNode},
+		{"I/O goes on while another node is stopped, and that one's block claim outlives it", s.restartNode},
+		{"the pods of a killed mounter are replaced", s.killMounters},
 		{"deleting everything leaves nothing", s.deleteEverything},
+		{"Helm installs it with other folders", s.installChart},
+		{"Helm upgrades it under a running fleet", s.upgradeChart},
+		{"Helm uninstalls it, but not from under a fleet", s.uninstallChart},
 	} {
 		if !t.Run(step.name, step.run) {
 			return
@@ -72,4 +83,6 @@ type story struct {
 	// writer is the pod that has written to its disk.img, and readers are those that have not.
 	writer  string
 	readers []string
+	// witness verifies its I/O through the faults.
+	witness witness
 }

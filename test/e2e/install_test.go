@@ -24,17 +24,13 @@ func (s *story) startClean(t *testing.T) {
 		uninstall(t)
 	}
 	for _, node := range workers {
-		onNode(t, node, "rm -rf /var/lib/paceline")
+		onNode(t, node, "rm -rf /var/lib/paceline /var/lib/elsewhere /var/lib/fast")
 	}
 }
 
 func (s *story) install(t *testing.T) {
 	kubectl(t, "apply", "-k", config+"/default")
-	kubectl(t, "rollout", "status", "-n", system, "deployment/paceline-operator")
-	kubectl(t, "wait", "-n", system, "--for=jsonpath={.status.numberReady}=3", "--timeout=3m",
-		"daemonset/paceline-agent", "daemonset/paceline-mounter")
-	kubectl(t, "wait", "--for=create", "--timeout=2m", "imagerepository/default")
-	awaitEpochReached(t)
+	awaitWorkloads(t)
 	show(t, "get", "imagerepositories,storagenodes")
 	if allowed := repository(t).Spec.MountNamespaces; len(allowed) > 0 {
 		t.Errorf("the default repository lets the kernel mount the images of %v", allowed)
@@ -74,7 +70,7 @@ func (s *story) quiet(t *testing.T) {
 			}
 		}
 		for line := range strings.Lines(kubectl(t, "logs", "-n", system, "--all-containers", pod.Name)) {
-			if strings.Contains(line, "is forbidden: User") {
+			if strings.Contains(line, "is forbidden: ") || pod.Labels["app.kubernetes.io/component"] != "operator" && strings.Contains(line, "level=ERROR") {
 				t.Errorf("%s: %s", pod.Name, line)
 			}
 		}
@@ -92,10 +88,15 @@ func (s *story) deleteEverything(t *testing.T) {
 	}
 	deleteWorkloads(t)
 	deleteImages(t)
-	uninstall(t)
-	if left := remains(t); len(left) > 0 {
-		t.Errorf("left after uninstalling: %q", left)
+	// The operator has gone too early, and an image is left with its finalizer.
+	apply(t, strings.Replace(tenantImage("late", s.server), tenant, "default", 1))
+	kubectl(t, "wait", "--for=jsonpath={.metadata.finalizers}", "diskimage/late")
+	kubectl(t, "delete", "-n", system, "deployment/paceline-operator", "--cascade=foreground")
+	if _, err := try(nil, "kubectl", "paceline", "uninstall"); err == nil || !strings.Contains(err.Error(), "default/late") {
+		t.Errorf("with an image left, uninstalling gives %v", err)
 	}
+	uninstall(t)
+	awaitNothingLeft(t)
 }
 
 func deleteWorkloads(t *testing.T) {
@@ -114,10 +115,8 @@ func deleteWorkloads(t *testing.T) {
 // uninstall follows docs/install.md.
 func uninstall(t *testing.T) {
 	t.Helper()
-	kubectl(t, "delete", "diskimages", "--all", "-A")
-	kubectl(t, "delete", "imagerepositories", "--all")
+	eventually(t, func() error { _, err := try(nil, "kubectl", "paceline", "uninstall", "--delete-images"); return err })
 	kubectl(t, "delete", "-k", config+"/default", "--ignore-not-found")
-	kubectl(t, "label", "nodes", "--all", "paceline.io/repository-")
 }
 
 // remains lists the mounts, loop devices and overlays of volumes, as the nodes see them.

@@ -1,0 +1,9 @@
+# For claims that name their DiskImage by dataSourceRef. docs/claims.md has a class that names one itself.
+apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata:
+  name: paceline
+provisioner: csi.paceline.io
+# A volume is made on the node of its first pod.
+volumeBindingMode: WaitForFirstConsumer
+reclaimPolicy: Delete

@@ -1,0 +1,104 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: paceline-operator
+  namespace: {{ quote .Release.Namespace }}
+spec:
+  replicas: {{ .Values.operator.replicas }}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: paceline
+      app.kubernetes.io/component: operator
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: paceline
+        app.kubernetes.io/component: operator
+      annotations:
+        kubectl.kubernetes.io/default-container: operator
+    spec:
+      serviceAccountName: paceline-operator
+      {{- include "paceline.scheduling" (list . .Values.operator) | nindent 6 }}
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        seccompProfile:
+          type: RuntimeDefault
+      containers:
+        - name: operator
+          image: {{ include "paceline.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          args:
+            - operator
+            {{- include "paceline.logArgs" . | nindent 12 }}
+            - --namespace=$(POD_NAMESPACE)
+            - --importer-image=$(IMPORTER_IMAGE)
+            - --default-repository={{ .Values.operator.defaultRepository }}
+            - --leader-elect
+            - --csi-socket=/csi/csi.sock
+            - --health-address=:8081
+            - --metrics-address=:8080
+          env:
+            - name: POD_NAMESPACE
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.namespace
+            - name: IMPORTER_IMAGE
+              value: {{ include "paceline.image" . | quote }}
+          ports:
+            - name: health
+              containerPort: 8081
+            - name: metrics
+              containerPort: 8080
+          readinessProbe:
+            httpGet:
+              path: /readyz
+              port: health
+            periodSeconds: 5
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet:
+              path: /healthz
+              port: health
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            {{- toYaml .Values.operator.resources | nindent 12 }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          terminationMessagePolicy: FallbackToLogsOnError
+          volumeMounts:
+            - name: csi
+              mountPath: /csi
+        # The stock external-provisioner, which the image carries unchanged.
+        - name: provisioner
+          image: {{ include "paceline.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          command: [csi-provisioner]
+          args:
+            - --csi-address=/csi/csi.sock
+            - --strict-topology # only the pod's own node will do
+            - --extra-create-metadata # the claim's namespace decides which images it may use
+            - --leader-election
+            - --timeout=30s
+            - --retry-interval-max=30s
+            - --kube-api-qps=100 # a fleet's claims come all at once
+            - --kube-api-burst=200
+          resources:
+            {{- toYaml .Values.provisioner.resources | nindent 12 }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          terminationMessagePolicy: FallbackToLogsOnError
+          volumeMounts:
+            - name: csi
+              mountPath: /csi
+      volumes:
+        - name: csi
+          emptyDir: {}
