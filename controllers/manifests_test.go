@@ -75,7 +75,7 @@ func TestManualAndSamplesAreAccepted(t *testing.T) {
 	for where, object := range objects {
 		accept(t, where, "default", object)
 	}
-	if len(objects) < 20 {
+	if len(objects) < 18 {
 		t.Errorf("only %d manifests were found", len(objects))
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"strings"
 
+	"github.com/go-logr/logr"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/util/httpstream"
 	"k8s.io/client-go/rest"
@@ -53,5 +54,6 @@ func (c *Cluster) stream(ctx context.Context, pod *corev1.Pod, verb string, quer
 	if err != nil {
 		return err
 	}
-	return either.StreamWithContext(ctx, streams)
+	// The library would log a pipe that breaks because the process has ended.
+	return either.StreamWithContext(logr.NewContext(ctx, logr.Discard()), streams)
 }

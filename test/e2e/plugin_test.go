@@ -55,10 +55,10 @@ func (s *story) uploadAndExport(t *testing.T) {
 		t.Errorf("the export differs, or is not sparse at %d blocks (%v)", stat.Blocks, err)
 	}
 
-	if err := os.WriteFile(raw, append([]byte("<!DOCTYPE html>"), data...), 0o600); err != nil {
+	if err := os.WriteFile(raw, []byte("<!DOCTYPE html>"+strings.Repeat("<p>Sign in.</p>\n", 1<<20)), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := try(nil, "kubectl", asEditor("paceline", "image", "import", "page", raw)...); err == nil || !strings.Contains(err.Error(), "HTML") {
+	if _, err := try(nil, "kubectl", asEditor("paceline", "image", "import", "page", raw)...); err == nil || !strings.Contains(err.Error(), "HTML") || strings.Contains(err.Error(), "pipe") {
 		t.Errorf("uploading a web page gives %v", err)
 	}
 	kubectl(t, asEditor("paceline", "image", "delete", "page")...)
