@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 
+	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
@@ -14,7 +15,7 @@ import (
 
 // ReadResult reads what `paceline demo -o json` printed, in whichever encoding a shell saved it.
 func ReadResult(r io.Reader) (result Result, err error) {
-	if err = json.NewDecoder(transform.NewReader(r, unicode.BOMOverride(transform.Nop))).Decode(&result); err == nil && len(result.Runs) == 0 {
+	if err = json.NewDecoder(transform.NewReader(r, unicode.BOMOverride(encoding.UTF8Validator))).Decode(&result); err == nil && len(result.Runs) == 0 {
 		err = errors.New("it has no runs")
 	}
 	if err != nil {
@@ -25,12 +26,13 @@ func ReadResult(r io.Reader) (result Result, err error) {
 
 // Report compares the runs with the first.
 func (r Result) Report() report.Report {
-	disks := "Disks and links were not paced."
+	title, disks := fmt.Sprintf("demo of %d instances on %d nodes", r.Instances, r.Nodes), "Disks and links were not paced."
 	if r.DiskModel != Unpaced {
-		disks = "Disks were simulated: each was paced to the model " + r.DiskModel + ". Links were loopback."
+		title += " with simulated disks"
+		disks = "Each disk was paced to the model " + r.DiskModel + ". Links were loopback."
 	}
 	page := report.Report{
-		Title:    fmt.Sprintf("demo of %d instances on %d nodes", r.Instances, r.Nodes),
+		Title:    title,
 		Baseline: &report.Baseline{Seconds: r.Runs[0].Seconds, Shown: true},
 		Notes:    []string{disks + " All nodes shared one machine. Each run began with empty node caches, and ended when its last instance was ready."},
 	}

@@ -135,7 +135,7 @@ func summary(run Run) string {
 	return text
 }
 
-// timeline has a bar for each instance. Each slice of it has the colour of where most of its chunks came from.
+// timeline has a bar for each instance. Each slice of it is divided by where its chunks came from.
 func timeline(run Run, span float64) drawing {
 	row := min(max(plotHeight/float64(len(run.Boots)), 13), 26)
 	if len(run.Boots) > mostLabels {
@@ -149,14 +149,17 @@ func timeline(run Run, span float64) drawing {
 		counts := countsOf(b.Timeline)
 		d.box("idle", fmt.Sprintf("%s on %s: ready after %s", b.Instance, b.Node, seconds(b.Seconds)), x, y+0.1*row, width, 0.8*row)
 		for slice := range pool.Slices {
-			most := 0
+			var all float64
 			for source := range sources {
-				if counts[source][slice] > counts[most][slice] {
-					most = source
-				}
+				all += float64(max(0, counts[source][slice]))
 			}
-			if counts[most][slice] > 0 {
-				d.box(sources[most].class+" slice", "", x+width*float64(slice)/pool.Slices, y+0.1*row, width/pool.Slices, 0.8*row)
+			top := y + 0.9*row
+			for source := range sources {
+				if n := counts[source][slice]; n > 0 {
+					height := 0.8 * row * float64(n) / all
+					top -= height
+					d.box(sources[source].class+" slice", "", x+width*float64(slice)/pool.Slices, top, width/pool.Slices, height)
+				}
 			}
 		}
 		if name := []rune(b.Instance); len(run.Boots) <= mostLabels {

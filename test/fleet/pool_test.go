@@ -5,11 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path"
 	"slices"
 	"time"
 
 	"github.com/paceline-io/paceline/agent"
-	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
@@ -30,20 +30,18 @@ func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
 		Settings: pool.DefaultSettings(), Addresses: map[string]string{},
 		Images: []pool.Image{{ID: "image", Digest: img.root}},
 	}}
-	capacities, stores := map[string]int64{}, map[string]*store.Store{}
+	capacities, disks := map[string]int64{}, map[string]*disk.Disk{}
 	for node := range nodes {
 		name, data := nodeName(node), disk.New(disk.NewMemory(), nil)
 		capacities[name], p.state.Addresses[name], p.disks = 1, name, append(p.disks, data)
-		if stores[name], err = store.Open(data, "chunks"); err != nil {
-			return p, err
-		}
+		disks[name] = data
 	}
 	if p.state.Layout, _, err = pool.NewLayout("pool").Next(capacities, 2); err != nil {
 		return p, err
 	}
 	for digest, stored := range img.stored {
 		for _, owner := range p.state.Layout.Owners(digest.Key()) {
-			if err := stores[owner].Put(digest, stored); err != nil {
+			if err := plant(disks[owner], digest.Hex(), stored); err != nil {
 				return p, err
 			}
 		}
@@ -62,6 +60,20 @@ func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
 		p.fabric.peers.Listen(name, a.Peer())
 	}
 	return p, nil
+}
+
+// plant writes a copy where the data folder keeps it. An import would hash the stand-in, and give it another digest.
+func plant(data *disk.Disk, digest string, stored []byte) error {
+	folder := path.Join("chunks", digest[:2])
+	if err := data.MkdirAll(folder); err != nil {
+		return err
+	}
+	file, err := data.Create(path.Join(folder, digest))
+	if err != nil {
+		return err
+	}
+	_, err = file.WriteAt(stored, 0)
+	return errors.Join(err, file.Sync(), file.Close())
 }
 
 // cool leaves nothing of the image in any node's memory or cache, and the pool at rest.
