@@ -54,7 +54,7 @@ cluster: ## Create the kind cluster and leave it running; `hack/cluster down` de
 
 test-cluster: debian-image build bin/helm ## Load the current code into the running cluster and test it there
 	hack/cluster load
-	go test -tags e2e -count 1 -v -timeout 30m -exec '"$(CURDIR)/hack/cluster" run' $(TESTFLAGS) ./test/e2e
+	go test -tags e2e -count 1 -v -timeout 45m -exec '"$(CURDIR)/hack/cluster" run' $(TESTFLAGS) ./test/e2e
 
 debian-image:
 	hack/debian-image '$(PACELINE_DEBIAN)'

@@ -56,7 +56,8 @@ func (in *injector) kill() error {
 		return err
 	}
 	in.kills[n.number]++
-	for n.starts.Load() == before && wake.After(in.Context(), 5*time.Millisecond) {
+	for n.starts.Load() == before && in.Context().Err() == nil {
+		wake.After(in.Context(), 5*time.Millisecond)
 	}
 	err := n.guest.verify(in.Context(), imageSize-sector, sector) // which no lane writes to
 	in.pauses = append(in.pauses, time.Since(*n.started.Load()))
