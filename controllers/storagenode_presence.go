@@ -2,7 +2,6 @@ package controllers
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -19,10 +18,7 @@ const defaultLostAfter = 10 * time.Minute
 // agentNode returns the node on which a pod is a ready agent, or "". The kubelet's probe and the node controller
 // keep that true, so agents need no heartbeat of their own.
 func (o *operator) agentNode(pod *corev1.Pod) string {
-	ready := slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
-		return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue
-	})
-	if !ready || pod.Namespace != o.Namespace || pod.Labels[kube.RoleLabel] != kube.RoleAgent {
+	if !kube.PodReady(pod) || pod.Namespace != o.Namespace || pod.Labels[kube.RoleLabel] != kube.RoleAgent {
 		return ""
 	}
 	return pod.Spec.NodeName

@@ -11,6 +11,8 @@ import (
 	"k8s.io/apimachinery/pkg/fields"
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/tools/cache"
+
+	"github.com/paceline-io/paceline/internal/kube"
 )
 
 // endBoots stops the boot clocks of a pod's volumes when the pod turns Ready, or is first seen so.
@@ -45,10 +47,8 @@ func (l *Link) endBoots(ctx context.Context) {
 
 // keepReady leaves a pod with one condition if it is Ready, and none otherwise.
 func keepReady(kept, whole *corev1.Pod) {
-	for _, c := range whole.Status.Conditions {
-		if c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue {
-			kept.Status.Conditions = []corev1.PodCondition{{Type: c.Type, Status: c.Status}}
-		}
+	if kube.PodReady(whole) {
+		kept.Status.Conditions = []corev1.PodCondition{{Type: corev1.PodReady, Status: corev1.ConditionTrue}}
 	}
 }
 

@@ -18,6 +18,7 @@ import (
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/attributes"
+	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/kubectl"
 	"github.com/paceline-io/paceline/internal/status"
 )
@@ -84,9 +85,7 @@ func Cluster(ctx context.Context, cluster *kubectl.Cluster, nodes []string) ([]C
 func (s *survey) find(component, node string) (found *corev1.Pod, ready bool) {
 	for i, pod := range s.pods.Items {
 		if pod.Labels[componentLabel] == component && (node == "" || pod.Spec.NodeName == node) && !ready {
-			found, ready = &s.pods.Items[i], slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
-				return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue
-			})
+			found, ready = &s.pods.Items[i], kube.PodReady(&s.pods.Items[i])
 		}
 	}
 	return found, ready

@@ -1,6 +1,8 @@
 package kube
 
 import (
+	"slices"
+
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/resource"
 )
@@ -35,4 +37,11 @@ func RestrictedPod(container corev1.Container, volumes ...corev1.Volume) corev1.
 		Containers: []corev1.Container{container},
 		Volumes:    volumes,
 	}
+}
+
+// PodReady reports whether a pod's condition Ready is true.
+func PodReady(pod *corev1.Pod) bool {
+	return slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
+		return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue
+	})
 }
