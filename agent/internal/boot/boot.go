@@ -16,12 +16,8 @@ import (
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
 
-const (
-	// timeLimit ends the recording and prefetching of an instance that does not become ready.
-	timeLimit = 5 * time.Minute
-	// window bounds an instance's prefetches in flight.
-	window = 8
-)
+// timeLimit ends the recording and prefetching of an instance that does not become ready.
+const timeLimit = 5 * time.Minute
 
 // Node is what the boots of one node share.
 type Node struct {
@@ -61,30 +57,9 @@ func Start(node Node, spec pool.VolumeSpec, manifest *image.Manifest, began, sin
 		tally: tally{since: since, began: began}, stop: stop, read: map[int64]struct{}{},
 	}
 	context.AfterFunc(ctx, func() { b.over.Store(true) })
-	if !spec.Prefetch.Enabled {
-		return b
+	if spec.Prefetch.Enabled {
+		b.startPrefetch(ctx, spec)
 	}
-
-	state := node.Members.State()
-	// A node reads from its own disk whatever it has a copy of.
-	sameDisk := min(1, float64(state.Layout.Copies)/float64(max(1, len(state.Addresses))))
-	options := prefetch.Options{
-		ReadAhead:  spec.Prefetch.ReadAhead,
-		Contention: func() float64 { return max(sameDisk, node.Fetcher.OwnShare()) },
-	}
-	if spec.Prefetch.Order == pool.MostAccessed {
-		options.Order = prefetch.MostAccessed
-	}
-	key := profiles.Key(state, spec.Image, spec.Namespace, spec.Prefetch.Profile)
-	b.scheduler = prefetch.NewScheduler(options)
-	follower := node.Views.Follow(key, prefetch.Threshold(spec.Prefetch.ThresholdPercent), b.scheduler.Offer)
-	b.hints = follower
-	b.recorder = newRecorder(node.Members, follower, profiles.Owners(state, key))
-	b.running.Go(func() { b.recorder.run(ctx) })
-	b.running.Go(func() {
-		defer follower.Close()
-		b.scheduler.Run(ctx, window, b.prefetch)
-	})
 	return b
 }
 
@@ -138,19 +113,6 @@ func (b *Boot) count(digest image.Digest, asked time.Time) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.tally.count(arrival, first, asked, time.Now())
-}
-
-func (b *Boot) prefetch(ctx context.Context, index int64) {
-	if index < 0 || index >= b.manifest.Chunks() {
-		return
-	}
-	digest, err := b.manifest.Lookup(ctx, index)
-	if err != nil || digest.IsZero() || !b.node.Fetcher.Prefetch(ctx, digest, b.hints) {
-		return
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.tally.figures.Prefetched++
 }
 
 // End stops the clock, and returns the boot's figures once the profile has had the last of its accesses.

@@ -20,8 +20,6 @@ import (
 )
 
 const (
-	// backgroundLimit bounds a node's prefetches in flight, and so what a demand read can queue behind on its link.
-	backgroundLimit = 16
 	// demandLimit bounds its demand fetches, so that on a slow link they do not all run into their timeouts together.
 	demandLimit = 64
 	// cachingLimit bounds the chunks on their way to the node cache. A disk slower than the link misses some.
@@ -87,6 +85,12 @@ func New(c Config) *Fetcher {
 // Resize bounds the chunks kept in memory, in bytes.
 func (f *Fetcher) Resize(memory int64) { f.memory.Resize(memory) }
 
+// Has reports whether a read of the chunk would need no fetch.
+func (f *Fetcher) Has(digest image.Digest) bool {
+	_, ok := f.memory.Get(digest)
+	return ok
+}
+
 // InMemory returns a chunk if that takes no I/O.
 func (f *Fetcher) InMemory(digest image.Digest) ([]byte, bool) { return f.memory.Get(digest) }
 
@@ -109,21 +113,6 @@ func (f *Fetcher) Underway(digest image.Digest) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.flights[digest] != nil
-}
-
-// Prefetch brings a chunk into memory, behind any demand reads. It reports whether this call fetched the chunk, as
-// opposed to finding it cached or on its way.
-func (f *Fetcher) Prefetch(ctx context.Context, digest image.Digest, hints Hints) bool {
-	if f.background.Acquire(ctx, 1) != nil {
-		return false
-	}
-	defer f.background.Release(1)
-	if _, ok := f.memory.Get(digest); ok {
-		return false
-	}
-	fl, first := f.board(ctx, digest, peer.Prefetch, hints)
-	_, err := f.await(ctx, fl)
-	return err == nil && first && !fl.cached
 }
 
 // Plain returns a chunk for the pool's own upkeep: in the background, leaving the caches as they are, and asking each

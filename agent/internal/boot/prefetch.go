@@ -1,0 +1,50 @@
+package boot
+
+import (
+	"context"
+
+	"github.com/paceline-io/paceline/agent/internal/profiles"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/prefetch"
+)
+
+// window bounds an instance's prefetches in flight.
+const window = 8
+
+// startPrefetch records the instance's reads and fetches ahead of them, until ctx ends.
+func (b *Boot) startPrefetch(ctx context.Context, spec pool.VolumeSpec) {
+	node := b.node
+	state := node.Members.State()
+	// A node reads from its own disk whatever it has a copy of.
+	sameDisk := min(1, float64(state.Layout.Copies)/float64(max(1, len(state.Addresses))))
+	options := prefetch.Options{
+		ReadAhead:  spec.Prefetch.ReadAhead,
+		Contention: func() float64 { return max(sameDisk, node.Fetcher.OwnShare()) },
+	}
+	if spec.Prefetch.Order == pool.MostAccessed {
+		options.Order = prefetch.MostAccessed
+	}
+	key := profiles.Key(state, spec.Image, spec.Namespace, spec.Prefetch.Profile)
+	b.scheduler = prefetch.NewScheduler(options)
+	follower := node.Views.Follow(key, prefetch.Threshold(spec.Prefetch.ThresholdPercent), b.scheduler.Offer)
+	b.hints = follower
+	b.recorder = newRecorder(node.Members, follower, profiles.Owners(state, key))
+	b.running.Go(func() { b.recorder.run(ctx) })
+	b.running.Go(func() {
+		defer follower.Close()
+		b.scheduler.Run(ctx, window, b.prefetch)
+	})
+}
+
+func (b *Boot) prefetch(ctx context.Context, index int64) {
+	if index < 0 || index >= b.manifest.Chunks() {
+		return
+	}
+	digest, err := b.manifest.Lookup(ctx, index)
+	if err != nil || digest.IsZero() || !b.node.Fetcher.Prefetch(ctx, digest, b.hints) {
+		return
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.tally.figures.Prefetched++
+}
