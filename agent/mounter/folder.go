@@ -41,14 +41,14 @@ type folder struct {
 
 // serveFolder mounts a folder for the device. If it returns a channel, with or without an error, the mount exists and
 // owns the device: the channel is closed when the mount has ended and the device is closed.
-func serveFolder(path, export string, device *nbd.Client, readOnly bool, log *slog.Logger) (<-chan struct{}, error) {
+func serveFolder(path string, m Mount, device *nbd.Client, log *slog.Logger) (<-chan struct{}, error) {
 	flags := uintptr(unix.MS_NODEV | unix.MS_NOSUID | unix.MS_NOATIME)
-	if readOnly {
+	if m.ReadOnly {
 		flags |= unix.MS_RDONLY
 	}
 	server, err := fuse.NewServer(newFolder(device, log), path, &fuse.MountOptions{
 		Name:                     fuseName,
-		FsName:                   export,
+		FsName:                   m.Export,
 		DirectMountStrict:        true,
 		DirectMountFlags:         flags,
 		AllowOther:               true,

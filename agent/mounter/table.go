@@ -186,7 +186,7 @@ func (t *table) build(ctx context.Context, v *volume) (err error) {
 		return err
 	}
 	if v.Mode == File {
-		v.released, err = serveFolder(v.Target, v.Export, device, v.ReadOnly, log)
+		v.released, err = serveFolder(v.Target, v.Mount, device, log)
 		return err
 	}
 
@@ -203,7 +203,7 @@ func (t *table) build(ctx context.Context, v *volume) (err error) {
 		return err
 	}
 	// The file is writable under a read-only mount too, so that a journal can be replayed into the volume.
-	if v.released, err = serveFolder(scaffold.folder(), v.Export, device, false, log); err != nil {
+	if v.released, err = serveFolder(scaffold.folder(), Mount{Socket: v.Socket, Export: v.Export}, device, log); err != nil {
 		return err
 	}
 	if err := finish(); err != nil {

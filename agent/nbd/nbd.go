@@ -40,6 +40,14 @@ type Lender interface {
 	Lend(ctx context.Context, parts [][]byte, off, n int64) ([][]byte, bool)
 }
 
+// CacheReader is a [Device] that can answer some reads at once. The server tries it for small reads, which then need no
+// change of goroutine. It takes the place of [Lender] on a device that is both.
+type CacheReader interface {
+	// ReadCached fills p as ReadAt would. It reports false if it would have to wait, or fails in any way: the server
+	// then calls ReadAt.
+	ReadCached(ctx context.Context, p []byte, off int64) bool
+}
+
 // Exports is the set of devices that a server offers. It may change while the server runs.
 type Exports interface {
 	// Export returns the named device. An error that wraps [io/fs.ErrNotExist] means that there is none, and ends a

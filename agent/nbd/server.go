@@ -77,7 +77,6 @@ func serveConn(server context.Context, conn net.Conn, exports Exports, shared *s
 		_ = conn.SetDeadline(time.Time{})
 		log = log.With("export", n.name)
 		t := transmission{terms: n.terms, drop: drop, in: in, polling: polling, log: log, out: newOutbox(conn, drop, shared)}
-		t.lender, _ = t.device.(Lender)
 		err = t.run(ctx)
 	}
 	if err != nil && server.Err() == nil && !isAny(err, errLeft, context.Canceled, io.EOF, syscall.ECONNRESET, syscall.EPIPE) {

@@ -20,8 +20,36 @@ func (l lender) Lend(_ context.Context, parts [][]byte, off, n int64) ([][]byte,
 	return slices.AppendSeq(parts, slices.Chunk(l.data[off:][:n], 4096)), off+n <= l.Size()/2
 }
 
+// cacheReader has the first half of a device at hand, and spoils the buffer of any other read.
+type cacheReader struct {
+	*memory
+	hits *atomic.Int64
+}
+
+func (c cacheReader) ReadCached(_ context.Context, p []byte, off int64) bool {
+	if off+int64(len(p)) > c.Size()/2 {
+		clear(p)
+		return false
+	}
+	c.hits.Add(1)
+	copy(p, c.data[off:])
+	return true
+}
+
 func TestLentAndCopiedReadsMix(t *testing.T) {
-	device := lender{&memory{data: randomBytes(1, 8<<20)}}
+	device := &memory{data: randomBytes(1, 8<<20)}
+	readAtRandom(t, lender{device}, device.data)
+}
+
+func TestCachedAndWaitingReadsMix(t *testing.T) {
+	device := cacheReader{&memory{data: randomBytes(1, 8<<20)}, new(atomic.Int64)}
+	readAtRandom(t, device, device.data)
+	if device.hits.Load() == 0 {
+		t.Error("the server never read from the cache")
+	}
+}
+
+func readAtRandom(t *testing.T, device Device, want []byte) {
 	socket := newSocket(t)
 	serve(t, socket, shelf{"disk": device})
 	client := dial(t, socket)
@@ -31,11 +59,11 @@ func TestLentAndCopiedReadsMix(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
 			for range 40 {
 				got := make([]byte, 1+random.IntN(1<<random.IntN(21)))
-				off := random.IntN(len(device.data) - len(got))
+				off := random.IntN(len(want) - len(got))
 				if err := client.ReadAt(t.Context(), got, int64(off)); err != nil {
 					return err
 				}
-				if !bytes.Equal(got, device.data[off:][:len(got)]) {
+				if !bytes.Equal(got, want[off:][:len(got)]) {
 					t.Errorf("%d bytes at %d are wrong", len(got), off)
 				}
 			}

@@ -24,12 +24,13 @@ const (
 
 // transmission serves the requests of one connection. One goroutine reads them and hands each to a worker, which calls
 // the device and writes the reply itself: one hand-off a request. Workers live as long as the connection, so their
-// stacks grow once. A small read that the device lends needs no hand-off: the reader answers it, in one system call
+// stacks grow once. A small read that the device has at hand needs no hand-off: the reader answers it, in one system call
 // with the others that arrived together.
 type transmission struct {
 	terms
-	lender  Lender // the device, or nil
-	drop    func() // cancels the requests and stops the reader
+	cache   CacheReader // the device, or nil
+	lender  Lender      // the device, or nil
+	drop    func()      // cancels the requests and stops the reader
 	in      *bufio.Reader
 	polling *poller // under in, or nil
 	out     *outbox
@@ -46,6 +47,9 @@ func (t *transmission) run(ctx context.Context) error {
 	idle := make(chan *job)
 	defer close(idle)
 	defer t.out.flush()
+	if t.cache, _ = t.device.(CacheReader); t.cache == nil {
+		t.lender, _ = t.device.(Lender)
+	}
 
 	for started := 0; ; {
 		j, err := t.receive(ctx)
@@ -59,7 +63,7 @@ func (t *transmission) run(ctx context.Context) error {
 		if j == nil {
 			return nil
 		}
-		if len(j.lent) > 0 && j.length <= maxDirect {
+		if (len(j.lent) > 0 || j.payload != nil) && j.length <= maxDirect {
 			j.encodeReply(t.structured, nil)
 			t.out.hold(j)
 			continue
@@ -117,10 +121,14 @@ func (t *transmission) receive(ctx context.Context) (*job, error) {
 		}
 		clear(j.lent[:cap(j.lent)])
 	}
-	t.out.flush()
 	if size > 0 {
 		j.data = newBuffer(size)
 	}
+	if size > 0 && size <= maxDirect && r.command == cmdRead && t.cache != nil && t.cache.ReadCached(ctx, j.data.bytes, int64(r.offset)) {
+		j.payload = j.data.bytes
+		return j, nil
+	}
+	t.out.flush()
 
 	if r.command == cmdWrite {
 		if j.data != nil {
