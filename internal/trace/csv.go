@@ -47,8 +47,13 @@ func Parse(r io.Reader) ([]Step, error) {
 		return nil, errors.New("a trace to replay has the columns " + header +
 			" (think_us is the pause after the reply to the request before, not a timestamp)")
 	}
+	return t.steps()
+}
+
+// steps reads a table of think times.
+func (t *table) steps() ([]Step, error) {
 	var steps []Step
-	err = t.each(func(r row) error {
+	err := t.each(func(r row) error {
 		steps = append(steps, Step{Think: time.Duration(r.when), Op: r.op, Offset: r.offset, Bytes: r.bytes})
 		return nil
 	})

@@ -23,6 +23,7 @@ const (
 	bytesColumn
 	serviceColumn
 	responseColumn
+	responseTicksColumn
 	hostColumn
 	diskColumn
 	columnCount
@@ -31,14 +32,14 @@ const (
 // headings are in lower case, with letters and digits only.
 var headings = map[string]column{
 	"timeus": timeColumn, "thinkus": thinkColumn, "op": opColumn, "offset": offsetColumn, "bytes": bytesColumn,
-	"serviceus": serviceColumn, "disk": diskColumn, "device": diskColumn,
+	"serviceus": serviceColumn, "responseus": responseColumn, "disk": diskColumn, "device": diskColumn,
 
 	"timestamp": ticksColumn, "hostname": hostColumn, "disknumber": diskColumn, "type": opColumn, "size": bytesColumn,
-	"responsetime": responseColumn,
+	"responsetime": responseTicksColumn,
 }
 
 // msrColumns are those of an MSR Cambridge trace, which has no header.
-var msrColumns = []column{ticksColumn, hostColumn, diskColumn, opColumn, offsetColumn, bytesColumn, responseColumn}
+var msrColumns = []column{ticksColumn, hostColumn, diskColumn, opColumn, offsetColumn, bytesColumn, responseTicksColumn}
 
 const formats = "a trace has the columns think_us,op,offset,bytes or time_us,op,offset,bytes, or is an MSR Cambridge trace"
 
@@ -159,7 +160,7 @@ func headerLayout(cells []string, separator rune) (layout, error) {
 	switch {
 	case l.has(timeColumn) && l.has(thinkColumn):
 		return l, errors.New("has both time_us and think_us: keep one")
-	case !ours && (!l.has(ticksColumn) || !l.has(responseColumn)): // nothing else says that a timestamp counts ticks
+	case !ours && (!l.has(ticksColumn) || !l.has(responseTicksColumn)): // nothing else says that a timestamp counts ticks
 		return l, errors.New("lacks time_us or think_us: " + formats)
 	case !l.has(opColumn):
 		return l, errors.New("lacks op")

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"hash/crc32"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -35,27 +37,87 @@ func Replay(ctx context.Context, disk Disk, requests []Step, slowness float64) (
 			owed -= time.Since(began)
 		}
 
-		off := request.Offset % disk.Size()
-		length := min(request.Bytes, disk.Size()-off)
-		buffer = slices.Grow(buffer[:0], int(length))[:length]
 		var err error
-		switch request.Op {
-		case Read:
-			err = disk.ReadAt(ctx, buffer, off)
-			sum = crc32.Update(sum, crc32.IEEETable, buffer)
-		case Write:
-			for at := range buffer {
-				buffer[at] = byte(i + at)
-			}
-			err = disk.WriteAt(ctx, buffer, off)
-		case Flush:
-			err = disk.Flush(ctx)
-		default:
-			err = fmt.Errorf("unknown operation %q", request.Op)
+		if buffer, err = request.issue(ctx, disk, i, buffer); err != nil {
+			return 0, err
 		}
-		if err != nil {
-			return 0, fmt.Errorf("request %d of the trace: %w", i+1, err)
+		if request.Op == Read {
+			sum = crc32.Update(sum, crc32.IEEETable, buffer)
 		}
 	}
 	return sum, nil
+}
+
+// Replay issues each request when its turn has come, with its think time multiplied by slowness. Offsets beyond the
+// disk wrap around. It returns a checksum of the reads that race no write, which is the same on any two disks of the
+// same content. It does not make up for sleeps that take too long, so it is exact only in virtual time.
+func (s Schedule) Replay(ctx context.Context, disk Disk, slowness float64) (uint32, error) {
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	var (
+		sum      atomic.Uint32
+		requests sync.WaitGroup
+		buffers  = sync.Pool{New: func() any { return new([]byte) }}
+		done     = make([]chan struct{}, len(s.Steps))
+		waited   int
+	)
+	for i, step := range s.Steps {
+		for ; waited < s.after[i]; waited++ {
+			<-done[s.byEnd[waited]]
+		}
+		if ctx.Err() != nil {
+			break
+		}
+		done[i] = make(chan struct{})
+		requests.Go(func() {
+			defer close(done[i])
+			select {
+			case <-time.After(time.Duration(float64(step.Think) * slowness)):
+			case <-ctx.Done():
+				return
+			}
+			buffer := buffers.Get().(*[]byte)
+			defer buffers.Put(buffer)
+			data, err := step.issue(ctx, disk, i, *buffer)
+			if err != nil {
+				fail(err)
+				return
+			}
+			*buffer = data
+			if step.Op == Read && !s.unchecked[i] {
+				sum.Add(crc32.Update(uint32(i), crc32.IEEETable, data)) // a sum, since reads end in any order
+			}
+		})
+	}
+	requests.Wait()
+	if ctx.Err() != nil {
+		return 0, context.Cause(ctx)
+	}
+	return sum.Load(), nil
+}
+
+// issue makes the request that has an index in its trace. It returns the bytes read or written, in the buffer's memory
+// if that is enough.
+func (s Step) issue(ctx context.Context, disk Disk, index int, buffer []byte) ([]byte, error) {
+	off := s.Offset % disk.Size()
+	length := min(s.Bytes, disk.Size()-off)
+	buffer = slices.Grow(buffer[:0], int(length))[:length]
+	var err error
+	switch s.Op {
+	case Read:
+		err = disk.ReadAt(ctx, buffer, off)
+	case Write:
+		for at := range buffer {
+			buffer[at] = byte(index + at)
+		}
+		err = disk.WriteAt(ctx, buffer, off)
+	case Flush:
+		err = disk.Flush(ctx)
+	default:
+		err = fmt.Errorf("unknown operation %q", s.Op)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("request %d of the trace: %w", index+1, err)
+	}
+	return buffer, nil
 }

@@ -121,7 +121,7 @@ func (t *table) row(line int, cells []string) (row, error) {
 	}
 	when, took := cmp.Or(t.cell(cells, timeColumn), t.cell(cells, thinkColumn)), t.cell(cells, serviceColumn)
 	if t.has(ticksColumn) {
-		when, took = t.cell(cells, ticksColumn), t.cell(cells, responseColumn)
+		when, took = t.cell(cells, ticksColumn), t.cell(cells, responseTicksColumn)
 	}
 	// Whole numbers go first, since they can show which mark sets off thousands.
 	for _, field := range [...]struct {

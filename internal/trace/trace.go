@@ -1,5 +1,5 @@
-// Package trace reads lists of disk accesses: a [Step] for each, to replay in place of a virtual machine, or a timed
-// [Request], for the simulators.
+// Package trace reads lists of disk accesses: a [Step] for each, to replay in place of a virtual machine, in turn or by
+// a [Schedule], or a timed [Request], for the simulators.
 package trace
 
 import (
