@@ -63,9 +63,9 @@ func plan() error {
 	if err != nil {
 		return err
 	}
-	requests, err := trace.DebianBoot()
+	schedule, err := debianBoot()
 	if *traceFlag != "" && *traceFlag != "random" {
-		requests, err = trace.ReadFile(*traceFlag)
+		schedule, err = trace.ReadSchedule(*traceFlag)
 	}
 	if err != nil {
 		return err
@@ -77,7 +77,7 @@ func plan() error {
 	}
 	for _, nodes := range sizes {
 		for _, seed := range seeds {
-			s := scenario{nodes: nodes, seed: uint64(seed), traces: [][]trace.Step{shortened(requests)}, prefetch: settings, timeline: *timelineFlag}
+			s := scenario{nodes: nodes, seed: uint64(seed), traces: []trace.Schedule{shortened(schedule)}, prefetch: settings, timeline: *timelineFlag}
 			if *traceFlag == "random" {
 				s.traces = randomReads(3*nodes, s.seed)
 			}
@@ -85,6 +85,11 @@ func plan() error {
 		}
 	}
 	return nil
+}
+
+func debianBoot() (trace.Schedule, error) {
+	steps, err := trace.DebianBoot()
+	return trace.Serial(steps), err
 }
 
 func numbers(name, list string, least, most int) (values []int, _ error) {
@@ -100,16 +105,18 @@ func numbers(name, list string, least, most int) (values []int, _ error) {
 
 // randomReads returns traces that no prefetcher can predict, each of about as many chunks and as much think time as
 // a boot. They differ in their offsets alone.
-func randomReads(count int, seed uint64) [][]trace.Step {
+func randomReads(count int, seed uint64) []trace.Schedule {
 	const reads, size, meanThink = 400, 4 << 10, 8 * time.Millisecond
 	random := rand.New(rand.NewPCG(seed, 1))
-	traces := make([][]trace.Step, count)
+	traces := make([]trace.Schedule, count)
 	for i := range traces {
 		thinking := rand.New(rand.NewPCG(seed, 2))
+		var steps []trace.Step
 		for range reads {
 			think := time.Duration(thinking.ExpFloat64() * float64(meanThink))
-			traces[i] = append(traces[i], trace.Step{Think: think, Op: trace.Read, Offset: random.Int64N(imageSize/size) * size, Bytes: size})
+			steps = append(steps, trace.Step{Think: think, Op: trace.Read, Offset: random.Int64N(leastImageSize/size) * size, Bytes: size})
 		}
+		traces[i] = trace.Serial(steps)
 	}
 	return traces
 }
@@ -129,11 +136,11 @@ func TestFleet(t *testing.T) {
 		return
 	}
 
-	requests, err := trace.DebianBoot()
+	schedule, err := debianBoot()
 	if err != nil {
 		t.Fatal(err)
 	}
-	r := simulate(t, scenario{nodes: 3, seed: 1, traces: [][]trace.Step{shortened(requests)}, prefetch: pool.DefaultPrefetch()})
+	r := simulate(t, scenario{nodes: 3, seed: 1, traces: []trace.Schedule{shortened(schedule)}, prefetch: pool.DefaultPrefetch()})
 	for _, run := range r.Runs {
 		if run.Seconds < r.FloorSeconds || run.Waste < 0 || run.Sent == 0 || (run.Hits > 0) == (run.Name == "on-demand") {
 			t.Errorf("with a floor of %.2f s: %+v", r.FloorSeconds, run)

@@ -36,7 +36,8 @@ func drive() (disk.Model, error) {
 // fabric is a switch with a full-duplex link to each node. Each direction of a link carries one message at a time, in
 // order of arrival, whatever its priority.
 type fabric struct {
-	peers peer.Memory
+	peers      peer.Memory
+	processors map[string]*processor // by node
 
 	mu                 sync.Mutex
 	sending, receiving map[string]time.Time // busy until
@@ -44,7 +45,7 @@ type fabric struct {
 }
 
 func newFabric() *fabric {
-	return &fabric{sending: map[string]time.Time{}, receiving: map[string]time.Time{}}
+	return &fabric{processors: map[string]*processor{}, sending: map[string]time.Time{}, receiving: map[string]time.Time{}}
 }
 
 // carry returns when a message has arrived. One that is abandoned has used its links all the same.
@@ -103,9 +104,13 @@ func (l link) GetChunk(ctx context.Context, request peer.ChunkRequest) (reply pe
 			l.fabric.mu.Lock()
 			l.fabric.chunks++
 			l.fabric.mu.Unlock()
+			l.fabric.processors[l.to].run(transferTime)
 		}
 		return bytes + entryBytes*len(reply.Update.Hints), err
 	})
+	if len(reply.Stored) > 0 {
+		l.fabric.processors[l.node].run(transferTime)
+	}
 	return reply, err
 }
 

@@ -16,6 +16,7 @@ import (
 
 // virtualPool is production agents on modelled hardware. It must live in a synctest bubble.
 type virtualPool struct {
+	image  *standIn
 	state  pool.State
 	fabric *fabric
 	disks  []*disk.Disk
@@ -26,15 +27,18 @@ func nodeName(node int) string { return fmt.Sprint("node-", node) }
 
 // startPool returns a pool that holds two copies of the image. It must be closed, after an error too.
 func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
-	p = &virtualPool{fabric: newFabric(), state: pool.State{
+	p = &virtualPool{image: img, fabric: newFabric(), state: pool.State{
 		Settings: pool.DefaultSettings(), Addresses: map[string]string{},
 		Images: []pool.Image{{ID: "image", Digest: img.root}},
 	}}
+	// All of a node's cache is in memory, which stands for the kernel's page cache. In a file, each node would have its
+	// own copy of each chunk.
+	p.state.Settings.MemoryCacheBytes = p.state.Settings.CacheBytes
 	capacities, disks := map[string]int64{}, map[string]*disk.Disk{}
 	for node := range nodes {
 		name, data := nodeName(node), disk.New(disk.NewMemory(), nil)
 		capacities[name], p.state.Addresses[name], p.disks = 1, name, append(p.disks, data)
-		disks[name] = data
+		disks[name], p.fabric.processors[name] = data, &processor{}
 	}
 	if p.state.Layout, _, err = pool.NewLayout("pool").Next(capacities, 2); err != nil {
 		return p, err
@@ -51,7 +55,7 @@ func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
 		name := nodeName(node)
 		a, err := agent.Open(agent.Config{
 			Node: name, Data: data, WriteCache: disk.NewMemory(), Network: port{p.fabric, name},
-			Decode: img.decode, Log: slog.New(slog.DiscardHandler),
+			Decode: p.fabric.processors[name].decoder(img), Log: slog.New(slog.DiscardHandler),
 		})
 		if err != nil {
 			return p, err

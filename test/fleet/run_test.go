@@ -21,7 +21,7 @@ type scenario struct {
 	nodes int
 	seed  uint64
 	// traces are dealt out to the instances in turn. Each run takes those after the run before.
-	traces   [][]trace.Step
+	traces   []trace.Schedule
 	prefetch pool.Prefetch
 	// timeline asks for the times at which chunks were read.
 	timeline bool
@@ -65,7 +65,7 @@ type instance struct {
 
 func simulate(t *testing.T, s scenario) (r result) {
 	t.Helper()
-	img, err := theImage()
+	img, err := newStandIn(s.traces)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -87,17 +87,14 @@ func (s scenario) compare(ctx context.Context, p *virtualPool) (result, error) {
 	instances := make([]instance, s.nodes)
 	for i := range instances {
 		instances[i] = instance{start: time.Duration(random.Int64N(int64(time.Second))), slowness: 0.9 + 0.4*random.Float64()}
-		var thinking time.Duration
-		for _, request := range s.traces[i%len(s.traces)] {
-			thinking += request.Think
-		}
+		thinking := s.traces[i%len(s.traces)].Floor()
 		r.FloorSeconds = max(r.FloorSeconds, instances[i].start.Seconds()+thinking.Seconds()*instances[i].slowness)
 	}
 
 	sums := make([]uint32, len(s.traces))
-	for i, requests := range s.traces {
+	for i, schedule := range s.traces {
 		var err error
-		if sums[i], err = trace.Replay(ctx, sparing{&instantDisk{}}, requests, 0); err != nil {
+		if sums[i], err = schedule.Replay(ctx, sparing{newInstantDisk(p.image)}, 0); err != nil {
 			return r, err
 		}
 	}
@@ -144,13 +141,13 @@ func (f *fleet) rollOut(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			var disk trace.Disk = volume
+			var disk trace.Disk = chargedDisk{volume, f.pool.fabric.processors[nodeName(node)]}
 			if f.timeline {
-				disks[node] = &watchedDisk{Disk: volume, began: began, firstRead: map[int64]time.Duration{}}
+				disks[node] = &watchedDisk{Disk: disk, began: began, firstRead: map[int64]time.Duration{}}
 				disk = disks[node]
 			}
 			which := (f.firstTrace + node) % len(f.traces)
-			sum, err := trace.Replay(ctx, sparing{disk}, f.traces[which], f.instances[node].slowness)
+			sum, err := f.traces[which].Replay(ctx, sparing{disk}, f.instances[node].slowness)
 			if err == nil && sum != f.sums[which] {
 				err = fmt.Errorf("instance %d read wrong bytes", node)
 			}

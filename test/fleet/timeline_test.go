@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/paceline-io/paceline/internal/trace"
@@ -23,12 +24,16 @@ type chunkTimes struct {
 // watchedDisk notes when each chunk was first read.
 type watchedDisk struct {
 	trace.Disk
-	began     time.Time
+	began time.Time
+
+	mu        sync.Mutex
 	firstRead map[int64]time.Duration
 }
 
 func (d *watchedDisk) ReadAt(ctx context.Context, p []byte, off int64) error {
 	err := d.Disk.ReadAt(ctx, p, off)
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	for chunk := off / chunkSize; chunk*chunkSize < off+int64(len(p)); chunk++ {
 		if _, again := d.firstRead[chunk]; !again {
 			d.firstRead[chunk] = time.Since(d.began)
