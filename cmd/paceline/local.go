@@ -10,11 +10,11 @@ import (
 )
 
 func localCommand() *cobra.Command {
-	return group("local", "Run a pool on this machine, with no cluster", localUpCommand(), localAgentCommand())
+	return group("local", "Run a pool on this machine, with no cluster", localUpCommand(), withPprof(localAgentCommand()))
 }
 
 func localUpCommand() *cobra.Command {
-	var dir string
+	var dir, pprofAddress string
 	var nodes int
 	cmd := &cobra.Command{
 		Use:   "up --dir DIR",
@@ -26,11 +26,19 @@ Run again on the same folder, the pool carries on from what is there. With fewer
 			if dir == "" {
 				return errors.New("--dir must name the pool's folder")
 			}
-			return local.Up(cmd.Context(), dir, nodes, func(*local.Pool) { fmt.Fprintln(cmd.OutOrStdout(), "ready") })
+			hosts, err := local.Loopback(nodes)
+			if err == nil && pprofAddress != "" {
+				err = profileHosts(hosts, pprofAddress)
+			}
+			if err != nil {
+				return err
+			}
+			return local.UpOn(cmd.Context(), dir, hosts, func(*local.Pool) { fmt.Fprintln(cmd.OutOrStdout(), "ready") })
 		},
 	}
 	cmd.Flags().StringVar(&dir, "dir", "", "keep the pool in `DIR`")
 	cmd.Flags().IntVar(&nodes, "nodes", 3, "number of nodes")
+	cmd.Flags().StringVar(&pprofAddress, pprofFlag, "", "serve Go's /debug/pprof/ for node 0 at this loopback `ADDRESS`, and for node K at K ports above")
 	return cmd
 }
 

@@ -62,7 +62,8 @@ func rootCommand() *cobra.Command {
 	add("Commands:", demoCommand(g), doctorCommand(g), imageCommand(g), localCommand(), reportCommand(g), sim, statusCommand(g),
 		uninstallCommand(g), volumeCommand(g))
 	add("The processes of a cluster:",
-		withLog(agentCommand()), exporterCommand(), withLog(importerCommand()), withLog(mounterCommand()), withLog(operatorCommand()))
+		withLog(withPprof(agentCommand())), exporterCommand(), withLog(importerCommand()),
+		withLog(withPprof(mounterCommand())), withLog(withPprof(operatorCommand())))
 	return root
 }
 

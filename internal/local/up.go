@@ -45,6 +45,8 @@ const (
 type Host struct {
 	// Command, given the further arguments `local agent --dir DIR --node K`, must call RunNode.
 	Command []string
+	// Flags follow those arguments.
+	Flags []string
 	// IP is where the agent serves its peers.
 	IP string
 	// Started, unless it is nil, is told the ID of each process that runs the agent.
@@ -55,10 +57,19 @@ type Host struct {
 // once all of them serve. From then on, an agent that dies is started again. Nodes that the pool has beyond
 // the given number are drained and removed first.
 func Up(ctx context.Context, dir string, nodes int, ready func(*Pool)) error {
-	if err := checkNodes(nodes); err != nil {
+	hosts, err := Loopback(nodes)
+	if err != nil {
 		return err
 	}
-	return UpOn(ctx, dir, make([]Host, nodes), ready)
+	return UpOn(ctx, dir, hosts, ready)
+}
+
+// Loopback returns the hosts that Up uses.
+func Loopback(nodes int) ([]Host, error) {
+	if err := checkNodes(nodes); err != nil {
+		return nil, err
+	}
+	return make([]Host, nodes), nil
 }
 
 func checkNodes(nodes int) error {
@@ -214,7 +225,7 @@ func (p *Pool) runChild(ctx context.Context, node int, host Host) error {
 		}
 		host.Command = []string{program}
 	}
-	words := slices.Concat(host.Command, []string{"local", "agent", "--dir", p.dir, "--node", strconv.Itoa(node)})
+	words := slices.Concat(host.Command, []string{"local", "agent", "--dir", p.dir, "--node", strconv.Itoa(node)}, host.Flags)
 	child := exec.CommandContext(ctx, words[0], words[1:]...)
 	child.Stderr = os.Stderr
 	child.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // Ctrl-C is for this process, which stops the agents
