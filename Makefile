@@ -65,16 +65,17 @@ bench-cache: ## Compare the node cache's policies; TRACES names the folder of th
 	go test -run '^$$' -bench . ./agent/internal/evict
 
 # Which parts `make bench` runs, and how often. docs/benchmarks.md describes them.
-BENCH ?= fleet,volume,write,memory,open,import
+BENCH ?= fleet,volume,working-set,write,memory,open,import
 RUNS ?= 5
 COPY_RUNS ?= $(RUNS)
+BENCHFLAGS ?=
 
 .PHONY: bench
 bench: build debian-image ## Benchmark real processes beside QEMU and nbdkit; needs root
 	trace='$(PACELINE_DEBIAN)/boot.csv'; [[ $$trace -nt '$(PACELINE_DEBIAN)/recipe' ]] || \
 		{ go run ./hack/record -debian '$(PACELINE_DEBIAN)' -workload boot -o "$$trace.tmp"; mv "$$trace.tmp" "$$trace"; }
 	go build -o bin/bench ./test/bench
-	@bin/bench -paceline bin/paceline -debian '$(PACELINE_DEBIAN)' -parts '$(BENCH)' -runs '$(RUNS)' -copy-runs '$(COPY_RUNS)'
+	@bin/bench -paceline bin/paceline -debian '$(PACELINE_DEBIAN)' -parts '$(BENCH)' -runs '$(RUNS)' -copy-runs '$(COPY_RUNS)' $(BENCHFLAGS)
 
 .PHONY: soak bench-scale
 soak: ## Run eight agents through 360 faults in 30 minutes; needs root

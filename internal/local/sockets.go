@@ -27,6 +27,9 @@ func (p *Pool) socket(node int, name string) string {
 	return filepath.Join(dir, name)
 }
 
+// NBDSocket returns the path at which a node serves its volumes.
+func (p *Pool) NBDSocket(node int) string { return p.socket(node, nbdSocket) }
+
 func (p *Pool) needsShortPath(node int) bool {
 	return len(filepath.Join(p.nodeDir(node), controlSocket)) > socketPathLimit
 }

@@ -5,6 +5,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -24,9 +25,27 @@ type target struct {
 	pids    []int
 }
 
+func nbdTarget(name, uri string, pids ...int) target {
+	return target{name, []string{"--ioengine=nbd", "--uri=" + uri}, pids}
+}
+
+func fileTarget(name, path string, pids ...int) target {
+	return target{name, []string{"--ioengine=libaio", "--direct=1", "--filename=" + path}, pids}
+}
+
 type throughput struct{ perSecond, processorMicroseconds float64 }
 
+// fio runs a job for the latest table.
 func (b *bench) fio(ctx context.Context, j job, on target, options ...string) (throughput, error) {
+	stopProfiles, err := b.profiler.start(b.tables[len(b.tables)-1].Name, j.name+" "+on.name, on.pids)
+	if err != nil {
+		return throughput{}, err
+	}
+	result, err := b.runFio(ctx, j, on, options)
+	return result, errors.Join(err, stopProfiles())
+}
+
+func (b *bench) runFio(ctx context.Context, j job, on target, options []string) (throughput, error) {
 	before, err := processorTime(on.pids...)
 	if err != nil {
 		return throughput{}, err

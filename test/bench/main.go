@@ -19,7 +19,6 @@ import (
 	"os/signal"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -39,7 +38,8 @@ type part struct {
 
 var parts = []part{
 	{"fleet", []string{"ip", "tc", "curl", "qemu-img", "qemu-nbd", "nbdkit"}, benchFleet},
-	{"volume", []string{"ip", "fio", "qemu-img", "qemu-nbd"}, benchVolume},
+	{"volume", []string{"ip", "fio", "qemu-img", "qemu-nbd", "qemu-storage-daemon"}, benchVolume},
+	{"working-set", []string{"ip", "fio", "qemu-img", "qemu-nbd"}, benchWorkingSet},
 	{"write", []string{"ip", "fio", "qemu-img", "qemu-nbd"}, benchWrite},
 	{"memory", []string{"ip"}, benchMemory},
 	{"open", []string{"ip", "tc"}, benchOpen},
@@ -47,7 +47,9 @@ var parts = []part{
 }
 
 // debianPackages names the package of each program that is not called like its package.
-var debianPackages = map[string]string{"ip": "iproute2", "tc": "iproute2", "qemu-img": "qemu-utils", "qemu-nbd": "qemu-utils"}
+var debianPackages = map[string]string{
+	"ip": "iproute2", "tc": "iproute2", "qemu-img": "qemu-utils", "qemu-nbd": "qemu-utils", "qemu-storage-daemon": "qemu-system-common",
+}
 
 // bench is what the parts share.
 type bench struct {
@@ -56,7 +58,10 @@ type bench struct {
 	parts    []part
 	runs     int
 	copyRuns int
-	links    []link
+	// The fleet boots in each of the settings with each of the contenders, which are named by their IDs.
+	settings   []setting
+	contenders []string
+	profiler   profiler
 
 	aio    string // how qemu-nbd reads and writes files
 	dir    string // the present part's scratch folder
@@ -80,16 +85,23 @@ func start(ctx context.Context) (err error) {
 	flag.StringVar(&b.debian, "debian", "", "the `folder` that hack/debian-image made, with a trace of its boot as "+traceFile)
 	flag.IntVar(&b.runs, "runs", 5, "how often to measure")
 	flag.IntVar(&b.copyRuns, "copy-runs", 5, "in how many of the runs copy-first takes part")
-	b.links = []link{gigabit, 200}
-	flag.Func("link", "boot the fleet only on links of so many `Mbit/s`", func(text string) error {
-		speed, err := strconv.ParseUint(text, 10, 20)
-		b.links = []link{link(speed)}
-		return err
-	})
-	names := flag.String("parts", "fleet,volume,write,memory,open,import", "what to measure")
+	links := flag.String("link", "1000,200,cloud", "the fleet's `settings`: speeds of links in Mbit/s, or cloud")
+	contenders := flag.String("contenders", strings.Join(contenderIDs(), ","), "the fleet's `contenders`")
+	flag.StringVar(&b.profiler.dir, "profile", "", "write CPU profiles of the measured boots and jobs to this `folder`")
+	names := flag.String("parts", allParts(), "what to measure")
 	flag.Parse()
 
-	if b.parts, err = choose(*names); err != nil {
+	if flag.NArg() > 0 {
+		return fmt.Errorf("%q is not a flag: put commas between the items of a list", flag.Arg(0))
+	}
+	b.parts, err = choose(*names)
+	if err == nil {
+		b.settings, err = chooseSettings(*links)
+	}
+	if err == nil {
+		b.contenders, err = chooseContenders(*contenders)
+	}
+	if err != nil {
 		return err
 	}
 	if b.runs < 1 || b.copyRuns < 0 {
@@ -106,17 +118,34 @@ func start(ctx context.Context) (err error) {
 	if err := b.checkMachine(); err != nil {
 		return err
 	}
+	if b.limitsDisks() {
+		remove, cgroupErr := makeParentCgroup()
+		if cgroupErr != nil {
+			return fmt.Errorf("the setting cloud, which -link can leave out, limits disks by cgroup: %w", cgroupErr)
+		}
+		defer func() { err = errors.Join(err, remove()) }()
+	}
 	// The image's disk is the one to measure on: the folder for temporary files may be in memory.
 	return sandbox.Run(ctx, filepath.Dir(b.debian))
 }
 
-// choose takes the names of parts, with commas, bars or spaces between them.
+// limitsDisks reports whether a fleet is to boot on limited disks.
+func (b *bench) limitsDisks() bool {
+	return slices.ContainsFunc(b.parts, func(p part) bool { return p.name == "fleet" }) && slices.Contains(b.settings, cloud)
+}
+
+// items splits a list at commas, bars and spaces.
+func items(list string) []string {
+	return strings.FieldsFunc(list, func(r rune) bool { return strings.ContainsRune(",| ", r) })
+}
+
+// choose takes a list of parts.
 func choose(names string) ([]part, error) {
 	var chosen []part
-	for name := range strings.FieldsFuncSeq(names, func(r rune) bool { return strings.ContainsRune(",| ", r) }) {
+	for _, name := range items(names) {
 		at := slices.IndexFunc(parts, func(p part) bool { return p.name == name })
 		if at < 0 {
-			return nil, fmt.Errorf("there is no part %q: choose from fleet, volume, write, memory, open and import", name)
+			return nil, fmt.Errorf("there is no part %q: choose from %s", name, allParts())
 		}
 		chosen = append(chosen, parts[at])
 	}
@@ -126,13 +155,21 @@ func choose(names string) ([]part, error) {
 	return chosen, nil
 }
 
+func allParts() string {
+	var names []string
+	for _, p := range parts {
+		names = append(names, p.name)
+	}
+	return strings.Join(names, ",")
+}
+
 // checkMachine names all that is missing.
 func (b *bench) checkMachine() error {
 	var missing []string
 	if os.Geteuid() != 0 {
 		missing = append(missing, "root")
 	}
-	for _, path := range []string{b.paceline, b.rawImage(), b.compressedImage(), filepath.Join(b.debian, traceFile)} {
+	for _, path := range []string{"/dev/fuse", b.paceline, b.rawImage(), b.compressedImage(), filepath.Join(b.debian, traceFile)} {
 		if _, err := os.Stat(path); err != nil {
 			missing = append(missing, "the file "+path)
 		}

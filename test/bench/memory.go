@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
@@ -29,7 +28,7 @@ func benchMemory(ctx context.Context, b *bench) (err error) {
 		return err
 	}
 	defaultCache := pool.DefaultSettings().MemoryCacheBytes
-	t := b.table("memory", fmt.Sprintf("Resident set of an agent with %d booted volumes, in MiB", crowd))
+	t := b.table("memory", fmt.Sprintf("Memory of a node with %d booted volumes, in MiB (booted and peak are the agent's resident set)", crowd))
 	return b.withAgents(ctx, 3, nil, func(a *agents) error {
 		if err := a.importImage(ctx, debianImage, b.rawImage()); err != nil {
 			return err
@@ -37,59 +36,62 @@ func benchMemory(ctx context.Context, b *bench) (err error) {
 		if err := b.importSparse(ctx, a, fillerImage, defaultCache*5/4, func(int64) bool { return true }); err != nil {
 			return err
 		}
-		for _, c := range []struct {
-			name  string
-			cache int64
-			fill  bool
-		}{
-			{"small cache, full", smallCache, false},
-			{"default cache", defaultCache, false},
-			{"default cache, full", defaultCache, true},
-		} {
-			if err := a.limitMemoryCache(ctx, c.cache); err != nil {
-				return err
-			}
-			for run := range b.runs {
-				progress("memory, %s, run %d of %d", c.name, run+1, b.runs)
-				peak, booted, err := bootCrowd(ctx, a, &r, run, c.fill)
-				if err != nil {
+		return b.withMounters(ctx, a, 1, func(mounters []*mounterProcess) error {
+			for _, c := range []struct {
+				name  string
+				cache int64
+				fill  bool
+			}{
+				{"small cache, full", smallCache, false},
+				{"default cache", defaultCache, false},
+				{"default cache, full", defaultCache, true},
+			} {
+				if err := a.limitMemoryCache(ctx, c.cache); err != nil {
 					return err
 				}
-				limit := float64(allowance + c.cache/mib)
-				t.add(c.name, "cache", float64(c.cache/mib))
-				t.add(c.name, "booted", booted)
-				t.add(c.name, "peak", peak)
-				t.add(c.name, "limit", limit)
-				t.add(c.name, "peak ÷ limit", peak/limit)
+				for run := range b.runs {
+					progress("memory, %s, run %d of %d", c.name, run+1, b.runs)
+					ro := &rollout{name: "crowd", agents: a, mounters: mounters, instances: crowd, nodes: 1, prefetch: true}
+					agent, mounter, err := bootCrowd(ctx, ro, &r, run, c.fill)
+					if err != nil {
+						return err
+					}
+					limit := float64(allowance + c.cache/mib)
+					t.add(c.name, "cache", float64(c.cache/mib))
+					t.add(c.name, "booted", agent.resident)
+					t.add(c.name, "peak", agent.peakResident)
+					t.add(c.name, "limit", limit)
+					t.add(c.name, "peak ÷ limit", agent.peakResident/limit)
+					t.add(c.name, "agent unreclaimable, booted", agent.unreclaimable)
+					t.add(c.name, "agent unreclaimable, peak", agent.peakUnreclaimable)
+					t.add(c.name, "mounter unreclaimable, booted", mounter.unreclaimable)
+					t.add(c.name, "mounter unreclaimable, peak", mounter.peakUnreclaimable)
+				}
 			}
-		}
-		return nil
+			return nil
+		})
 	})
 }
 
-// bootCrowd returns the resident set of node 0 at its highest, and when all volumes have booted.
-func bootCrowd(ctx context.Context, a *agents, r *replayer, run int, fill bool) (peak, booted float64, err error) {
-	ro := &rollout{name: "crowd", agents: a, instances: crowd, nodes: 1, prefetch: true}
+// bootCrowd returns the memory of node 0's processes when all volumes have booted.
+func bootCrowd(ctx context.Context, ro *rollout, r *replayer, run int, fill bool) (agent, mounter footprint, err error) {
 	if err := ro.prepare(ctx); err != nil {
-		return 0, 0, err
+		return agent, mounter, err
 	}
-	const resetPeak = "5"
-	if err := os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", a.pid()), []byte(resetPeak), 0); err != nil {
-		return 0, 0, err
-	}
+	watching, stop := context.WithCancel(ctx)
+	defer stop()
+	agentWatch, mounterWatch := watchMemory(watching, ro.agents.pid()), watchMemory(watching, ro.mounters[0].pid())
 	if fill {
-		if err := fillCache(ctx, a); err != nil {
-			return 0, 0, err
+		if err := fillCache(ctx, ro.agents); err != nil {
+			return agent, mounter, err
 		}
 	}
-	_, err = r.boot(ctx, ro, schedule(run+1, crowd), func() (err error) {
-		status := fmt.Sprintf("%d/status", a.pid())
-		if booted, err = procMiB(status, "VmRSS"); err == nil {
-			peak, err = procMiB(status, "VmHWM")
-		}
-		return err
+	_, err = r.boot(ctx, ro, schedule(run+1, crowd), func() error {
+		stop()
+		agent, mounter = <-agentWatch, <-mounterWatch
+		return errors.Join(agent.err, mounter.err)
 	})
-	return peak, booted, err
+	return agent, mounter, err
 }
 
 // fillCache reads more distinct chunks on node 0 than its memory cache holds.

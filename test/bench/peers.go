@@ -11,11 +11,13 @@ import (
 	"path/filepath"
 	"strconv"
 	"time"
-
-	"github.com/paceline-io/paceline/agent/nbd"
 )
 
-const copyFirst = "copy-first"
+const (
+	copyFirst         = "copy-first"
+	centralLazy       = "central-lazy"
+	centralCompressed = "central-lazy, compressed"
+)
 
 // overlays is a peer as a contender: on each node, qemu-nbd serves a qcow2 overlay on a base image.
 type overlays struct {
@@ -23,6 +25,7 @@ type overlays struct {
 	name  string
 	dir   string
 	nodes network
+	disks cgroups
 	// base makes the image reachable from a node, and returns QEMU's name for it. file is free for a copy.
 	base   func(ctx context.Context, node host, file string) (string, error)
 	format string // of the base
@@ -34,7 +37,7 @@ type overlays struct {
 }
 
 // withPeers starts the servers of the central host, and calls use with the contenders that depend on them.
-func (b *bench) withPeers(ctx context.Context, nodes network, central host, use func([]*overlays) error) error {
+func (b *bench) withPeers(ctx context.Context, nodes network, central host, disks cgroups, use func([]*overlays) error) error {
 	image, err := os.Stat(b.rawImage())
 	if err != nil {
 		return err
@@ -48,12 +51,12 @@ func (b *bench) withPeers(ctx context.Context, nodes network, central host, use 
 	defer web.Close()
 	download := func(ctx context.Context, node host, file string) (string, error) {
 		url := fmt.Sprintf("http://%s/%s", listener.Addr(), filepath.Base(b.compressedImage()))
-		return file, run(ctx, node.Command("curl", "--disable", "--silent", "--show-error", "--fail", "--noproxy", "*", "--output", file, url)...)
+		return file, runIn(ctx, disks[node], node.Command("curl", "--disable", "--silent", "--show-error", "--fail", "--noproxy", "*", "--output", file, url)...)
 	}
 
 	const port = "10809"
 	address := net.JoinHostPort(central.IP(), port)
-	nbdkit, err := serve(central.Command("env", keepBuffers, "nbdkit", "--foreground", "--readonly", "--ipaddr", central.IP(), "--port", port, "file", "dir="+b.debian)...)
+	nbdkit, err := serveIn(disks[central], central.Command("env", keepBuffers, "nbdkit", "--foreground", "--readonly", "--ipaddr", central.IP(), "--port", port, "file", "dir="+b.debian)...)
 	if err != nil {
 		return err
 	}
@@ -76,12 +79,13 @@ func (b *bench) withPeers(ctx context.Context, nodes network, central host, use 
 
 	peers := []*overlays{
 		{name: copyFirst, base: download, format: "qcow2"},
-		{name: "central-lazy", base: export(b.rawImage()), format: "raw"},
+		{name: centralLazy, base: export(b.rawImage()), format: "raw"},
 		// A read of a compressed base fetches a whole cluster, which copy-on-read keeps. On a raw base it only adds bytes.
-		{name: "central-lazy, compressed", base: export(b.compressedImage()), format: "qcow2", copyOnRead: true},
+		{name: centralCompressed, base: export(b.compressedImage()), format: "qcow2", copyOnRead: true},
 	}
 	for _, peer := range peers {
 		peer.bench, peer.dir, peer.nodes, peer.size = b, filepath.Join(b.dir, "overlays"), nodes, image.Size()
+		peer.disks = disks
 	}
 	return use(peers)
 }
@@ -91,17 +95,18 @@ func (o *overlays) prepare(context.Context) error {
 	return os.Mkdir(o.dir, 0o700)
 }
 
-func (o *overlays) attach(ctx context.Context, instance int) (*nbd.Client, error) {
+func (o *overlays) attach(ctx context.Context, instance int) (guestDisk, error) {
 	node := o.nodes[instance]
 	stem := filepath.Join(o.dir, node.Name())
 	base, err := o.base(ctx, node, stem+".base")
 	if err != nil {
 		return nil, err
 	}
-	if err := createOverlay(ctx, stem+".qcow2", base, o.format, o.size); err != nil {
+	if err := runIn(ctx, o.disks[node], overlayCommand(stem+".qcow2", base, o.format, o.size)...); err != nil {
 		return nil, err
 	}
-	if o.servers[instance], err = serve(node.Command(o.bench.qemuNBD(stem+".qcow2", stem+".sock", o.copyOnRead)...)...); err != nil {
+	o.servers[instance], err = serveIn(o.disks[node], node.Command(o.bench.qemuNBD(stem+".qcow2", stem+".sock", o.copyOnRead)...)...)
+	if err != nil {
 		return nil, err
 	}
 	return o.servers[instance].dial(ctx, stem+".sock")
@@ -118,11 +123,17 @@ func (o *overlays) finish(context.Context) error {
 	return os.RemoveAll(o.dir)
 }
 
-// createOverlay does not open the base. Subclusters spare a small write from reading the base around it, and lazy
-// reference counts spare a flush some of its metadata.
 func createOverlay(ctx context.Context, path, base, format string, size int64) error {
-	return run(ctx, "qemu-img", "create", "-f", "qcow2", "-o", "extended_l2=on,lazy_refcounts=on",
-		"-u", "-b", base, "-F", format, path, strconv.FormatInt(size, 10))
+	return run(ctx, overlayCommand(path, base, format, size)...)
+}
+
+// overlayCommand does not open the base. Subclusters spare a small write from reading the base around it, and lazy
+// reference counts spare a flush some of its metadata.
+func overlayCommand(path, base, format string, size int64) []string {
+	return []string{
+		"qemu-img", "create", "-f", "qcow2", "-o", "extended_l2=on,lazy_refcounts=on",
+		"-u", "-b", base, "-F", format, path, strconv.FormatInt(size, 10),
+	}
 }
 
 // keepBuffers stops the C library from returning each large buffer to the kernel and faulting it in again, which in a

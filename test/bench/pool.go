@@ -7,6 +7,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -35,20 +36,27 @@ func (b *bench) bootTrace() ([]trace.Step, error) {
 // agents is a running pool.
 type agents struct {
 	*local.Pool
-	first atomic.Int64 // the process of node 0
+	processes []atomic.Int64 // by node
 }
 
 // withAgents calls use with a pool of the default settings. Its nodes are on loopback, or on the hosts of a network.
 func (b *bench) withAgents(ctx context.Context, count int, on network, use func(*agents) error) error {
-	var a agents
+	a := agents{processes: make([]atomic.Int64, count)}
+	var restarted atomic.Bool
 	hosts := make([]local.Host, count)
 	for i := range hosts {
-		if hosts[i].Command = []string{b.paceline}; on != nil {
-			hosts[i] = local.Host{Command: on[i].Command(b.paceline), IP: on[i].IP()}
+		endpoint := b.profiler.newEndpoint(fmt.Sprint("agent-", i))
+		hosts[i] = local.Host{Command: []string{b.paceline}, Flags: endpoint.flags()}
+		if on != nil {
+			hosts[i].Command, hosts[i].IP, endpoint.host = on[i].Command(b.paceline), on[i].IP(), &on[i]
+		}
+		hosts[i].Started = func(pid int) {
+			b.profiler.register(pid, endpoint)
+			if a.processes[i].Swap(int64(pid)) != 0 {
+				restarted.Store(true)
+			}
 		}
 	}
-	var restarted atomic.Bool
-	hosts[0].Started = func(pid int) { restarted.Store(a.first.Swap(int64(pid)) != 0) }
 
 	var err error
 	poolCtx, stop := context.WithCancel(ctx)
@@ -62,12 +70,21 @@ func (b *bench) withAgents(ctx context.Context, count int, on network, use func(
 		}
 	})
 	if restarted.Load() {
-		return errors.Join(errors.New("the agent under test died"), err)
+		return errors.Join(errors.New("an agent under test died"), err)
 	}
 	return cmp.Or(upErr, ctx.Err(), err)
 }
 
-func (a *agents) pid() int { return int(a.first.Load()) }
+// pid is the process of node 0.
+func (a *agents) pid() int { return a.pids()[0] }
+
+func (a *agents) pids() []int {
+	pids := make([]int, len(a.processes))
+	for node := range pids {
+		pids[node] = int(a.processes[node].Load())
+	}
+	return pids
+}
 
 // importImage returns once the agents have checked their share of the image.
 func (a *agents) importImage(ctx context.Context, name, path string) error {
@@ -99,7 +116,7 @@ func (a *agents) deleteVolumes(ctx context.Context) ([]local.Volume, error) {
 }
 
 // readThrough reads a range once, in order.
-func readThrough(ctx context.Context, device nbd.Device, off, n int64) error {
+func readThrough(ctx context.Context, device trace.Disk, off, n int64) error {
 	buffer := make([]byte, mib)
 	for end := off + n; off < end; off += mib {
 		if err := device.ReadAt(ctx, buffer[:min(mib, end-off)], off); err != nil {

@@ -23,9 +23,19 @@ import (
 )
 
 // run runs a command to its end.
-func run(ctx context.Context, words ...string) error {
-	if output, err := exec.CommandContext(ctx, words[0], words[1:]...).CombinedOutput(); err != nil {
-		return fmt.Errorf("%s: %w: %s", strings.Join(words, " "), err, bytes.TrimSpace(output))
+func run(ctx context.Context, words ...string) error { return runIn(ctx, nil, words...) }
+
+// runIn is run within a cgroup, unless that is nil.
+func runIn(ctx context.Context, group *cgroup, words ...string) error {
+	var output bytes.Buffer
+	command := exec.CommandContext(ctx, words[0], words[1:]...)
+	command.Stdout, command.Stderr = &output, &output
+	err := group.start(command)
+	if err == nil {
+		err = command.Wait()
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w: %s", strings.Join(words, " "), err, bytes.TrimSpace(output.Bytes()))
 	}
 	return nil
 }
@@ -37,10 +47,13 @@ type server struct {
 	ended   chan struct{}
 }
 
-func serve(words ...string) (*server, error) {
+func serve(words ...string) (*server, error) { return serveIn(nil, words...) }
+
+// serveIn is serve within a cgroup, unless that is nil.
+func serveIn(group *cgroup, words ...string) (*server, error) {
 	s := &server{command: exec.Command(words[0], words[1:]...), ended: make(chan struct{})}
 	s.command.Stderr = &s.output
-	if err := s.command.Start(); err != nil {
+	if err := group.start(s.command); err != nil {
 		return nil, err
 	}
 	go func() {

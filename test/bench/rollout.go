@@ -6,11 +6,13 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"runtime"
 	"time"
 
-	"github.com/paceline-io/paceline/agent/nbd"
+	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/test/internal/directfile"
 )
 
 // rollout is Paceline as a contender: volumes of the Debian image, dealt out over the first nodes of a pool.
@@ -20,6 +22,8 @@ type rollout struct {
 	instances, nodes int
 	prefetch         bool
 	forget           bool // the image's profiles, beforehand
+	// mounters has one for each node. Without them, instances use the agents' NBD sockets.
+	mounters []*mounterProcess
 
 	volumes []local.Volume
 	boots   []pool.Boot // once it has finished
@@ -29,18 +33,33 @@ func (r *rollout) prepare(ctx context.Context) error {
 	options := local.VolumeOptions{Image: debianImage, Prefetch: pool.DefaultPrefetch(), Rollout: rand.Text()}
 	options.Prefetch.Enabled = r.prefetch
 	for i := range r.instances {
-		options.Name, options.Node = fmt.Sprintf("%s-%d", r.name, i), i%r.nodes
+		options.Name, options.Node = fmt.Sprintf("%s-%d", slug(r.name), i), i%r.nodes
 		v, err := r.agents.PlanVolume(ctx, options)
 		if err != nil {
 			return err
 		}
 		r.volumes = append(r.volumes, v)
 	}
+	if r.mounters != nil {
+		// A read of a file blocks its thread, and Go is slow to notice. No instance may wait for another's read.
+		runtime.GOMAXPROCS(runtime.NumCPU() + r.instances)
+	}
 	return r.agents.Reset(ctx, debianImage, true, r.forget)
 }
 
-func (r *rollout) attach(ctx context.Context, instance int) (*nbd.Client, error) {
-	return r.agents.open(ctx, r.volumes[instance])
+func (r *rollout) attach(ctx context.Context, instance int) (guestDisk, error) {
+	v := r.volumes[instance]
+	if r.mounters == nil {
+		return r.agents.open(ctx, v)
+	}
+	if err := r.agents.CreatePlanned(ctx, v); err != nil {
+		return nil, err
+	}
+	path, err := r.mounters[v.Node].mount(ctx, v, mounter.File)
+	if err != nil {
+		return nil, err
+	}
+	return directfile.Open(path)
 }
 
 func (r *rollout) ready(ctx context.Context, instance int) error {
@@ -48,6 +67,14 @@ func (r *rollout) ready(ctx context.Context, instance int) error {
 }
 
 func (r *rollout) finish(ctx context.Context) error {
+	if r.mounters != nil {
+		runtime.SetDefaultGOMAXPROCS()
+		for _, v := range r.volumes {
+			if err := r.mounters[v.Node].unmount(ctx, v); err != nil {
+				return err
+			}
+		}
+	}
 	volumes, err := r.agents.deleteVolumes(ctx)
 	if err != nil {
 		return err

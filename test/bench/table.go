@@ -53,6 +53,9 @@ func (t *table) add(row, column string, value float64) {
 
 // print shows the medians, with rows and columns in the order in which they first came.
 func (t *table) print(w io.Writer) error {
+	if len(t.Figures) == 0 {
+		return nil
+	}
 	var rows, columns []string
 	for _, f := range t.Figures {
 		if !slices.Contains(rows, f.Row) {

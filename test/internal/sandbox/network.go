@@ -7,8 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
-	"runtime"
 	"slices"
 	"strconv"
 
@@ -39,21 +39,35 @@ func (h Host) Command(words ...string) []string {
 
 // Listen opens a TCP port of the host.
 func (h Host) Listen() (listener net.Listener, err error) {
+	err = h.enter(func() (err error) {
+		listener, err = net.Listen("tcp", h.IP()+":0")
+		return err
+	})
+	return listener, err
+}
+
+// Dial connects to a TCP address as a process on the host would, and so reaches the host's loopback.
+func (h Host) Dial(address netip.AddrPort) (conn *net.TCPConn, err error) {
+	err = h.enter(func() (err error) {
+		conn, err = net.DialTCP("tcp", nil, net.TCPAddrFromAddrPort(address))
+		return err
+	})
+	return conn, err
+}
+
+// enter calls open on a thread in the host's namespace.
+func (h Host) enter(open func() error) error {
 	namespace, err := os.Open("/run/netns/" + h.Name())
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer namespace.Close()
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		runtime.LockOSThread() // for good, so that the thread ends with this goroutine
-		if err = unix.Setns(int(namespace.Fd()), unix.CLONE_NEWNET); err == nil {
-			listener, err = net.Listen("tcp", h.IP()+":0")
+	return OnOwnThread(func() error {
+		if err := unix.Setns(int(namespace.Fd()), unix.CLONE_NEWNET); err != nil {
+			return err
 		}
-	}()
-	<-done
-	return listener, err
+		return open()
+	})
 }
 
 // Cut has the host's packets dropped in silence, both ways, until Join.

@@ -85,3 +85,19 @@ func Lines(ctx context.Context, lines ...string) error {
 	}
 	return nil
 }
+
+// OnOwnThread calls change on a thread that ends afterwards, so that it may alter that thread's namespaces or cgroups.
+func OnOwnThread(change func() error) error {
+	result := make(chan error, 1)
+	go func() {
+		runtime.LockOSThread()
+		if unix.Gettid() == unix.Getpid() {
+			// The main thread cannot end. While it is held here, the next goroutine gets another.
+			defer runtime.UnlockOSThread()
+			result <- OnOwnThread(change)
+			return
+		}
+		result <- change()
+	}()
+	return <-result
+}
