@@ -7,7 +7,7 @@
 // while that instance is not waiting for a read of its own. Beyond the paper, a profile forgets what is no longer
 // read, and a scheduler reads ahead for the instance that has nobody to follow.
 //
-// The package does no I/O and reads no clock.
+// The package does no I/O.
 package prefetch
 
 import (

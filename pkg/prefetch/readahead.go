@@ -78,11 +78,11 @@ func (r *readAhead) guess(chunk int64, worthwhile float64, wanted func(int64) bo
 	r.backlog = r.backlog[max(0, len(r.backlog)-backlogLimit):]
 }
 
-func (r *readAhead) next() (chunk int64, ok bool) {
-	if len(r.backlog) == 0 {
-		return 0, false
+func (r *readAhead) next(wanted func(int64) bool) (chunk int64, ok bool) {
+	for last := len(r.backlog) - 1; last >= 0; last-- {
+		if chunk, r.backlog = r.backlog[last], r.backlog[:last]; wanted(chunk) {
+			return chunk, true
+		}
 	}
-	last := len(r.backlog) - 1
-	chunk, r.backlog = r.backlog[last], r.backlog[:last]
-	return chunk, true
+	return 0, false
 }

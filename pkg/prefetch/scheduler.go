@@ -2,7 +2,9 @@ package prefetch
 
 import (
 	"context"
+	"math"
 	"sync"
+	"time"
 )
 
 const (
@@ -12,9 +14,12 @@ const (
 	fullTrust  = 0.7
 	trustStep  = 1.0 / 8
 	// Once it has begun to read, it may fetch firstCredit hints, and creditPerHit more for each that it then reads.
-	// Until then the disks have nothing better to do, and it fetches them all.
+	// Until then the disks have nothing better to do, and it fetches them all. At full trust, a hint is paid for only
+	// when the instance has come to its time: before that, nothing says that it is wrong.
 	firstCredit  = 64
 	creditPerHit = 4
+	// Short of full trust, Options.Window counts for no more than waryWindow, since a fetch cannot be taken back.
+	waryWindow = 8
 )
 
 // Options says how a Scheduler works. The zero value fetches hints alone, the earliest first.
@@ -26,6 +31,11 @@ type Options struct {
 	// Contention says, from 0 to 1, how much one fetch delays another beside it: 1 if both need the same disk, or
 	// little but the same link. The higher it is, the surer a guess must be. It must not block, and nil stands for 0.
 	Contention func() float64
+	// Paced spreads the fetching of hints over the time until they are due. It has no effect with MostAccessed.
+	Paced bool
+	// Window says how many fetches may be in flight now, within the limit given to Run. It must not block, and nil
+	// stands for that limit.
+	Window func() int
 }
 
 // Scheduler decides what to prefetch for one instance. It is safe for concurrent use.
@@ -44,10 +54,21 @@ type Scheduler struct {
 	ahead     readAhead
 	demands   int
 	fetching  int
+
+	clock instanceClock
+	pacer pacer
+	// shift turns the instance's time into the profile's, as of its last hinted read.
+	shift time.Duration
+	// recent holds the mean times of its last two hinted reads. One alone may be far out of order.
+	recent [2]time.Duration
+	unpaid []time.Duration // the mean times of the hints that were fetched ahead of both
 }
 
 // status holds what has happened to a chunk.
-type status struct{ hinted, fetched, read bool }
+type status struct {
+	hinted, fetched, read bool
+	mean                  time.Duration
+}
 
 // NewScheduler returns a scheduler with nothing to fetch.
 func NewScheduler(options Options) *Scheduler {
@@ -66,7 +87,7 @@ func (s *Scheduler) Offer(hints []Hint) {
 		for _, hint := range hints {
 			s.fleet = max(s.fleet, hint.Count)
 			chunk := s.chunks[hint.Chunk]
-			chunk.hinted = true
+			chunk.hinted, chunk.mean = true, hint.Mean
 			s.chunks[hint.Chunk] = chunk
 			if s.wanted(hint.Chunk) {
 				s.hints.add(hint)
@@ -79,12 +100,16 @@ func (s *Scheduler) Offer(hints []Hint) {
 func (s *Scheduler) Read(chunk int64) (hinted bool) {
 	s.change(func() {
 		hinted, s.reading = s.chunks[chunk].hinted, true
+		s.clock.read()
+		if hinted {
+			s.reach(s.chunks[chunk].mean)
+		}
 		if hinted && s.chunks[chunk].fetched {
 			s.credit += creditPerHit
 		} else if hinted && s.trust > fullTrust {
 			s.credit++ // or a run of stale hints would end prefetching for good
 		}
-		s.chunks[chunk] = status{read: true}
+		s.chunks[chunk] = status{hinted: hinted, read: true}
 		s.trust -= s.trust * trustStep
 		if hinted {
 			s.trust += trustStep
@@ -97,6 +122,35 @@ func (s *Scheduler) Read(chunk int64) (hinted bool) {
 		}
 	})
 	return hinted
+}
+
+// reach notes that the instance has come to a time of the profile.
+func (s *Scheduler) reach(mean time.Duration) {
+	s.shift, s.recent = mean-s.clock.now(), [2]time.Duration{s.recent[1], mean}
+	for len(s.unpaid) > 0 && s.reached(s.unpaid[0]) {
+		s.unpaid = s.unpaid[1:]
+		s.credit--
+	}
+}
+
+func (s *Scheduler) reached(mean time.Duration) bool { return mean <= min(s.recent[0], s.recent[1]) }
+
+// Elapsed returns the time since the instance's first read, without that in which it waited. It is the time to give
+// an [Access].
+func (s *Scheduler) Elapsed() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.clock.now()
+}
+
+// Wait notes that the instance waits for a chunk, until done is called, once. Calls may overlap. It reports whether
+// the scheduler is behind: hints are coming true, and one foretold this chunk. If it yielded then, it would stay behind.
+func (s *Scheduler) Wait(chunk int64) (done func(), behind bool) {
+	s.change(func() {
+		s.clock.wait(1)
+		behind = s.chunks[chunk].hinted && s.trust > fullTrust
+	})
+	return func() { s.change(func() { s.clock.wait(-1) }) }, behind
 }
 
 // Follow says whether enough other instances were ahead of this one at its last miss. While they are, it leaves
@@ -127,45 +181,82 @@ func (s *Scheduler) Run(ctx context.Context, window int, fetch func(ctx context.
 	var fetches sync.WaitGroup
 	defer fetches.Wait()
 	for ctx.Err() == nil {
-		if chunk, ok := s.start(window); ok {
+		chunk, ok, delay := s.start(window)
+		if ok {
 			fetches.Go(func() {
 				fetch(ctx, chunk)
 				s.change(func() { s.fetching-- })
 			})
 			continue
 		}
+		var due <-chan time.Time
+		if delay > 0 {
+			due = time.After(delay)
+		}
 		select {
 		case <-s.wake:
+		case <-due:
 		case <-ctx.Done():
 		}
 	}
 }
 
-func (s *Scheduler) start(window int) (chunk int64, ok bool) {
+// start takes the chunk to fetch now, and prefers a hint, which others have read, to a guess. If there is none, a
+// delay above 0 says when to ask again.
+func (s *Scheduler) start(limit int) (chunk int64, ok bool, delay time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.fetching < window {
-		if chunk, ok = s.next(); !ok {
-			break
-		}
-		if s.wanted(chunk) {
-			s.chunks[chunk] = status{hinted: s.chunks[chunk].hinted, fetched: true}
-			s.fetching++
-			return chunk, true
-		}
+	if s.fetching >= min(limit, s.window()) {
+		return 0, false, 0
 	}
-	return 0, false
+	chunk, ok, delay = s.nextHint()
+	if !ok {
+		chunk, ok = s.ahead.next(s.wanted)
+	}
+	if ok {
+		fetched := s.chunks[chunk]
+		fetched.fetched = true
+		s.chunks[chunk] = fetched
+		s.fetching++
+	}
+	return chunk, ok, delay
 }
 
-// next prefers a hint, which others have read, to a guess.
-func (s *Scheduler) next() (chunk int64, ok bool) {
-	if s.demands == 0 && s.trust >= leastTrust && s.credit > 0 && s.hints.Len() > 0 {
-		if chunk = s.hints.take().Chunk; s.reading && s.wanted(chunk) {
-			s.credit--
-		}
-		return chunk, true
+func (s *Scheduler) window() int {
+	switch {
+	case s.options.Window == nil:
+		return math.MaxInt
+	case s.trust > fullTrust:
+		return s.options.Window()
+	default:
+		return min(s.options.Window(), waryWindow)
 	}
-	return s.ahead.next()
+}
+
+func (s *Scheduler) nextHint() (chunk int64, ok bool, delay time.Duration) {
+	if s.demands > 0 || s.trust < leastTrust || s.credit <= 0 {
+		return 0, false, 0
+	}
+	for s.hints.Len() > 0 && !s.wanted(s.hints.hints[0].Chunk) {
+		s.hints.take()
+	}
+	if s.hints.Len() == 0 {
+		return 0, false, 0
+	}
+	if s.options.Paced && s.options.Order == Earliest {
+		if delay = s.pacer.delay(s.hints.hints, s.clock.now()+s.shift); delay > 0 {
+			return 0, false, delay
+		}
+	}
+	hint := s.hints.take()
+	switch {
+	case !s.reading:
+	case s.trust > fullTrust && !s.reached(hint.Mean):
+		s.unpaid = append(s.unpaid, hint.Mean)
+	default:
+		s.credit--
+	}
+	return hint.Chunk, true, 0
 }
 
 func (s *Scheduler) change(apply func()) {
