@@ -14,8 +14,12 @@ import (
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-// backgroundHedge is how long a prefetch waits for one copy before it asks for another as well.
-const backgroundHedge = time.Second
+const (
+	// backgroundHedge is how long a prefetch waits for one copy before it asks for another as well.
+	backgroundHedge = time.Second
+	// Disks count as slow while the node's link and processors take no more than slowDiskShare of a fetch.
+	slowDiskShare = 0.25
+)
 
 // ErrLost means that every node answered, and none has a sound copy of the chunk.
 var ErrLost = errors.New("no node of the pool has a sound copy")
@@ -51,13 +55,38 @@ func (f *Fetcher) awaited(fl *flight) bool {
 	return true
 }
 
-// sources yields the node itself if it has a copy, and then each peer.
-func (f *Fetcher) sources(digest image.Digest) iter.Seq[string] {
+// sources yields the node itself if it has a copy, and then each peer. A prefetch may ask the chunk's first owner before
+// the node's own disk.
+func (f *Fetcher) sources(e *errand) iter.Seq[string] {
 	return func(yield func(string) bool) {
-		if f.store.Lacks(digest) || yield(f.members.Self()) {
-			f.members.Holders(digest.Key())(yield)
+		first := ""
+		if !f.store.Lacks(e.digest) {
+			if e.began == peer.Prefetch {
+				first = f.sharedSource(e.digest)
+			}
+			if first != "" && !yield(first) || !yield(f.members.Self()) {
+				return
+			}
+		}
+		for node := range f.members.Holders(e.digest.Key()) {
+			if node != first && !yield(node) {
+				return
+			}
 		}
 	}
+}
+
+// sharedSource returns the peer that reads a chunk from disk for the rest of the fleet, if disks are slow. Were each owner
+// to read its own copy as well, the pool's disks would do the same work once for each copy.
+func (f *Fetcher) sharedSource(digest image.Digest) string {
+	if share := f.OwnShare(); share == 0 || share > slowDiskShare {
+		return ""
+	}
+	owners := f.members.State().Layout.Owners(digest.Key())
+	if len(owners) == 0 || owners[0] == f.members.Self() || f.members.Suspected(owners[0]) {
+		return ""
+	}
+	return owners[0]
 }
 
 // round asks each source in turn until one has the chunk. While one is slow to answer, the next copy is asked for as
@@ -65,7 +94,7 @@ func (f *Fetcher) sources(digest image.Digest) iter.Seq[string] {
 func (f *Fetcher) round(ctx context.Context, e *errand) (found, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	next, stop := iter.Pull(f.sources(e.digest))
+	next, stop := iter.Pull(f.sources(e))
 	defer stop()
 
 	type answer struct {
