@@ -106,6 +106,9 @@ func Open(config Config) (*Agent, error) {
 	}
 	a.members = members.New(config.Node, service{a}, config.Network)
 	if err := a.load(); err != nil {
+		if a.cache != nil {
+			a.cache.Close()
+		}
 		return nil, err
 	}
 
@@ -119,9 +122,7 @@ func (a *Agent) load() (err error) {
 	if a.storeID, err = a.loadStoreID(); err != nil {
 		return err
 	}
-	if a.cache, err = store.OpenCache(a.disk, cacheDir); err != nil {
-		return err
-	}
+	a.cache = store.OpenCache(a.config.Data, cacheDir) // unpaced, since the mounter reads it too
 	a.room = a.newRoom()
 	if a.store, err = store.Open(a.disk, chunksDir); err != nil {
 		return err
@@ -199,5 +200,6 @@ func (a *Agent) Close() error {
 	err = errors.Join(err, a.profiles.Close())
 	a.fetcher.Wait()
 	a.store.Wait()
+	a.cache.Close()
 	return err
 }

@@ -233,7 +233,7 @@ func TestHotChunkIsServedByNodesThatHaveIt(t *testing.T) {
 	const nodes = 30
 	for _, cacheBytes := range []int64{1 << 20, 0} {
 		inPool(t, nodes, func(p *testPool) {
-			p.state.Settings.CacheBytes = cacheBytes
+			p.state.Settings.CacheBytes, p.state.Settings.MemoryCacheBytes = cacheBytes, cacheBytes
 			data := content(1, 1)
 			digest := p.importImage(data)
 			var volumes []*volume.Volume
@@ -247,7 +247,10 @@ func TestHotChunkIsServedByNodesThatHaveIt(t *testing.T) {
 				p.network.Listen(name(node), counting{a.Peer(), &owned, &relayed})
 			}
 			for _, v := range volumes {
-				p.expectContent(v, data)
+				got := make([]byte, chunkSize)
+				if p.ok(v.ReadAt(p.Context(), got, 0)); !bytes.Equal(got, data[:chunkSize]) {
+					p.Fatal("the volume has wrong bytes")
+				}
 				synctest.Wait()
 			}
 			// Where nodes cache nothing, the owner must serve all.

@@ -105,24 +105,15 @@ func TestScrubFindsWhatNobodyReads(t *testing.T) {
 		data := content(1, 30)
 		p.expectImage(0, p.importImage(data), data)
 		p.settle()
-		var damaged []string
 		eachChunk(data, func(_ int64, digest image.Digest, _ []byte) {
-			file := chunkFile(digest)
-			if _, err := p.disks[0].Stat(file); err != nil {
-				file = strings.Replace(file, "chunks", "cache", 1)
-				damaged = append(damaged, file)
+			if _, err := p.disks[0].Stat(chunkFile(digest)); err == nil {
+				p.edit(0, chunkFile(digest), flipped)
 			}
-			p.edit(0, file, flipped)
 		})
 		time.Sleep(11 * time.Minute)
 		p.expectCopies(data)
-		for _, file := range damaged {
-			if _, err := p.disks[0].Stat(file); err == nil {
-				p.Errorf("%s is still there", file)
-			}
-		}
-		if found := p.agents[0].Report().DamagedChunks; len(damaged) == 0 || found == 0 {
-			p.Errorf("%d cached chunks were damaged, and %d copies were found so", len(damaged), found)
+		if p.agents[0].Report().DamagedChunks == 0 {
+			p.Error("no copy was found damaged")
 		}
 	})
 }
@@ -134,22 +125,21 @@ func TestDamagedCacheIsNeverServed(t *testing.T) {
 		digest := p.importImage(data)
 		p.expectImage(0, digest, data)
 		p.settle()
-		files := map[image.Digest]string{}
-		eachChunk(data, func(_ int64, digest image.Digest, _ []byte) {
-			file := strings.Replace(chunkFile(digest), "chunks", "cache", 1)
-			if _, err := p.disks[0].Stat(file); err == nil {
-				p.edit(0, file, flipped)
-				files[digest] = file
-			}
-		})
-		p.expectImage(0, digest, data)
-		p.settle()
-		for digest, file := range files {
-			stored, err := disk.ReadFile(p.disks[0], file)
-			p.ok(errors.Join(err, image.Verify(digest, stored)))
+		sound, err := disk.ReadFile(p.disks[0], cacheFile)
+		p.ok(err)
+		file, err := p.disks[0].Open(cacheFile)
+		p.ok(err)
+		for off := 7; off < len(sound); off += chunkSize {
+			_, err := file.WriteAt([]byte{^sound[off]}, int64(off))
+			p.ok(err)
 		}
-		if len(files) == 0 {
-			p.Error("nothing was cached")
+		p.ok(file.Close())
+		if p.cached(data) != 0 {
+			p.Fatal("some chunks were not damaged")
+		}
+		p.expectImage(0, digest, data)
+		if p.settle(); p.cached(data) != 25 {
+			p.Errorf("%d of 25 chunks are cached again", p.cached(data))
 		}
 	})
 }
@@ -164,7 +154,7 @@ func TestLostImageAndBadModelHoldUpNothingElse(t *testing.T) {
 			p.stop(node)
 			p.ok(p.disks[node].Remove(chunkFile(lost)))
 		}
-		p.ok(p.disks[0].RemoveAll("chunks"))
+		p.ok(errors.Join(p.disks[0].RemoveAll("chunks"), p.disks[0].RemoveAll("cache")))
 		p.start(1)
 		p.start(0)
 		if err := p.volume(0, "orphan").ReadAt(p.Context(), make([]byte, 512), 0); err == nil {

@@ -225,8 +225,9 @@ func TestWarmChunksEarnNoCredit(t *testing.T) {
 		}
 		f.stop(0)
 		f.start(0)
-		if f.rollOut(on, 0, 0); f.agents[0].Report().FetchedBytes != 0 {
-			f.Error("the node cache did not outlive the agent")
+		// With chunks this small, only the manifest's pages are too long for the cache's slots.
+		if sum := f.rollOut(on, 0, 0); sum.Warm != bootChunks {
+			f.Errorf("the node cache did not outlive the agent: %+v", sum)
 		}
 	})
 }

@@ -103,6 +103,9 @@ func (a *Agent) configure(state *pool.State) error {
 		return err
 	}
 	a.fetcher.Resize(settings.MemoryCacheBytes)
+	if err := errors.Join(a.cache.SetChunkSize(settings.ChunkSize), a.cache.KeepRecent(settings.MemoryCacheBytes)); err != nil {
+		a.log.Warn("Could not set up the node cache", "error", err)
+	}
 	policy := room.Policy{CacheBytes: settings.CacheBytes, Limit: state.Limits[a.config.Node], KeepFreePercent: settings.KeepFreePercent}
 	if err := a.room.SetPolicy(policy); err != nil {
 		a.log.Warn("Could not fit the node cache to the disk", "error", err)

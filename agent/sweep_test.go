@@ -28,17 +28,32 @@ func (p *testPool) outlastGrace() {
 	p.settle()
 }
 
-// files counts the files of an image's chunks, in stores and caches.
+// files counts an image's chunks in stores and caches.
 func (p *testPool) files(data []byte) (n int) {
 	eachChunk(data, func(_ int64, digest image.Digest, _ []byte) {
 		for _, files := range p.disks {
-			for _, dir := range []string{"chunks", "cache"} {
-				if _, err := files.Stat(strings.Replace(chunkFile(digest), "chunks", dir, 1)); err == nil {
-					n++
-				}
+			if _, err := files.Stat(chunkFile(digest)); err == nil {
+				n++
 			}
 		}
 	})
+	return n + p.cached(data)
+}
+
+const cacheFile = "cache/chunks"
+
+// cached counts the slots of the node caches' files that hold one of an image's chunks.
+func (p *testPool) cached(data []byte) (n int) {
+	digests := map[image.Digest]bool{}
+	eachChunk(data, func(_ int64, digest image.Digest, _ []byte) { digests[digest] = true })
+	for _, files := range p.disks {
+		slots, _ := disk.ReadFile(files, cacheFile) // a node may have none
+		for slot := range slices.Chunk(slots, chunkSize) {
+			if digests[image.Sum(slot)] {
+				n++
+			}
+		}
+	}
 	return n
 }
 

@@ -24,11 +24,12 @@ const (
 	quietFor = 30 * time.Second
 	forever  = time.Duration(math.MaxInt64)
 
-	saveInterval     = 2 * time.Second
-	expiryInterval   = 5 * time.Second
-	roomInterval     = 2 * time.Second
-	auditInterval    = 5 * time.Second
-	handOverInterval = 20 * time.Second
+	saveInterval      = 2 * time.Second
+	expiryInterval    = 5 * time.Second
+	writeBackInterval = 2 * time.Second
+	roomInterval      = 2 * time.Second
+	auditInterval     = 5 * time.Second
+	handOverInterval  = 20 * time.Second
 	// auditBytes of chunks lengthen the pause between audits by auditInterval, so that they stay a small load.
 	auditBytes = 1 << 30
 	// scrubRest times the length of a scrub passes before the next, however short the interval.
@@ -56,7 +57,7 @@ func (a *Agent) startUpkeep(ctx context.Context) {
 	}
 	scrub := func(ctx context.Context) error {
 		defer func(began time.Time) { scrubTook = time.Since(began) }(time.Now())
-		return errors.Join(a.store.Scrub(ctx), a.cache.Scrub(ctx))
+		return a.store.Scrub(ctx)
 	}
 	audit := func(context.Context) error {
 		shrunk, err := a.store.Audit()
@@ -74,6 +75,8 @@ func (a *Agent) startUpkeep(ctx context.Context) {
 		{name: "listing the store", interval: betweenAudits, run: audit},
 		{name: "keeping room for new copies", interval: every(roomInterval), run: func(context.Context) error { return a.keepRoom() }},
 		{name: "expiring cached chunks", interval: every(expiryInterval), run: func(context.Context) error { return a.cache.Sweep() }},
+		{name: "writing cached chunks", interval: every(writeBackInterval), run: func(ctx context.Context) error { a.cache.WriteBack(ctx); return nil }},
+		{name: "resetting chunk maps", interval: every(expiryInterval), run: a.mapResetter()},
 		{name: "saving profiles", interval: every(saveInterval), run: func(context.Context) error { return a.profiles.Save() }},
 		{name: "handing over profiles", wake: a.rebalance.moved, interval: every(handOverInterval), run: a.profiles.HandOver},
 	} {

@@ -3,6 +3,7 @@ package mounter
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -10,8 +11,11 @@ import (
 
 // uninterrupted is the context of all I/O. The kernel interrupts a request whenever its caller gets a signal, which
 // QEMU and Go programs do all the time, and a guest takes any failure for a broken disk. So every request runs to its
-// end, as it would on a disk, and the channel that announces an interrupt is never looked at.
+// end, as it would on a disk, and interrupts are refused.
 var uninterrupted = context.Background()
+
+// seekLimit bounds a search for a hole or for data.
+const seekLimit = 50 * time.Millisecond
 
 // Open keeps the page cache, because every write passes through this mount. Nothing is owed at close.
 func (f *folder) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
@@ -35,17 +39,24 @@ func (f *folder) clip(offset, length uint64) (off, n int64) {
 	return int64(offset), int64(min(length, size-offset))
 }
 
-func (f *folder) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
+// readRange returns what a read asks for. It is empty at the end of the file, and after an error.
+func (f *folder) readRange(in *fuse.ReadIn) (off int64, n int, _ fuse.Status) {
 	if misaligned(in.Flags, in.Offset, in.Size) {
-		return nil, fuse.EINVAL
+		return 0, 0, fuse.EINVAL
 	}
-	off, n := f.clip(in.Offset, uint64(in.Size))
-	if n > 0 {
-		if err := f.device.ReadAt(uninterrupted, buffer[:n], off); err != nil {
-			return nil, f.status("read", err)
-		}
+	off, length := f.clip(in.Offset, uint64(in.Size))
+	return off, int(length), fuse.OK
+}
+
+// readResident reports whether it could fill p without waiting for a drive or the agent.
+func (f *folder) readResident(p []byte, off int64) bool { return f.hits.Read(p, off, false) == nil }
+
+// read fills p from the node cache if the volume's chunk map has all of it, and otherwise from the agent.
+func (f *folder) read(p []byte, off int64) fuse.Status {
+	if f.hits.Read(p, off, true) == nil {
+		return fuse.OK
 	}
-	return fuse.ReadResultData(buffer[:n]), fuse.OK
+	return f.status("read", f.device.ReadAt(uninterrupted, p, off))
 }
 
 func (f *folder) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
@@ -56,6 +67,7 @@ func (f *folder) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 	if n < int64(len(data)) {
 		return 0, fuse.Status(unix.ENOSPC)
 	}
+	defer f.modified()
 	err := f.device.WriteAt(uninterrupted, data, off)
 	// The kernel follows a synchronous write with an fsync only if it went through the page cache.
 	if err == nil && in.Flags&unix.O_DSYNC != 0 {
@@ -83,19 +95,28 @@ func (f *folder) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status 
 		if n == 0 {
 			return fuse.OK
 		}
+		defer f.modified()
 		return f.status("zero", f.device.Zero(uninterrupted, off, n))
 	}
 	return fuse.Status(unix.EOPNOTSUPP)
 }
 
 // Lseek serves SEEK_DATA and SEEK_HOLE; the kernel does the other seeks. The end of the file counts as a hole.
+//
+// The kernel holds back the file's writes meanwhile. So a search has a time limit, after which all that it has not
+// looked at counts as data, as lseek(2) allows.
 func (f *folder) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	size, wantHole := f.device.Size(), in.Whence == unix.SEEK_HOLE
 	if in.Offset >= uint64(size) {
 		return fuse.Status(unix.ENXIO)
 	}
+	ctx, cancel := context.WithTimeout(uninterrupted, seekLimit)
+	defer cancel()
 	for off := int64(in.Offset); off < size; {
-		n, zero, err := f.device.Extent(uninterrupted, off, size-off)
+		n, zero, err := f.device.Extent(ctx, off, size-off)
+		if errors.Is(err, context.DeadlineExceeded) {
+			n, zero, err = size-off, false, nil
+		}
 		if err != nil || zero == wantHole {
 			out.Offset = uint64(off)
 			return f.status("seek", err)

@@ -1,7 +1,6 @@
 package mounter
 
 import (
-	"fmt"
 	"log/slog"
 	"sync"
 	"time"
@@ -10,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/agent/nbd"
+	"github.com/paceline-io/paceline/internal/chunkmap"
 )
 
 const (
@@ -19,11 +19,12 @@ const (
 	folderNode = fuse.FUSE_ROOT_ID
 	fileNode   = folderNode + 1
 
-	blockSize   = 4096
-	maxRequest  = 1 << 20
-	maxInFlight = 64
-	// cacheTime is how long the kernel may keep names and attributes. They change only through the kernel.
-	cacheTime = 24 * time.Hour
+	blockSize = 4096
+	// nameTime is how long the kernel may keep names, which never change.
+	nameTime = 24 * time.Hour
+	// attrTime is how long it may keep attributes. It drops the times when it sends a write, and a stat before the
+	// write is answered would bring the old ones back.
+	attrTime = time.Second
 )
 
 // folder is a FUSE file system with one file, a volume. This file has its names and attributes, file.go its data.
@@ -31,6 +32,7 @@ const (
 type folder struct {
 	fuse.RawFileSystem
 	device nbd.Device
+	hits   *chunkmap.Client
 	log    *slog.Logger
 	// directOpenFlags are added to an open with O_DIRECT.
 	directOpenFlags uint32
@@ -39,47 +41,7 @@ type folder struct {
 	attrs map[uint64]fuse.Attr
 }
 
-// serveFolder mounts a folder for the device. If it returns a channel, with or without an error, the mount exists and
-// owns the device: the channel is closed when the mount has ended and the device is closed.
-func serveFolder(path string, m Mount, device *nbd.Client, log *slog.Logger) (<-chan struct{}, error) {
-	flags := uintptr(unix.MS_NODEV | unix.MS_NOSUID | unix.MS_NOATIME)
-	if m.ReadOnly {
-		flags |= unix.MS_RDONLY
-	}
-	server, err := fuse.NewServer(newFolder(device, log), path, &fuse.MountOptions{
-		Name:                     fuseName,
-		FsName:                   m.Export,
-		DirectMountStrict:        true,
-		DirectMountFlags:         flags,
-		AllowOther:               true,
-		Options:                  []string{"default_permissions"},
-		MaxWrite:                 maxRequest,
-		MaxBackground:            maxInFlight,
-		MaxInflightRequestBytes:  2 * maxInFlight * maxRequest,
-		ExtraCapabilities:        fuse.CAP_ASYNC_DIO | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
-		ExplicitDataCacheControl: true,
-		DisableXAttrs:            true,
-		DisableReadDirPlus:       true,
-		DisableSplice:            true,
-		Logger:                   slog.NewLogLogger(log.Handler(), slog.LevelDebug),
-		PanicHandler: func(cause any) fuse.Status {
-			log.Error("A FUSE request panicked", "cause", cause)
-			return fuse.EIO
-		},
-	})
-	if err != nil {
-		return nil, fmt.Errorf("mounting FUSE on %s: %w", path, err)
-	}
-	released := make(chan struct{})
-	go func() {
-		defer close(released)
-		defer device.Close()
-		server.Serve()
-	}()
-	return released, withoutFUSE(server.WaitMount)
-}
-
-func newFolder(device nbd.Device, log *slog.Logger) *folder {
+func newFolder(device nbd.Device, hits *chunkmap.Client, log *slog.Logger) *folder {
 	now, size := time.Now(), uint64(device.Size())
 	dir := fuse.Attr{Ino: folderNode, Mode: unix.S_IFDIR | 0o755, Nlink: 2, Blksize: blockSize}
 	file := fuse.Attr{Ino: fileNode, Mode: unix.S_IFREG | 0o666, Nlink: 1, Blksize: blockSize, Size: size, Blocks: size / sectorSize}
@@ -88,15 +50,16 @@ func newFolder(device nbd.Device, log *slog.Logger) *folder {
 	return &folder{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		device:        device,
+		hits:          hits,
 		log:           log,
 		attrs:         map[uint64]fuse.Attr{folderNode: dir, fileNode: file},
 	}
 }
 
-// Init decides how O_DIRECT is served. The kernel lets synchronous direct writes to one file overlap only under
+// initialise decides how O_DIRECT is served. The kernel lets synchronous direct writes to one file overlap only under
 // FOPEN_DIRECT_IO, and keeps that coherent with the page cache only in versions that can also mmap such a file.
-func (f *folder) Init(server *fuse.Server) {
-	if server.KernelSettings().Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0 {
+func (f *folder) initialise(kernel *fuse.InitIn) {
+	if kernel.Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0 {
 		f.directOpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
 	}
 }
@@ -107,23 +70,32 @@ func (f *folder) attr(node uint64) fuse.Attr {
 	return f.attrs[node]
 }
 
+// modified moves the file's times.
+func (f *folder) modified() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	now, attr := time.Now(), f.attrs[fileNode]
+	attr.SetTimes(nil, &now, &now)
+	f.attrs[fileNode] = attr
+}
+
 func (f *folder) Lookup(_ <-chan struct{}, _ *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	if name != fileName {
 		return fuse.ENOENT
 	}
 	out.NodeId, out.Attr = fileNode, f.attr(fileNode)
-	out.SetEntryTimeout(cacheTime)
-	out.SetAttrTimeout(cacheTime)
+	out.SetEntryTimeout(nameTime)
+	out.SetAttrTimeout(attrTime)
 	return fuse.OK
 }
 
 func (f *folder) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	out.Attr = f.attr(in.NodeId)
-	out.SetTimeout(cacheTime)
+	out.SetTimeout(attrTime)
 	return fuse.OK
 }
 
-// SetAttr refuses a change of size, keeps a new owner or mode for the life of the mount, and ignores times.
+// SetAttr refuses a change of size, and keeps a new owner, mode or modification time for the life of the mount.
 func (f *folder) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -140,8 +112,11 @@ func (f *folder) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOu
 	if gid, ok := in.GetGID(); ok {
 		attr.Gid = gid
 	}
+	if modified, ok := in.GetMTime(); ok {
+		attr.SetTimes(nil, &modified, nil)
+	}
 	f.attrs[in.NodeId], out.Attr = attr, attr
-	out.SetTimeout(cacheTime)
+	out.SetTimeout(attrTime)
 	return fuse.OK
 }
 

@@ -128,7 +128,7 @@ func (s *Set) make(d description) (_ *Volume, err error) {
 
 // remove deletes a volume's folder. v is nil if the volume is not open.
 func (s *Set) remove(id string, v *Volume) error {
-	v.endBoot()
+	v.close()
 	err := renameDurably(s.config.FS, s.path(id, descriptionFile), s.path(id, unusedFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = nil

@@ -162,12 +162,12 @@ func (s *Set) Delete(ctx context.Context, id string) error {
 	})
 }
 
-// Close ends every boot and closes the overlays.
+// Close ends every boot and chunk map, and closes the overlays.
 func (s *Set) Close() error {
 	var boots sync.WaitGroup
 	s.mu.Lock()
 	for _, e := range s.entries {
-		boots.Go(e.volume.endBoot)
+		boots.Go(e.volume.close)
 	}
 	s.mu.Unlock()
 	boots.Wait()

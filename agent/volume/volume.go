@@ -1,12 +1,14 @@
 // Package volume is a copy-on-write disk on top of an image. This file is the whole path of a read:
 //
-//	write cache ─ overlay ─ memory ─ node cache ─ chunk store ─ peers
-//	└─ the volume's own ─┘  └─ the image, shared by the node's volumes ─┘
+//	write cache ─ overlay ─ node cache ─ chunk store ─ peers
+//	└─ the volume's own ─┘  └─ the image, shared by all ───┘
+//
+// A read that has come this way once is entered in the volume's chunk map (share.go). From then on the mounter reads
+// the chunk from the node cache by itself, until the volume writes to it.
 package volume
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"sync/atomic"
 	"syscall"
@@ -26,12 +28,6 @@ const (
 	chunksAtOnce = 16
 )
 
-var (
-	errNotInMemory = errors.New("not in memory")
-	// zeroChunk is never written, and so takes no memory.
-	zeroChunk [image.MaxChunkSize]byte
-)
-
 // Volume is a disk that takes reads and writes of any alignment. It is safe for concurrent use.
 type Volume struct {
 	description description
@@ -41,6 +37,7 @@ type Volume struct {
 	boot        atomic.Pointer[boot.Boot] // nil after a restart
 	manifest    atomic.Pointer[image.Manifest]
 	writers     *semaphore.Weighted
+	sharing     sharing
 }
 
 // Size returns the volume's size in bytes.
@@ -93,23 +90,20 @@ func (v *Volume) readChunk(ctx context.Context, manifest *image.Manifest, p []by
 	}
 	if digest.IsZero() {
 		clear(p)
+		v.share(manifest, index, digest)
 		return nil
 	}
 
-	var chunk []byte
+	r := fetch.Range{Digest: digest, ChunkSize: int(chunkSize), Into: p, Offset: int(off % chunkSize)}
 	if b := v.booting(); b != nil {
-		chunk, err = b.Read(ctx, index, digest)
-	} else {
-		chunk, err = v.fetcher.Get(ctx, digest, nil)
+		err = b.Read(ctx, index, r)
+	} else if !v.fetcher.ReadCached(r, true) {
+		err = v.fetcher.Read(ctx, r, nil)
 	}
-	if err != nil {
-		return err
+	if err == nil {
+		v.share(manifest, index, digest)
 	}
-	if int64(len(chunk)) != chunkSize {
-		return fmt.Errorf("chunk %d has %d bytes, not %d: %w", index, len(chunk), chunkSize, image.ErrCorrupt)
-	}
-	copy(p, chunk[off%chunkSize:])
-	return nil
+	return err
 }
 
 // lookUp returns a chunk's digest. A volume may be larger than its image, and has zeros beyond it.
@@ -118,77 +112,6 @@ func lookUp(ctx context.Context, manifest *image.Manifest, index int64) (image.D
 		return image.Digest{}, nil
 	}
 	return manifest.Lookup(ctx, index)
-}
-
-// Lend is the short cut of a warm read: it appends to parts the chunks' own memory, which is read-only. It reports
-// false, and leaves the read to ReadAt, unless the volume has written none of the range and all of it is in memory.
-func (v *Volume) Lend(ctx context.Context, parts [][]byte, off, n int64) ([][]byte, bool) {
-	manifest := v.manifest.Load()
-	if manifest == nil || v.check(off, n) != nil {
-		return nil, false
-	}
-	if written, err := v.wroteWithin(floor(off), ceil(off+n)); written || err != nil {
-		return nil, false
-	}
-	chunkSize := int64(manifest.ChunkSize())
-	for end := off + n; off < end; off += chunkSize - off%chunkSize {
-		chunk, ok := v.chunkInMemory(ctx, manifest, off/chunkSize)
-		if !ok || int64(len(chunk)) != chunkSize {
-			return nil, false
-		}
-		parts = append(parts, chunk[off%chunkSize:min(chunkSize, off%chunkSize+end-off)])
-	}
-	return parts, true
-}
-
-func (v *Volume) chunkInMemory(ctx context.Context, manifest *image.Manifest, index int64) ([]byte, bool) {
-	digest, err := manifest.LookupWith(ctx, index, v.pageInMemory)
-	if err != nil {
-		return nil, false
-	}
-	if digest.IsZero() {
-		return zeroChunk[:manifest.ChunkSize()], true
-	}
-	chunk, ok := v.fetcher.InMemory(digest)
-	if b := v.booting(); ok && b != nil {
-		chunk, err = b.Read(ctx, index, digest) // which records the read
-	}
-	return chunk, ok && err == nil
-}
-
-func (v *Volume) pageInMemory(_ context.Context, digest image.Digest) ([]byte, error) {
-	if page, ok := v.fetcher.InMemory(digest); ok {
-		return page, nil
-	}
-	return nil, errNotInMemory
-}
-
-// Extent describes the run of bytes at off, of at most limit: zero is true only if all of it reads as zeros. It
-// fetches no data.
-func (v *Volume) Extent(ctx context.Context, off, limit int64) (n int64, zero bool, err error) {
-	if err := v.check(off, limit); err != nil {
-		return 0, false, err
-	}
-	start := floor(off)
-	n, written, err := v.overlay.Extent(start, ceil(off+limit)-start)
-	if err != nil {
-		return 0, false, err
-	}
-	limit = min(limit, start+n-off)
-	if written {
-		return limit, false, nil
-	}
-
-	manifest, err := v.openManifest(ctx)
-	if err != nil {
-		return 0, false, err
-	}
-	chunkSize := int64(manifest.ChunkSize())
-	if off/chunkSize >= manifest.Chunks() {
-		return limit, true, nil
-	}
-	zeros, err := manifest.ZeroRun(ctx, off/chunkSize)
-	return min(limit, max(zeros, 1)*chunkSize-off%chunkSize), zeros > 0, err
 }
 
 // openManifest opens the manifest on first use, so that an agent can start while its peers are away.

@@ -34,6 +34,7 @@ func (v *Volume) change(ctx context.Context, off, n int64, whole func(start, end
 	if err := v.check(off, n); err != nil {
 		return err
 	}
+	defer v.unshare(off, n)
 	for end := off + n; off < end; {
 		var err error
 		next := floor(end)

@@ -82,8 +82,9 @@ func TestImagesAndVolumes(t *testing.T) {
 	pool.Do(t, "volume", "delete", "joined")
 	pool.Do(t, "image", "delete", "file")
 	pool.Do(t, "image", "reset", "url", "--caches", "--profiles")
-	if cached := chunkFiles(t, filepath.Join(pool.Dir, "node-1", "cache")); len(cached) > 8 {
-		t.Errorf("%d files are left in a node cache", len(cached))
+	var cache syscall.Stat_t
+	if ok(t, syscall.Stat(filepath.Join(pool.Dir, "node-1", "cache", "chunks"), &cache)); cache.Blocks*512 > 8*256<<10 {
+		t.Errorf("%d bytes are left in a node cache", cache.Blocks*512)
 	}
 	compare(t, untouched, raw)
 	volumes := decode[struct{ Volumes []local.Volume }](t, pool.Do(t, "volume", "list", "-o", "json")).Volumes
@@ -139,7 +140,7 @@ func TestBadInputLeavesNoImage(t *testing.T) {
 	}
 }
 
-// chunkFiles returns the checksum of each chunk in a node's store or cache.
+// chunkFiles returns the checksum of each chunk in a node's store.
 func chunkFiles(t *testing.T, dir string) map[string][32]byte {
 	paths, err := filepath.Glob(filepath.Join(dir, "*", "*"))
 	ok(t, err)

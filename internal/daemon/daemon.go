@@ -1,5 +1,5 @@
 // Package daemon runs an agent as a process: it locks the data folder, and serves peers and importers over mutual
-// TLS and volumes over NBD.
+// TLS, volumes over NBD, and their chunk maps to the mounter.
 package daemon
 
 import (
@@ -19,6 +19,7 @@ import (
 	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/agent/volume"
+	"github.com/paceline-io/paceline/internal/chunkmap"
 	"github.com/paceline-io/paceline/internal/control"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/unixsocket"
@@ -46,6 +47,7 @@ type Daemon struct {
 	config  Config
 	peers   net.Listener
 	volumes net.Listener
+	maps    *net.UnixListener
 	closers []func() error // in the order of opening
 }
 
@@ -80,6 +82,10 @@ func (d *Daemon) open() (err error) {
 		return fmt.Errorf("listening for peers: %w", err)
 	}
 	d.closers = append(d.closers, d.peers.Close)
+	if d.maps, err = unixsocket.Listen(chunkmap.Socket(d.config.NBDSocket)); err != nil {
+		return fmt.Errorf("listening for the mounter: %w", err)
+	}
+	d.closers = append(d.closers, d.maps.Close)
 	if d.volumes, err = unixsocket.Listen(d.config.NBDSocket); err != nil {
 		return fmt.Errorf("listening for NBD: %w", err)
 	}
@@ -126,7 +132,11 @@ func (d *Daemon) Run(ctx context.Context) error {
 		return nbd.Serve(ctx, d.volumes, exports{d.Agent}, d.config.Log)
 	})
 	group.Go(func() error {
-		limitMemory(ctx, func() int64 { return d.Agent.State().Settings.MemoryCacheBytes })
+		chunkmap.Serve(ctx, d.maps, d.Agent.ShareChunkMap)
+		return nil
+	})
+	group.Go(func() error {
+		limitMemory(ctx, d.Agent.HeapCacheBytes)
 		return nil
 	})
 	return errors.Join(group.Wait(), d.close())
@@ -142,7 +152,7 @@ func (d *Daemon) close() error {
 	return errors.Join(errs...)
 }
 
-var _ nbd.Lender = (*volume.Volume)(nil)
+var _ nbd.CacheReader = (*volume.Volume)(nil)
 
 // exports offers each volume under its ID.
 type exports struct{ agent *agent.Agent }

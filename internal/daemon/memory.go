@@ -9,15 +9,15 @@ import (
 )
 
 const (
-	// headroom is what the Go runtime may take beside the memory cache before it collects harder. Together with the
+	// headroom is what the Go runtime may take beside the chunks on its heap before it collects harder. Together with the
 	// program's own pages it stays under 256 MiB.
 	headroom = 176 << 20
-	// limitInterval is how soon the limit follows a change of the settings.
+	// limitInterval is how soon the limit follows a change.
 	limitInterval = 250 * time.Millisecond
 )
 
-// limitMemory keeps the runtime's soft memory limit at the size of the memory cache plus headroom, until ctx ends.
-// Without it, garbage may grow as large as the cache. The cache holds no pointers, so collecting more often is cheap.
+// limitMemory keeps the runtime's soft memory limit at the size of those chunks plus headroom, until ctx ends.
+// Without it, garbage may grow as large as they are. They hold no pointers, so collecting more often is cheap.
 // Whoever sets GOMEMLIMIT is obeyed instead.
 func limitMemory(ctx context.Context, cacheBytes func() int64) {
 	if os.Getenv("GOMEMLIMIT") != "" {

@@ -115,6 +115,11 @@ func plainLength(stored []byte) int64 { return int64(binary.LittleEndian.Uint32(
 // Whatever stored holds, the work and the memory are bounded by [MaxChunkSize].
 func Decode(d Digest, stored []byte) ([]byte, error) { return decode(nil, d, stored) }
 
+// DecodeInto is [Decode] into the memory of buffer, if that has the capacity. Whatever buffer held is lost.
+func DecodeInto(buffer []byte, d Digest, stored []byte) ([]byte, error) {
+	return decode(buffer, d, stored)
+}
+
 var scratch = sync.Pool{New: func() any { return new([]byte) }}
 
 // Verify is [Decode] for a caller that needs only the verdict.

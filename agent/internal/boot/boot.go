@@ -66,33 +66,37 @@ func Start(node Node, spec pool.VolumeSpec, manifest *image.Manifest, began, sin
 // Over reports whether the boot has ended, after which reads need not go through it.
 func (b *Boot) Over() bool { return b.over.Load() }
 
-// Read returns a chunk that the instance asks for. Only what comes through here is recorded: counting what was
-// merely prefetched would let the profile confirm itself.
-func (b *Boot) Read(ctx context.Context, index int64, digest image.Digest) ([]byte, error) {
-	first := b.firstRead(index)
-	var asked time.Time
-	if first {
-		asked = time.Now()
-		if b.scheduler != nil {
-			b.recorder.add(index, b.scheduler.Read(index))
+// Read reads a part of a chunk for the instance. Only what comes through here or through Hit is recorded: counting
+// what was merely prefetched would let the profile confirm itself.
+func (b *Boot) Read(ctx context.Context, index int64, r fetch.Range) error {
+	asked, first := b.record(index)
+	if !b.node.Fetcher.ReadCached(r, true) {
+		defer b.wait(index, r.Digest)()
+		if err := b.node.Fetcher.Read(ctx, r, b.hints); err != nil {
+			return err
 		}
 	}
+	if first {
+		b.count(r.Digest, asked)
+	}
+	return nil
+}
 
-	plain, ok := b.node.Fetcher.InMemory(digest)
-	if !ok {
-		// Waiting for a chunk that is on its way adds no work, so the prefetcher need not give way to that.
-		if b.scheduler != nil && !b.node.Fetcher.Underway(digest) {
-			defer b.scheduler.Yield()()
-		}
-		var err error
-		if plain, err = b.node.Fetcher.Get(ctx, digest, b.hints); err != nil {
-			return nil, err
-		}
-	}
-	if first {
+// Hit records a read that the node's caches have answered at once.
+func (b *Boot) Hit(index int64, digest image.Digest) {
+	if asked, first := b.record(index); first {
 		b.count(digest, asked)
 	}
-	return plain, nil
+}
+
+// record tells the profile and the prefetcher of the instance's first read of a chunk.
+func (b *Boot) record(index int64) (asked time.Time, first bool) {
+	if !b.firstRead(index) {
+		return asked, false
+	}
+	asked = time.Now()
+	b.noteRead(index)
+	return asked, true
 }
 
 func (b *Boot) firstRead(index int64) bool {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/profiles"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
 
@@ -47,4 +48,20 @@ func (b *Boot) prefetch(ctx context.Context, index int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.tally.figures.Prefetched++
+}
+
+// noteRead tells the prefetcher and the profile of the instance's first read of a chunk.
+func (b *Boot) noteRead(index int64) {
+	if b.scheduler != nil {
+		b.recorder.add(index, b.scheduler.Read(index))
+	}
+}
+
+// wait tells the prefetcher that the instance waits for a chunk, until done is called.
+func (b *Boot) wait(_ int64, digest image.Digest) (done func()) {
+	// Waiting for a chunk that is on its way adds no work, so the prefetcher need not give way to that.
+	if b.scheduler == nil || b.node.Fetcher.Underway(digest) {
+		return func() {}
+	}
+	return b.scheduler.Yield()
 }

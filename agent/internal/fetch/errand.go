@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/bufpool"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -17,6 +18,7 @@ type errand struct {
 	digest image.Digest
 	hints  Hints
 	began  peer.Priority
+	pooled bool // the plain chunk goes into a buffer, which the caller releases
 	// urgent ends when an instance waits for the chunk, which hurry says.
 	urgent context.Context
 	hurry  context.CancelFunc
@@ -40,6 +42,7 @@ func (e *errand) priority() peer.Priority {
 // found is a verified chunk.
 type found struct {
 	plain, stored   []byte
+	buffer          *bufpool.Buffer // that plain may lie in, or nil
 	remote, relayed bool
 	cost            Cost
 }
@@ -85,9 +88,9 @@ func (f *Fetcher) call(ctx context.Context, e *errand, node string, route peer.R
 		// Calls side by side share the node's link, and a demand read would have had it to itself.
 		transfer := (time.Since(began) - reply.Held) * 2 / time.Duration(crowd)
 		began = time.Now()
-		plain, err := f.decode(e.digest, reply.Stored)
+		got, err = f.decodeFor(e, reply.Stored)
 		transfer += time.Since(began)
-		got = found{plain: plain, stored: reply.Stored, remote: node != f.members.Self()}
+		got.remote = node != f.members.Self()
 		if e.began != peer.Upkeep {
 			got.cost = f.costs.judge(transfer, reply.Held, reply.Disk)
 		}

@@ -1,4 +1,4 @@
-// Package fetch gets verified chunks for a node, from the nearest place that has them: its memory, its node cache,
+// Package fetch gets verified chunks for a node, from the nearest place that has them: its heap, its node cache,
 // its chunk store, its peers. All volumes of a node share one Fetcher, and so one copy of each chunk.
 package fetch
 
@@ -22,7 +22,7 @@ import (
 const (
 	// demandLimit bounds its demand fetches, so that on a slow link they do not all run into their timeouts together.
 	demandLimit = 64
-	// cachingLimit bounds the chunks on their way to the node cache. A disk slower than the link misses some.
+	// cachingLimit bounds the chunks on their way to the node cache. Reads wait for the disk only beyond that.
 	cachingLimit = 64
 )
 
@@ -42,7 +42,7 @@ type Config struct {
 	Log    *slog.Logger
 }
 
-// Fetcher is safe for concurrent use. The plain chunks that it returns are shared and read-only.
+// Fetcher is safe for concurrent use.
 type Fetcher struct {
 	store   *store.Store
 	cache   *store.Cache
@@ -50,17 +50,20 @@ type Fetcher struct {
 	decode  func(image.Digest, []byte) ([]byte, error)
 	log     *slog.Logger
 
-	memory     *lru.Cache[[]byte]
-	arrivals   *lru.Cache[*arrival]
-	background *semaphore.Weighted
-	demands    *semaphore.Weighted
-	caching    *semaphore.Weighted
-	fetched    atomic.Int64
-	failures   atomic.Int64
-	latency    latency
-	costs      costs
-	calls      atomic.Int64 // for chunks, under way
-	running    sync.WaitGroup
+	// memory has the manifests' pages, and the plain chunks that the node cache has no room for.
+	memory      *lru.Cache[[]byte]
+	memoryLimit atomic.Int64
+	relayable   *lru.Cache[[]byte]
+	arrivals    *lru.Cache[*arrival]
+	background  *semaphore.Weighted
+	demands     *semaphore.Weighted
+	caching     *semaphore.Weighted
+	fetched     atomic.Int64
+	failures    atomic.Int64
+	latency     latency
+	costs       costs
+	calls       atomic.Int64 // for chunks, under way
+	running     sync.WaitGroup
 
 	mu      sync.Mutex
 	flights map[image.Digest]*flight
@@ -68,44 +71,16 @@ type Fetcher struct {
 
 // New returns a fetcher that keeps nothing in memory until Resize is called.
 func New(c Config) *Fetcher {
-	if c.Decode == nil {
-		c.Decode = image.Decode
-	}
 	return &Fetcher{
 		store: c.Store, cache: c.Cache, members: c.Members, decode: c.Decode, log: c.Log,
 		memory:     lru.New[[]byte](0),
+		relayable:  lru.New[[]byte](0),
 		arrivals:   lru.New[*arrival](arrivalLimit),
 		background: semaphore.NewWeighted(backgroundLimit),
 		demands:    semaphore.NewWeighted(demandLimit),
 		caching:    semaphore.NewWeighted(cachingLimit),
 		flights:    map[image.Digest]*flight{},
 	}
-}
-
-// Resize bounds the chunks kept in memory, in bytes.
-func (f *Fetcher) Resize(memory int64) { f.memory.Resize(memory) }
-
-// Has reports whether a read of the chunk would need no fetch.
-func (f *Fetcher) Has(digest image.Digest) bool {
-	_, ok := f.memory.Get(digest)
-	return ok
-}
-
-// InMemory returns a chunk if that takes no I/O.
-func (f *Fetcher) InMemory(digest image.Digest) ([]byte, bool) { return f.memory.Get(digest) }
-
-// Get returns a chunk that somebody is waiting for. hints may be nil.
-func (f *Fetcher) Get(ctx context.Context, digest image.Digest, hints Hints) ([]byte, error) {
-	if plain, ok := f.memory.Get(digest); ok {
-		return plain, nil
-	}
-	fl, _ := f.board(ctx, digest, peer.Demand, hints)
-	return f.await(ctx, fl)
-}
-
-// Page returns a page of a manifest. It is an image.GetFunc.
-func (f *Fetcher) Page(ctx context.Context, digest image.Digest) ([]byte, error) {
-	return f.Get(ctx, digest, nil)
 }
 
 // Underway reports whether a chunk is being fetched.
@@ -131,11 +106,12 @@ func (f *Fetcher) Stored(ctx context.Context, digest image.Digest) ([]byte, erro
 // Forget drops a chunk from every cache of the node. A placed copy stays on disk.
 func (f *Fetcher) Forget(digest image.Digest) error {
 	f.memory.Remove(digest)
+	f.relayable.Remove(digest)
 	f.arrivals.Remove(digest)
 	return errors.Join(f.cache.Remove(digest), f.store.Cool(digest))
 }
 
-// FetchedBytes returns the stored size of all that Get and Prefetch have drawn from peers.
+// FetchedBytes returns the stored size of all that Read and Prefetch have drawn from peers.
 func (f *Fetcher) FetchedBytes() int64 { return f.fetched.Load() }
 
 // Failures counts the fetches that failed while an instance waited.

@@ -2,8 +2,6 @@ package fetch
 
 import (
 	"context"
-	"errors"
-	"syscall"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
@@ -15,7 +13,8 @@ import (
 type flight struct {
 	*errand
 	cancel  context.CancelFunc
-	waiters int // guarded by Fetcher.mu
+	waiters int  // guarded by Fetcher.mu
+	ended   bool // likewise
 
 	done chan struct{}
 	found
@@ -33,7 +32,7 @@ func (f *Fetcher) board(ctx context.Context, digest image.Digest, priority peer.
 
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	fl = &flight{errand: newErrand(digest, priority, hints), cancel: cancel, waiters: 1, done: make(chan struct{})}
-	f.flights[digest] = fl
+	fl.pooled, f.flights[digest] = true, fl
 	f.running.Go(func() {
 		defer cancel()
 		f.fly(ctx, fl)
@@ -52,18 +51,39 @@ func (f *Fetcher) join(digest image.Digest, priority peer.Priority) *flight {
 	return fl
 }
 
-func (f *Fetcher) await(ctx context.Context, fl *flight) ([]byte, error) {
+// await waits for the flight, and passes its chunk to use unless that is nil. use must not keep it.
+func (f *Fetcher) await(ctx context.Context, fl *flight, use func(plain []byte) error) error {
+	defer f.leave(fl)
 	select {
 	case <-fl.done:
-		return fl.plain, fl.err
-	case <-ctx.Done():
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		if fl.waiters--; fl.waiters == 0 {
-			fl.cancel()
-			f.retire(fl)
+		if fl.err != nil || use == nil {
+			return fl.err
 		}
-		return nil, ctx.Err()
+		return use(fl.plain)
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (f *Fetcher) leave(fl *flight) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if fl.waiters--; fl.waiters > 0 {
+		return
+	}
+	select {
+	case <-fl.done:
+		fl.release()
+	default:
+		fl.cancel()
+		f.retire(fl)
+	}
+}
+
+// release gives the chunk's buffer back once the flight has ended and nobody reads it. The caller holds mu.
+func (fl *flight) release() {
+	if fl.ended && fl.waiters == 0 && fl.buffer != nil {
+		fl.buffer.Release()
 	}
 }
 
@@ -75,16 +95,17 @@ func (f *Fetcher) retire(fl *flight) {
 }
 
 func (f *Fetcher) fly(ctx context.Context, fl *flight) {
-	if fl.plain, fl.cached = f.fromCaches(fl.digest); !fl.cached {
-		if fl.found, fl.err = f.search(ctx, fl); fl.err == nil {
-			f.arrivals.Add(fl.digest, &arrival{Arrival: Arrival{
-				At: time.Now(), Cost: fl.cost, Remote: fl.remote, Relayed: fl.relayed, Prefetched: fl.began == peer.Prefetch,
-			}}, 1)
-		}
+	if fl.found, fl.cached = f.fromCaches(fl.digest); !fl.cached {
+		fl.found, fl.err = f.search(ctx, fl)
 	}
-	if fl.err == nil {
-		f.memory.Add(fl.digest, fl.plain, int64(len(fl.plain)))
-	} else if ctx.Err() == nil && fl.priority() == peer.Demand {
+	arrived := !fl.cached && fl.err == nil
+	if arrived {
+		f.arrivals.Add(fl.digest, &arrival{Arrival: Arrival{
+			At: time.Now(), Cost: fl.cost, Remote: fl.remote, Relayed: fl.relayed, Prefetched: fl.began == peer.Prefetch,
+		}}, 1)
+		_ = f.caching.Acquire(context.WithoutCancel(ctx), 1) // fails only with its context
+		defer f.caching.Release(1)
+	} else if fl.err != nil && ctx.Err() == nil && fl.priority() == peer.Demand {
 		f.failures.Add(1)
 	}
 	if fl.remote {
@@ -92,28 +113,26 @@ func (f *Fetcher) fly(ctx context.Context, fl *flight) {
 	}
 	close(fl.done)
 
-	// Nobody waits for the disk. Meanwhile the finished flight answers those whom memory cannot.
-	if fl.remote && f.caching.TryAcquire(1) {
-		defer f.caching.Release(1)
-		if err := f.cache.Put(fl.digest, fl.stored); err != nil && !errors.Is(err, syscall.ENOSPC) {
-			f.log.Warn("Could not write to the node cache", "chunk", fl.digest, "error", err)
-		}
+	// Until the chunk is cached, the finished flight answers those who ask for it.
+	if arrived {
+		f.keep(fl)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.retire(fl)
+	fl.ended = true
+	fl.release()
 }
 
-func (f *Fetcher) fromCaches(digest image.Digest) ([]byte, bool) {
-	if plain, ok := f.memory.Get(digest); ok { // a flight may have landed since the caller looked
-		return plain, true
+// fromCaches finds a chunk from before a restart, or one that has arrived since the caller looked.
+func (f *Fetcher) fromCaches(digest image.Digest) (found, bool) {
+	if plain, ok := f.memory.Get(digest); ok {
+		return found{plain: plain}, true
 	}
-	stored, ok := f.cache.Get(digest)
-	if !ok {
-		return nil, false
+	if buffer, ok := f.cache.Load(digest); ok {
+		return found{plain: buffer.Bytes, buffer: buffer}, true
 	}
-	plain, err := f.decode(digest, stored)
-	return plain, err == nil
+	return found{}, false
 }
 
 // Hurry says that an instance on another node waits for a chunk that this one is prefetching.
@@ -125,19 +144,19 @@ func (f *Fetcher) Hurry(digest image.Digest) {
 	}
 }
 
-// Relay gives another node a chunk that this one has cached or is fetching. It starts no fetch.
+// Relay gives another node a chunk that this one has just fetched or is fetching. It starts no fetch.
 func (f *Fetcher) Relay(ctx context.Context, digest image.Digest, priority peer.Priority) (reply peer.ChunkReply, _ error) {
 	f.mu.Lock()
 	fl := f.join(digest, priority)
 	f.mu.Unlock()
 	if fl != nil {
-		if _, err := f.await(ctx, fl); err == nil {
+		if f.await(ctx, fl, nil) == nil {
 			reply.Stored = fl.stored
 		}
 	}
 	if reply.Stored == nil {
 		var ok bool
-		if reply.Stored, ok = f.cache.Get(digest); !ok {
+		if reply.Stored, ok = f.relayable.Get(digest); !ok {
 			return reply, peer.ErrNotFound
 		}
 	}

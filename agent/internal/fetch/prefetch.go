@@ -21,6 +21,6 @@ func (f *Fetcher) Prefetch(ctx context.Context, digest image.Digest, hints Hints
 		return false
 	}
 	fl, first := f.board(ctx, digest, peer.Prefetch, hints)
-	_, err := f.await(ctx, fl)
+	err := f.await(ctx, fl, nil)
 	return err == nil && first && !fl.cached
 }

@@ -56,6 +56,13 @@ func (c *Cache[V]) Remove(digest image.Digest) {
 	c.entries.Remove(digest)
 }
 
+// Bytes returns the size of the values held.
+func (c *Cache[V]) Bytes() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.bytes
+}
+
 // Resize sets the budget.
 func (c *Cache[V]) Resize(budget int64) {
 	c.mu.Lock()

@@ -30,11 +30,6 @@ func (s *Store) Scrub(ctx context.Context) error {
 	return s.folder.scrub(ctx, func(digest image.Digest) { _, _ = s.read(digest) })
 }
 
-// Scrub reads every chunk at a limited rate, and drops those that are damaged. That is no use of them.
-func (c *Cache) Scrub(ctx context.Context) error {
-	return c.folder.scrub(ctx, func(digest image.Digest) { c.reread(digest) })
-}
-
 func (f folder) scrub(ctx context.Context, read func(image.Digest)) error {
 	limiter := rate.NewLimiter(scrubRate, image.MaxStoredSize)
 	return f.walk(func(digest image.Digest, size int64) {

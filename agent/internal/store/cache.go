@@ -4,51 +4,74 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"golang.org/x/sync/semaphore"
+
 	"github.com/paceline-io/paceline/agent/internal/evict"
+	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/slots"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-// sweepLimit bounds the chunks that one Sweep expires, and the failed deletions that it tries again.
+// sweepLimit bounds the chunks that one Sweep expires.
 const sweepLimit = 512
 
-// Cache is the node cache: chunks fetched from peers, within a size and a time to live. It touches nothing outside its
-// folder, and so no placed copy. It never syncs, since a file that a crash tore fails its checksum and is fetched again.
-// It is safe for concurrent use.
+// Cache is the node cache: plain, verified chunks in one file of slots, within a size and a time to live. The kernel
+// decides how much of it stays in memory. It touches nothing outside its folder, and so no placed copy. It is safe for
+// concurrent use.
 //
-// Only the holder of a chunk's claim writes or deletes its file, or adds it to the index. Anybody may take a chunk out
-// of the index, and must then call delete, which spares a file that has been put again meanwhile. So whenever no call
-// is under way, every file is in the index or in undeleted.
+// A chunk keeps its slot while the eviction policy keeps it or it is among the most recently used. The latter protects
+// what was just prefetched, which no policy that counts uses would prefer to an old favourite.
 type Cache struct {
-	folder folder
+	fs     disk.FS
+	dir    string
 	opened time.Time
+	// replacing is held while the files are made anew.
+	replacing *semaphore.Weighted
 
-	mu        sync.Mutex // never held across I/O
-	index     *evict.Index
-	claimed   map[image.Digest]struct{}
-	released  sync.Cond
-	undeleted map[image.Digest]struct{} // files that the disk refused to delete
+	mu       sync.Mutex // never held across I/O
+	files    *cacheFiles
+	slotSize int // that the pool's chunks need
+	serial   uint64
+	chunks   map[image.Digest]*cached
+	index    *evict.Index
+	recent   *simplelru.LRU[image.Digest, time.Duration] // with the time of the last use
+	ttl      time.Duration
+	// size bounds the cache, and recentSize the part of it that is kept for recent chunks.
+	size, recentSize int64
 }
+
+// cached is a chunk with a slot.
+type cached struct {
+	slots.Chunk
+	state cacheState
+}
+
+type cacheState uint8
+
+const (
+	// The slot of a chunk that is filling belongs to its Put, which frees it if the chunk has been dropped meanwhile.
+	filling cacheState = iota
+	// An unverified chunk is from before a restart, and is checked against its digest before its first use.
+	unverified
+	ready
+)
 
 // OpenCache opens the cache in a folder of the file system, with the default policy and no time to live. The chunks
 // that it finds count as just arrived. It evicts nothing until Resize sets its size.
-func OpenCache(fs disk.FS, dir string) (*Cache, error) {
+func OpenCache(fs disk.FS, dir string) *Cache {
 	c := &Cache{
-		folder: folder{fs, dir}, opened: time.Now(), index: evict.New(),
-		claimed: map[image.Digest]struct{}{}, undeleted: map[image.Digest]struct{}{},
+		fs: fs, dir: dir, opened: time.Now(), replacing: semaphore.NewWeighted(1),
+		chunks: map[image.Digest]*cached{}, index: evict.New(), size: math.MaxInt64,
 	}
-	c.released.L = &c.mu
-	var refused []image.Digest
-	if err := c.folder.recover(func(digest image.Digest, size int64) {
-		refused = append(refused, c.index.Add(digest, size, 0)...)
-	}); err != nil && fs.RemoveAll(dir) != nil { // it holds nothing that cannot be fetched again
-		return nil, fmt.Errorf("opening the node cache: %w", err)
-	}
-	_ = c.delete(refused...) // Sweep tries again, and reports
-	return c, nil
+	c.recent, _ = simplelru.NewLRU[image.Digest, time.Duration](math.MaxInt, nil) // it fails only for a size below one
+	c.recover()
+	return c
 }
 
 // SetPolicy sets the eviction policy ("LRU", "LFU", "WTinyLFU", or "" for the default) and how long a chunk may go
@@ -59,175 +82,263 @@ func (c *Cache) SetPolicy(policy string, ttl time.Duration) error {
 	if err := c.index.Configure(cmp.Or(evict.Policy(policy), evict.Default), ttl); err != nil {
 		return fmt.Errorf("configuring the node cache: %w", err)
 	}
+	c.ttl = ttl
 	return nil
-}
-
-// Get returns a chunk's stored form, and a hit is a use. A chunk that has expired or cannot be read is a miss, and is
-// forgotten.
-func (c *Cache) Get(digest image.Digest) ([]byte, bool) {
-	c.mu.Lock()
-	now := c.now()
-	expired := c.index.Expired(digest, now) && c.index.Remove(digest)
-	held := c.index.Has(digest)
-	if held {
-		c.index.Use(digest, now)
-	}
-	c.mu.Unlock()
-
-	if held {
-		if stored, err := c.folder.read(digest); err == nil {
-			return stored, true
-		}
-		return c.reread(digest)
-	}
-	if expired {
-		_ = c.delete(digest) // Sweep tries again, and reports
-	}
-	return nil, false
-}
-
-// reread tells a damaged file from one that a Put was writing, and drops the former.
-func (c *Cache) reread(digest image.Digest) ([]byte, bool) {
-	held := c.claim(digest)
-	defer c.release(digest)
-	if !held {
-		return nil, false
-	}
-	stored, err := c.folder.read(digest)
-	if err != nil {
-		_ = c.drop(digest) // Sweep tries again, and reports
-		return nil, false
-	}
-	return stored, true
-}
-
-// Bytes returns the size of the chunks held.
-func (c *Cache) Bytes() int64 {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.index.Bytes()
-}
-
-// Touch records a use that memory answered, even of a chunk that has yet to be put, or that has expired and is still
-// there. It does no I/O and waits for none.
-func (c *Cache) Touch(digest image.Digest) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.index.Use(digest, c.now())
-}
-
-// Put adds a chunk that the caller has verified. It is not a use, and the policy may evict the chunk at once. If the
-// chunk cannot be written, as on a full disk, nothing of it stays and nothing is evicted.
-func (c *Cache) Put(digest image.Digest, stored []byte) error {
-	evicted, err := c.write(digest, stored)
-	return errors.Join(err, c.delete(evicted...))
-}
-
-// write leaves the deletions to its caller, since nobody may wait for a claim while holding one.
-func (c *Cache) write(digest image.Digest, stored []byte) (evicted []image.Digest, err error) {
-	size := int64(len(stored))
-	c.mu.Lock()
-	fits := c.index.Fits(size)
-	c.mu.Unlock()
-	if !fits {
-		return nil, nil
-	}
-
-	c.claim(digest)
-	defer c.release(digest)
-	if err := c.folder.write(c.folder.name(digest), stored, false); err != nil {
-		return nil, errors.Join(err, c.drop(digest))
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.undeleted, digest)
-	return c.index.Add(digest, size, c.now()), nil
-}
-
-// Remove drops a chunk.
-func (c *Cache) Remove(digest image.Digest) error {
-	held := c.claim(digest)
-	defer c.release(digest)
-	if !held {
-		return nil
-	}
-	return c.drop(digest)
 }
 
 // Resize bounds the cache to so many bytes.
 func (c *Cache) Resize(bytes int64) error {
-	c.mu.Lock()
-	evicted := c.index.Resize(bytes)
-	c.mu.Unlock()
-	return c.delete(evicted...)
+	return c.change(func() []int {
+		c.size = bytes
+		return c.fit()
+	})
 }
 
-// Sweep deletes a bounded number of expired chunks, and of files that could not be deleted before. It is meant to be
-// called every few seconds, and costs nothing when there are none.
-func (c *Cache) Sweep() error {
-	c.mu.Lock()
-	var retries []image.Digest
-	for digest := range c.undeleted {
-		if retries = append(retries, digest); len(retries) == sweepLimit {
-			break
-		}
-	}
-	expired := c.index.Expire(c.now(), sweepLimit)
-	c.mu.Unlock()
-	return c.delete(append(expired, retries...)...)
+// KeepRecent keeps so many bytes of the most recently used chunks whatever the policy says, within half of the cache.
+func (c *Cache) KeepRecent(bytes int64) error {
+	return c.change(func() []int {
+		c.recentSize = bytes
+		return c.fit()
+	})
 }
 
-// delete removes the files of chunks that have left the index, unless they are back. It returns the first error, since
-// a failing disk gives the same for thousands of files.
-func (c *Cache) delete(digests ...image.Digest) (err error) {
-	for _, digest := range digests {
-		if held := c.claim(digest); !held {
-			err = cmp.Or(err, c.drop(digest))
-		}
-		c.release(digest)
-	}
-	return err
-}
-
-// drop takes a chunk off the disk and out of the index. The caller holds its claim.
-func (c *Cache) drop(digest image.Digest) error {
-	name := c.folder.name(digest)
-	err := ignoreAbsence(c.folder.fs.Remove(name))
-	stays := false
-	if err != nil { // a read-only disk refuses even to delete what is not there
-		_, statErr := c.folder.fs.Stat(name)
-		stays = statErr == nil
-	}
-
+// Capacity returns how many bytes the cache can hold now.
+func (c *Cache) Capacity() int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.index.Remove(digest)
-	if stays {
-		c.undeleted[digest] = struct{}{}
+	return c.capacity() * int64(c.slotSize)
+}
+
+// Bytes returns the size of the slots in use.
+func (c *Cache) Bytes() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return int64(len(c.chunks)) * int64(c.slotSize)
+}
+
+// List returns the chunks in a bucket.
+func (c *Cache) List(bucket byte) (entries []Entry) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for digest, chunk := range c.chunks {
+		if digest[0] == bucket {
+			entries = append(entries, Entry{digest, int64(chunk.Length)})
+		}
+	}
+	return entries
+}
+
+// Find returns where a chunk is, if it is ready to be read. That is no use of it.
+func (c *Cache) Find(digest image.Digest) (slots.Chunk, bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if chunk := c.chunks[digest]; chunk != nil && chunk.state == ready {
+		return chunk.Chunk, true
+	}
+	return slots.Chunk{}, false
+}
+
+// Preload reports whether a chunk is ready to be read, and if so has the kernel bring it into memory.
+func (c *Cache) Preload(digest image.Digest) bool {
+	chunk, files, ok := c.use(digest, ready)
+	if ok {
+		files.Preload(chunk)
+	}
+	return ok
+}
+
+// Read fills p from an offset in a chunk of the given length, and a hit is a use. Without wait, it does not wait for
+// the drive. A chunk that cannot be read is a miss, and is dropped.
+func (c *Cache) Read(digest image.Digest, length int, p []byte, off int, wait bool) bool {
+	chunk, files, ok := c.use(digest, ready)
+	if !ok || chunk.Length != length {
+		return false
+	}
+	err := files.Read(chunk, p, off, wait)
+	if err != nil && wait {
+		c.reject(digest, chunk.Ref)
+	}
+	return err == nil
+}
+
+// Load returns a whole chunk, and a hit is a use. It is the only way to a chunk from before a restart.
+func (c *Cache) Load(digest image.Digest) (*bufpool.Buffer, bool) {
+	chunk, files, ok := c.use(digest, unverified)
+	if !ok {
+		return nil, false
+	}
+	plain := bufpool.Get(chunk.Length)
+	if files.Read(chunk, plain.Bytes, 0, true) != nil || image.Sum(plain.Bytes) != digest {
+		plain.Release()
+		c.reject(digest, chunk.Ref)
+		return nil, false
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if now := c.chunks[digest]; now != nil && now.Ref == chunk.Ref {
+		now.state = ready
+	}
+	return plain, true
+}
+
+// use finds a chunk that has reached a state, and records a use of it.
+func (c *Cache) use(digest image.Digest, least cacheState) (slots.Chunk, *cacheFiles, bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	chunk := c.chunks[digest]
+	if chunk == nil || chunk.state < least {
+		return slots.Chunk{}, nil, false
+	}
+	c.touch(digest)
+	return chunk.Chunk, c.files, true
+}
+
+// Touch records a use of a chunk, even of one that has yet to be put. It does no I/O and waits for none.
+func (c *Cache) Touch(digest image.Digest) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.touch(digest)
+}
+
+// touch needs mu.
+func (c *Cache) touch(digest image.Digest) {
+	now := c.now()
+	c.index.Use(digest, now)
+	if c.recent.Contains(digest) {
+		c.recent.Add(digest, now)
+	}
+}
+
+// Put adds a chunk that the caller has verified, and reports whether the cache has it afterwards. It is not a use. If
+// the chunk cannot be written, as on a full disk, nothing of it stays.
+func (c *Cache) Put(digest image.Digest, plain []byte) (bool, error) {
+	c.mu.Lock()
+	if c.chunks[digest] != nil || len(plain) > c.slotSize || c.capacity() == 0 {
+		defer c.mu.Unlock()
+		return c.chunks[digest] != nil, nil
+	}
+	files, chunk := c.files, &cached{Chunk: slots.Chunk{Length: len(plain)}}
+	c.chunks[digest] = chunk
+	c.recent.Add(digest, c.now())
+	freed := append(c.drop(c.index.Add(digest, int64(c.slotSize), c.now())), c.trimRecent()...)
+	if c.chunks[digest] == nil { // the policy prefers all that it has
+		c.mu.Unlock()
+		return false, c.free(files, freed)
+	}
+	var slot int
+	if len(freed) > 0 { // its space is allocated already
+		slot, freed = freed[0], freed[1:]
 	} else {
-		delete(c.undeleted, digest)
+		slot = files.takeSlot()
 	}
-	return err
+	c.serial++
+	chunk.Ref = slots.NewRef(slot, c.serial)
+	c.mu.Unlock()
+
+	err := files.Write(chunk.Ref, digest, plain)
+
+	c.mu.Lock()
+	if err != nil && c.chunks[digest] == chunk {
+		c.remove(digest)
+	}
+	kept := c.chunks[digest] == chunk
+	if kept {
+		chunk.state = ready
+		files.markDirty(slot, c.now())
+	} else {
+		freed = append(freed, slot)
+	}
+	c.mu.Unlock()
+	return kept, errors.Join(err, c.free(files, freed))
 }
 
-// claim waits for the sole right to change a chunk's file, and reports whether the chunk is then in the index.
-func (c *Cache) claim(digest image.Digest) (held bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for {
-		if _, taken := c.claimed[digest]; !taken {
-			c.claimed[digest] = struct{}{}
-			return c.index.Has(digest)
+// Remove drops a chunk.
+func (c *Cache) Remove(digest image.Digest) error {
+	return c.change(func() []int { return c.remove(digest) })
+}
+
+// reject drops a chunk whose slot failed its check, unless that was because the chunk has moved.
+func (c *Cache) reject(digest image.Digest, ref slots.Ref) {
+	_ = c.change(func() []int { // a slot that cannot be freed is filled again like any other
+		if chunk := c.chunks[digest]; chunk != nil && chunk.Ref == ref {
+			return c.remove(digest)
 		}
-		c.released.Wait()
-	}
+		return nil
+	})
 }
 
-func (c *Cache) release(digest image.Digest) {
+// Sweep drops a bounded number of expired chunks, and makes the files anew if they have been removed. It is meant to
+// be called every few seconds.
+func (c *Cache) Sweep() error {
+	err := c.change(func() (freed []int) {
+		for range sweepLimit {
+			digest, used, ok := c.recent.GetOldest()
+			if !ok || c.ttl == 0 || c.now()-used < c.ttl {
+				break
+			}
+			c.recent.Remove(digest)
+			freed = append(freed, c.drop([]image.Digest{digest})...)
+		}
+		return append(freed, c.drop(c.index.Expire(c.now(), sweepLimit))...)
+	})
+	return errors.Join(err, c.SetChunkSize(0))
+}
+
+// change runs update under mu, and then frees the slots that it returns.
+func (c *Cache) change(update func() (freed []int)) error {
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.claimed, digest)
-	c.released.Broadcast()
+	files, freed := c.files, update()
+	c.mu.Unlock()
+	return c.free(files, freed)
+}
+
+// The following need mu. Those that return slots have taken their chunks out, and the caller must free or fill them.
+
+// capacity is in slots. Half of all numbers are left for the slots that are on their way to being free.
+func (c *Cache) capacity() int64 {
+	if c.files == nil {
+		return 0
+	}
+	return min(max(c.size, 0)/int64(c.slotSize), slots.Limit/2)
+}
+
+func (c *Cache) recentSlots() int64 {
+	return min(max(c.recentSize, 0)/int64(max(c.slotSize, 1)), c.capacity()/2)
+}
+
+// fit divides the capacity between the recent chunks and the policy.
+func (c *Cache) fit() []int {
+	return append(c.drop(c.index.Resize((c.capacity()-c.recentSlots())*int64(c.slotSize))), c.trimRecent()...)
+}
+
+func (c *Cache) trimRecent() []int {
+	var old []image.Digest
+	for int64(c.recent.Len()) > c.recentSlots() {
+		digest, _, _ := c.recent.RemoveOldest()
+		old = append(old, digest)
+	}
+	return c.drop(old)
+}
+
+func (c *Cache) remove(digest image.Digest) []int {
+	c.index.Remove(digest)
+	c.recent.Remove(digest)
+	return c.drop([]image.Digest{digest})
+}
+
+// drop takes out those of the chunks that are neither recent nor kept by the policy.
+func (c *Cache) drop(digests []image.Digest) (freed []int) {
+	for _, digest := range digests {
+		chunk := c.chunks[digest]
+		if chunk == nil || c.index.Has(digest) || c.recent.Contains(digest) {
+			continue
+		}
+		delete(c.chunks, digest)
+		if chunk.state != filling {
+			freed = append(freed, chunk.Ref.Slot())
+		}
+	}
+	return freed
 }
 
 // now is read under mu, so that the index sees times in order.

@@ -11,25 +11,19 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/evict"
+	"github.com/paceline-io/paceline/internal/slots"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-// hookedFS lets a test delay or fail writes and deletions.
+// hookedFS lets a test delay or fail the writes to files that are opened.
 type hookedFS struct {
 	disk.FS
-	beforeWrite, beforeRemove func() error
+	beforeWrite func() error
 }
 
-func (h *hookedFS) Remove(name string) error {
-	if err := h.beforeRemove(); err != nil {
-		return err
-	}
-	return h.FS.Remove(name)
-}
-
-func (h *hookedFS) Create(name string) (disk.File, error) {
-	file, err := h.FS.Create(name)
+func (h *hookedFS) Open(name string) (disk.File, error) {
+	file, err := h.FS.Open(name)
 	return hookedFile{file, h}, err
 }
 
@@ -47,47 +41,42 @@ func (f hookedFile) WriteAt(p []byte, off int64) (int, error) {
 
 func proceed() error { return nil }
 
-// cacheRig names chunks by numbers. All have one size.
+const slotSize = 8 << 10
+
+// cacheRig names chunks by numbers.
 type cacheRig struct {
 	*Cache
 	t     *testing.T
 	files *hookedFS
 }
 
-// readable has the stored forms of the first numbered chunks. Compression is slow under the race detector, so the
-// others borrow one, and serve only to be evicted.
-var readable = sync.OnceValue(func() (stored [10][]byte) {
-	for n := range stored {
-		_, stored[n] = image.Encode(numberedContent(n))
-	}
-	return stored
-})
-
-func numberedContent(n int) []byte { return []byte{1, byte(n), byte(n >> 8)} }
+func numberedContent(n int) []byte {
+	return bytes.Repeat([]byte{1, byte(n), byte(n >> 8), 2}, slotSize/4)
+}
 
 func numberedDigest(n int) image.Digest { return image.Sum(numberedContent(n)) }
 
-func numberedChunk(n int) (image.Digest, []byte) {
-	return numberedDigest(n), readable()[n%len(readable())]
+func openCache(t *testing.T, files *hookedFS, policy string, chunks int, ttl time.Duration) cacheRig {
+	cache := OpenCache(files, "cache")
+	ok(t, errors.Join(cache.SetPolicy(policy, ttl), cache.SetChunkSize(slotSize), cache.Resize(int64(chunks)*slotSize)))
+	return cacheRig{cache, t, files}
 }
 
 // underEachPolicy runs a test in virtual time, on an empty cache with room for so many chunks.
 func underEachPolicy(t *testing.T, chunks int, ttl time.Duration, test func(*testing.T, cacheRig)) {
-	_, stored := numberedChunk(0)
 	for _, policy := range evict.Policies() {
 		t.Run(string(policy), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				files := &hookedFS{disk.NewMemory(), proceed, proceed}
-				cache, err := OpenCache(files, "cache")
-				ok(t, err)
-				ok(t, errors.Join(cache.SetPolicy(string(policy), ttl), cache.Resize(int64(chunks*len(stored)))))
-				test(t, cacheRig{cache, t, files})
+				test(t, openCache(t, &hookedFS{disk.NewMemory(), proceed}, string(policy), chunks, ttl))
 			})
 		})
 	}
 }
 
-func (r cacheRig) put(n int) error { return r.Put(numberedChunk(n)) }
+func (r cacheRig) put(n int) error {
+	_, err := r.Put(numberedDigest(n), numberedContent(n))
+	return err
+}
 
 func (r cacheRig) fill(chunks int) {
 	r.t.Helper()
@@ -96,13 +85,21 @@ func (r cacheRig) fill(chunks int) {
 	}
 }
 
+// get reads a part of a chunk that starts and ends within blocks, after loading it if need be, as a fetcher does.
 func (r cacheRig) get(n int) bool {
-	digest, want := numberedChunk(n)
-	got, hit := r.Get(digest)
-	if hit && !bytes.Equal(got, want) {
+	const off = 1001
+	got := make([]byte, 5000)
+	if !r.Read(numberedDigest(n), slotSize, got, off, true) {
+		whole, hit := r.Load(numberedDigest(n))
+		if !hit {
+			return false
+		}
+		copy(got, whole.Bytes[off:])
+	}
+	if !bytes.Equal(got, numberedContent(n)[off:][:len(got)]) {
 		r.t.Errorf("chunk %d has the wrong content", n)
 	}
-	return hit
+	return true
 }
 
 func (r cacheRig) expect(n int, want bool) {
@@ -112,20 +109,24 @@ func (r cacheRig) expect(n int, want bool) {
 	}
 }
 
-// count checks that the files are exactly the chunks in the index, and returns their number.
-func (r cacheRig) count() (files int) {
+// count checks that the files hold exactly the cache's chunks and that no slot is lost, and returns their number.
+func (r cacheRig) count() (chunks int) {
 	r.t.Helper()
-	var sum int64
-	ok(r.t, r.folder.walk(func(digest image.Digest, size int64) {
-		files, sum = files+1, sum+size
-		if !r.index.Has(digest) {
-			r.t.Errorf("%s is on the disk and not in the index", digest)
+	files := r.Cache.files
+	ok(r.t, files.Scan(func(digest image.Digest, chunk slots.Chunk) {
+		if chunks++; r.chunks[digest] == nil || r.chunks[digest].Chunk != chunk {
+			r.t.Errorf("slot %d holds a chunk that the cache does not expect there", chunk.Ref.Slot())
 		}
-	}, func(name string) { r.t.Errorf("%s is a stray file", name) }))
-	if sum != r.index.Bytes() || len(r.claimed)+len(r.undeleted) != 0 {
-		r.t.Errorf("%d bytes on the disk and %d in the index; %d claimed, %d undeleted", sum, r.index.Bytes(), len(r.claimed), len(r.undeleted))
+	}))
+	data, err := r.files.Open("cache/" + slots.DataName)
+	ok(r.t, err)
+	defer data.Close()
+	usage, err := data.Usage()
+	ok(r.t, err)
+	if int64(chunks)*slotSize != r.Bytes() || usage > r.Bytes() || chunks+len(files.unused) != files.end {
+		r.t.Errorf("%d chunks take %d bytes and count as %d; %d of %d slots are free", chunks, usage, r.Bytes(), len(files.unused), files.end)
 	}
-	return files
+	return chunks
 }
 
 func (r cacheRig) holds(want int) {
@@ -135,28 +136,90 @@ func (r cacheRig) holds(want int) {
 	}
 }
 
-func TestCacheKeepsTheRecentWithinItsSize(t *testing.T) {
-	files := disk.NewMemory()
-	cache, err := OpenCache(files, "cache")
-	ok(t, err)
-	ok(t, cache.SetPolicy("LRU", 0))
-	var digests [3]image.Digest
-	for i := range digests {
-		digest, stored := chunk(byte(i))
-		ok(t, cache.Resize(2*int64(len(stored))))
-		cache.Get(digests[0])
-		digests[i] = digest
-		ok(t, cache.Put(digest, stored))
-	}
-	ok(t, disk.WriteFile(files, cache.folder.name(digests[2]), []byte("torn")))
+// edit changes one of the cache's files in place.
+func (r cacheRig) edit(name string, change func(disk.File) error) {
+	r.t.Helper()
+	file, err := r.files.Open("cache/" + name)
+	ok(r.t, err)
+	ok(r.t, errors.Join(change(file), file.Close()))
+}
 
-	cache, err = OpenCache(files, "cache")
-	ok(t, err)
-	for i, want := range []bool{true, false, false} {
-		_, got := cache.Get(digests[i])
-		if _, err := files.Stat(cache.folder.name(digests[i])); got != want || (err == nil) != want {
-			t.Errorf("chunk %d: cached %v, file %v; want only the one that was used and is sound", i, got, err)
+func overwrite(p []byte, off int64) func(disk.File) error {
+	return func(file disk.File) error {
+		_, err := file.WriteAt(p, off)
+		return err
+	}
+}
+
+func TestCacheKeepsWhatIsUsedAndSoundThroughARestart(t *testing.T) {
+	r := openCache(t, &hookedFS{disk.NewMemory(), proceed}, "LRU", 2, 0)
+	for n := range 3 {
+		r.get(0)
+		ok(t, r.put(n))
+	}
+	torn, _ := r.Find(numberedDigest(2))
+	r.edit(slots.DataName, overwrite([]byte("torn"), int64(torn.Ref.Slot()+1)*slotSize-4))
+	r.Close()
+
+	r = openCache(t, r.files, "LRU", 2, 0)
+	if _, found := r.Find(numberedDigest(0)); found {
+		t.Error("a chunk from before the restart is offered unverified")
+	}
+	for n, want := range []bool{true, false, false} {
+		r.expect(n, want)
+	}
+	if _, found := r.Find(numberedDigest(0)); !found {
+		t.Error("a chunk that was loaded is not offered")
+	}
+	r.holds(1)
+}
+
+func TestCacheReturnsNoWrongByteAfterAPowerCut(t *testing.T) {
+	hits := 0
+	for seed := range uint64(50) {
+		memory := disk.NewMemory()
+		r := openCache(t, &hookedFS{memory, proceed}, "LRU", 4, 0)
+		r.fill(4)
+		r.edit(slots.IndexName, disk.File.Sync)
+		r.edit(slots.DataName, disk.File.Sync)
+		ok(t, memory.SyncDir("cache"))
+		ok(t, errors.Join(r.put(4), r.put(5), r.Remove(numberedDigest(2))))
+		memory.Crash(seed)
+
+		r = openCache(t, r.files, "LRU", 4, 0)
+		for n := range 6 {
+			if r.get(n) {
+				hits++
+			}
 		}
+		r.count()
+	}
+	if hits == 0 {
+		t.Error("no chunk ever survived")
+	}
+}
+
+func TestCacheKeepsNewChunksThatThePolicyWouldNot(t *testing.T) {
+	const size, recent = 200, 20
+	for _, keep := range []int64{0, recent} {
+		synctest.Test(t, func(t *testing.T) {
+			r := openCache(t, &hookedFS{disk.NewMemory(), proceed}, "WTinyLFU", size, 0)
+			ok(t, r.KeepRecent(keep*slotSize))
+			r.fill(size)
+			for range 3 {
+				time.Sleep(time.Minute)
+				for n := range size {
+					r.get(n)
+				}
+			}
+			for n := range recent {
+				ok(t, r.put(size+n))
+			}
+			r.expect(size, keep > 0)
+			if held := r.count(); held > size {
+				t.Errorf("the cache holds %d chunks", held)
+			}
+		})
 	}
 }
 
@@ -165,7 +228,7 @@ func TestCacheNeverTouchesPlacedCopies(t *testing.T) {
 		const placed = 10
 		s := open(t, r.files)
 		for n := range placed {
-			ok(t, s.Put(numberedChunk(n)))
+			ok(t, s.Put(image.Encode(numberedContent(n))))
 		}
 		r.fill(2 * placed)
 		r.holds(4)
@@ -177,7 +240,7 @@ func TestCacheNeverTouchesPlacedCopies(t *testing.T) {
 		r.holds(0)
 
 		for n := range placed {
-			digest, want := numberedChunk(n)
+			digest, want := image.Encode(numberedContent(n))
 			if got, err := s.folder.read(digest); err != nil || !bytes.Equal(got, want) {
 				t.Errorf("placed copy %d: %v", n, err)
 			}
@@ -196,10 +259,8 @@ func TestCacheExpiresWhatGoesUnused(t *testing.T) {
 		r.holds(chunks)
 
 		time.Sleep(10 * time.Minute)
-		r.expect(2, false)
-		r.holds(chunks - 1)
 		ok(t, r.Sweep())
-		r.holds(chunks - 1 - sweepLimit)
+		r.holds(chunks - sweepLimit)
 		ok(t, r.Sweep())
 		r.holds(2)
 		r.expect(0, true)
@@ -228,39 +289,76 @@ func TestCacheChangesItsPolicyLive(t *testing.T) {
 	})
 }
 
-func TestCacheOutlivesItsFiles(t *testing.T) {
-	underEachPolicy(t, 4, 0, func(t *testing.T, r cacheRig) {
-		r.fill(4)
-		ok(t, r.files.Remove(r.folder.name(numberedDigest(0))))
-		r.expect(0, false)
-		r.holds(3)
-
-		ok(t, r.files.RemoveAll("cache"))
-		r.expect(1, false)
-		ok(t, errors.Join(r.put(2), r.Remove(numberedDigest(3))))
-		r.expect(2, true)
-		r.holds(1)
-
-		ok(t, errors.Join(r.files.RemoveAll("cache"), r.Resize(0)))
+func TestRecentChunksExpireToo(t *testing.T) {
+	underEachPolicy(t, 4, time.Hour, func(t *testing.T, r cacheRig) {
+		ok(t, r.KeepRecent(2*slotSize))
+		r.fill(8)
+		time.Sleep(2 * time.Hour)
+		ok(t, r.Sweep())
 		r.holds(0)
 	})
 }
 
-func TestCacheOnAFullDisk(t *testing.T) {
-	underEachPolicy(t, 2, 0, func(t *testing.T, r cacheRig) {
-		r.fill(2)
-		r.files.beforeWrite = func() error { return syscall.ENOSPC }
-		for _, n := range []int{2, 1} { // a new chunk, and one whose file is thereby lost
-			if err := r.put(n); !errors.Is(err, syscall.ENOSPC) {
-				t.Fatalf("Put gives %v", err)
+func TestCacheOutlivesItsFiles(t *testing.T) {
+	for name, damage := range map[string]func(cacheRig){
+		"no folder":     func(r cacheRig) { ok(r.t, r.files.RemoveAll("cache")) },
+		"no data":       func(r cacheRig) { ok(r.t, r.files.Remove("cache/"+slots.DataName)) },
+		"a cut index":   func(r cacheRig) { r.edit(slots.IndexName, func(f disk.File) error { return f.Truncate(0) }) },
+		"another label": func(r cacheRig) { r.edit(slots.IndexName, overwrite([]byte{9}, 8)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := openCache(t, &hookedFS{disk.NewMemory(), proceed}, "", 4, 0)
+			r.fill(4)
+			_, replaced, err := r.Share()
+			ok(t, errors.Join(err, r.Sweep()))
+			r.holds(4)
+			damage(r)
+			r.get(0)
+			ok(t, r.Sweep())
+			select {
+			case <-replaced:
+			default:
+				t.Error("readers of the old files are not told")
 			}
-		}
-		r.holds(1)
-		r.expect(0, true)
+			r.holds(0)
+			ok(t, r.put(2))
+			r.expect(2, true)
+		})
+	}
+}
 
+func TestCacheReplacesTheFilesOfAnEarlierRelease(t *testing.T) {
+	files := &hookedFS{disk.NewMemory(), proceed}
+	old := folder{files, "cache"}
+	digest, stored := image.Encode(numberedContent(0))
+	ok(t, old.write(old.name(digest), stored))
+	openCache(t, files, "", 4, 0).holds(0)
+	if entries, err := files.ReadDir("cache"); err != nil || len(entries) != 2 {
+		t.Errorf("the folder holds %v (%v)", entries, err)
+	}
+}
+
+func TestCacheOnAFullDisk(t *testing.T) {
+	underEachPolicy(t, 3, 0, func(t *testing.T, r cacheRig) {
+		r.fill(2)
+		for failing := range 2 { // the record, then the data
+			writes := 0
+			r.files.beforeWrite = func() error {
+				if writes++; writes > failing {
+					return syscall.ENOSPC
+				}
+				return nil
+			}
+			if kept, err := r.Put(numberedDigest(2), numberedContent(2)); kept || !errors.Is(err, syscall.ENOSPC) {
+				t.Fatalf("Put gives %v, %v", kept, err)
+			}
+			r.expect(2, false)
+			r.expect(0, true)
+		}
 		r.files.beforeWrite = proceed
 		ok(t, r.put(2))
 		r.expect(2, true)
+		r.holds(3)
 	})
 }
 
@@ -272,57 +370,28 @@ func TestCacheOfNoSizeWritesNothing(t *testing.T) {
 	})
 }
 
-func TestCacheTriesAFailedDeletionAgain(t *testing.T) {
-	underEachPolicy(t, 4, 0, func(t *testing.T, r cacheRig) {
-		r.fill(4)
-		r.files.beforeRemove = func() error { return syscall.EIO }
-		for _, err := range []error{r.Remove(numberedDigest(0)), r.Remove(numberedDigest(1)), r.Sweep()} {
-			if !errors.Is(err, syscall.EIO) {
-				t.Fatalf("a failed deletion gives %v", err)
-			}
-		}
-		r.files.beforeRemove = proceed
-		ok(t, errors.Join(r.put(0), r.Sweep()))
-		r.holds(3)
-		r.expect(0, true)
-	})
-}
-
 func pause() error {
 	time.Sleep(time.Second)
 	return nil
 }
 
-func TestCacheDeletionSparesAConcurrentPut(t *testing.T) {
-	underEachPolicy(t, 2, 0, func(t *testing.T, r cacheRig) {
-		r.fill(2)
-		r.files.beforeRemove = pause
-		var wg sync.WaitGroup
-		wg.Go(func() { ok(t, r.Resize(0)) })
-		synctest.Wait() // one deletion is under way, and the other has yet to start
-		ok(t, r.Resize(1<<20))
-		for n := range 2 {
-			wg.Go(func() { ok(t, r.put(n)) })
-		}
-		wg.Wait()
-		r.holds(2)
-	})
-}
-
-func TestCacheGetSparesAFileThatIsBeingWritten(t *testing.T) {
+func TestChunkRemovedWhileItIsWrittenStaysOut(t *testing.T) {
 	underEachPolicy(t, 1, 0, func(t *testing.T, r cacheRig) {
-		r.fill(1)
 		r.files.beforeWrite = pause
-		go func() { ok(t, r.put(0)) }()
+		var wg sync.WaitGroup
+		wg.Go(func() { ok(t, r.put(0)) })
 		synctest.Wait()
-		r.expect(0, true)
-		r.holds(1)
+		r.expect(0, false)
+		ok(t, r.Remove(numberedDigest(0)))
+		wg.Wait()
+		r.holds(0)
 	})
 }
 
-func TestCacheAccountsForEveryFileUnderLoad(t *testing.T) {
+func TestCacheAccountsForEverySlotUnderLoad(t *testing.T) {
 	underEachPolicy(t, 4, 20*time.Second, func(t *testing.T, r cacheRig) {
-		r.files.beforeWrite, r.files.beforeRemove = pause, pause
+		r.files.beforeWrite = pause
+		ok(t, r.KeepRecent(slotSize))
 		for round := range 20 {
 			var wg sync.WaitGroup
 			for worker := range 8 {

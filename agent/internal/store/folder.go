@@ -45,9 +45,9 @@ func (f folder) read(digest image.Digest) ([]byte, error) {
 	return stored, image.Check(digest, stored)
 }
 
-// write makes a file and any folder that it lacks. A durable file bypasses the page cache: most of an image is never
+// write makes a durable file and any folder that it lacks. It bypasses the page cache: most of an image is never
 // read. Nothing is left behind after an error.
-func (f folder) write(name string, data []byte, durable bool) error {
+func (f folder) write(name string, data []byte) error {
 	file, err := f.fs.Create(name)
 	if errors.Is(err, fs.ErrNotExist) {
 		if err = f.fs.MkdirAll(path.Dir(name)); err == nil {
@@ -57,7 +57,7 @@ func (f folder) write(name string, data []byte, durable bool) error {
 	if err != nil {
 		return err
 	}
-	if _, err = file.WriteAt(data, 0); err == nil && durable {
+	if _, err = file.WriteAt(data, 0); err == nil {
 		if err = file.Sync(); err == nil {
 			err = file.DropCache()
 		}

@@ -1,5 +1,5 @@
 // Package store keeps chunks on a node's disk: in the [Store] the copies that placement gave the node, which are
-// durable, and in the [Cache] those that it fetched for its own volumes, which may vanish at any time.
+// durable, and in the [Cache] those that its own volumes have read, which may vanish at any time.
 package store
 
 import (
@@ -161,7 +161,7 @@ func (s *Store) Put(digest image.Digest, stored []byte) error {
 			}
 		}
 		temporary := fmt.Sprintf("%s.%d", name, s.serial.Add(1))
-		if err := s.folder.write(temporary, stored, true); err != nil {
+		if err := s.folder.write(temporary, stored); err != nil {
 			return err
 		}
 		err := s.usage.change(func() (int64, error) {

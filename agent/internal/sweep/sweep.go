@@ -73,12 +73,11 @@ func (n Node) pass(ctx context.Context, bucket int, due []string) (int, *roots, 
 
 	unused := map[image.Digest]struct{}{}
 	for ; bucket < store.Buckets && len(unused) < passLimit; bucket++ {
-		placed, errStore := n.Store.List(byte(bucket))
-		cached, errCache := n.Cache.List(byte(bucket))
-		if err := errors.Join(errStore, errCache); err != nil {
+		placed, err := n.Store.List(byte(bucket))
+		if err != nil {
 			return 0, nil, err
 		}
-		for _, entry := range append(placed, cached...) {
+		for _, entry := range append(placed, n.Cache.List(byte(bucket))...) {
 			unused[entry.Digest] = struct{}{}
 		}
 	}

@@ -1,0 +1,169 @@
+package mounter
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"sync"
+	"syscall"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/sys/unix"
+
+	"github.com/paceline-io/paceline/internal/bufpool"
+)
+
+// The operations that the server tells apart, numbered as in linux/fuse.h.
+const (
+	opRead      = 15
+	opInit      = 26
+	opReadDir   = 28
+	opInterrupt = 36
+)
+
+const (
+	maxRequest  = 1 << 20
+	maxInFlight = 64
+	// maxBuffered bounds the memory in one mount's requests. Beyond it, requests wait in the kernel.
+	maxBuffered = 16 * maxRequest
+	// maxInline bounds a hit that is answered by the goroutine that reads the requests. A larger one takes long enough
+	// to be worth another processor.
+	maxInline = 128 << 10
+	// smallReply holds the reply to anything but a read of the file or of the folder.
+	smallReply = 4096
+)
+
+// fuseServer answers the requests of one mount. One goroutine reads them and answers the small hits itself, so that a
+// warm read costs no change of thread. Anything that may wait gets a goroutine of its own.
+type fuseServer struct {
+	kernel   syscall.RawConn
+	folder   *folder
+	protocol *fuse.ProtocolServer
+	buffered *semaphore.Weighted
+	workers  sync.WaitGroup
+}
+
+// serveFUSE returns when the mount has ended and every request is finished.
+func serveFUSE(kernel *os.File, f *folder) error {
+	raw, err := kernel.SyscallConn()
+	if err != nil {
+		return err
+	}
+	s := &fuseServer{kernel: raw, folder: f, buffered: semaphore.NewWeighted(maxBuffered)}
+	s.protocol = fuse.NewProtocolServer(f, &fuse.MountOptions{
+		MaxWrite:                 maxRequest,
+		MaxBackground:            maxInFlight,
+		ExtraCapabilities:        fuse.CAP_ASYNC_DIO | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		DisabledCapabilities:     fuse.CAP_READDIRPLUS | fuse.CAP_PASSTHROUGH | fuse.CAP_ALLOW_IDMAP,
+		ExplicitDataCacheControl: true,
+		DisableXAttrs:            true,
+		Logger:                   slog.NewLogLogger(f.log.Handler(), slog.LevelDebug),
+		PanicHandler: func(cause any) fuse.Status {
+			f.log.Error("A FUSE request panicked", "cause", cause)
+			return fuse.EIO
+		},
+	})
+	defer s.workers.Wait()
+
+	for requests := newRequestReader(raw); ; {
+		request, err := requests.next()
+		if errors.Is(err, unix.ENODEV) { // unmounted
+			return nil
+		} else if err != nil {
+			return err
+		}
+		switch header := view[fuse.InHeader](request); header.Opcode {
+		case opRead:
+			requests.answered = s.read(*view[fuse.ReadIn](request))
+		case opInterrupt: // The kernel then sends no more of them. See uninterrupted.
+			s.reply(header.Unique, fuse.ENOSYS, nil)
+		case opInit:
+			f.initialise(view[fuse.InitIn](request))
+			s.dispatch(request)
+		default:
+			request, release := requests.keep(request)
+			s.start(cap(request), func() {
+				defer release()
+				s.dispatch(request)
+			})
+		}
+	}
+}
+
+// view returns the structure that a request starts with. A request's buffer is longer than any of them.
+func view[T fuse.InHeader | fuse.ReadIn | fuse.InitIn](request []byte) *T {
+	return (*T)(unsafe.Pointer(&request[0]))
+}
+
+// start runs work beside the other requests, once there is room for the memory that it takes.
+func (s *fuseServer) start(bytes int, work func()) {
+	_ = s.buffered.Acquire(context.Background(), int64(bytes)) // fails only with its context
+	s.workers.Go(func() {
+		defer s.buffered.Release(int64(bytes))
+		work()
+	})
+}
+
+// read reports whether it has answered already.
+func (s *fuseServer) read(in fuse.ReadIn) bool {
+	unique := in.Unique
+	off, n, status := s.folder.readRange(&in)
+	if n == 0 {
+		s.reply(unique, status, nil)
+		return true
+	}
+	if n <= maxInline {
+		data := bufpool.Get(n)
+		hit := s.folder.readResident(data.Bytes, off)
+		if hit {
+			s.reply(unique, fuse.OK, data.Bytes)
+		}
+		if data.Release(); hit {
+			return true
+		}
+	}
+	s.start(bufpool.Cost(n), func() {
+		data := bufpool.Get(n)
+		defer data.Release()
+		s.reply(unique, s.folder.read(data.Bytes, off), data.Bytes)
+	})
+	return false
+}
+
+// dispatch has the library decode a request and call the folder.
+func (s *fuseServer) dispatch(request []byte) {
+	header, size := view[fuse.InHeader](request), smallReply
+	if header.Opcode == opReadDir {
+		size += int(view[fuse.ReadIn](request).Size)
+	}
+	out := bufpool.Get(size)
+	defer out.Release()
+	switch n, status := s.protocol.HandleRequest([][]byte{request}, [][]byte{out.Bytes}); {
+	case !status.Ok():
+		s.reply(header.Unique, status, nil)
+	case n > 0:
+		s.write(header.Unique, out.Bytes[:n], nil)
+	}
+}
+
+// reply answers with data, unless the status is an error.
+func (s *fuseServer) reply(unique uint64, status fuse.Status, data []byte) {
+	if !status.Ok() {
+		data = nil
+	}
+	const size = unsafe.Sizeof(fuse.OutHeader{})
+	header := fuse.OutHeader{Length: uint32(int(size) + len(data)), Status: -int32(status), Unique: unique}
+	s.write(unique, (*[size]byte)(unsafe.Pointer(&header))[:], data)
+}
+
+func (s *fuseServer) write(unique uint64, head, data []byte) {
+	var err error
+	_ = s.kernel.Control(func(fd uintptr) { _, err = unix.Writev(int(fd), [][]byte{head, data}) }) // it is open while workers run
+	// The kernel has forgotten a request whose mount has ended.
+	if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
+		s.folder.log.Error("The kernel refused a reply", "request", unique, "error", err)
+	}
+}
