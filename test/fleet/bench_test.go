@@ -147,3 +147,21 @@ func TestFleet(t *testing.T) {
 		}
 	}
 }
+
+// TestBurstAfterAPause boots guests that read one chunk, think, and then read many more than a prefetcher may fetch on
+// credit. The four disks can deliver those during the pause only if they work side by side and each chunk is read once.
+func TestBurstAfterAPause(t *testing.T) {
+	if len(scenarios) > 0 {
+		t.Skip("the benchmark was asked for")
+	}
+	const chunks, pause = 400, 2 * time.Second
+	steps := make([]trace.Step, chunks)
+	for i, chunk := range rand.New(rand.NewPCG(1, 1)).Perm(leastImageSize / chunkSize)[:chunks] {
+		steps[i] = trace.Step{Op: trace.Read, Offset: int64(chunk) * chunkSize, Bytes: sectorSize}
+	}
+	steps[1].Think = pause
+	r := simulate(t, scenario{nodes: 4, seed: 1, traces: []trace.Schedule{trace.Serial(steps)}, prefetch: pool.DefaultPrefetch()})
+	if r.LearnedSeconds > 1.1*r.FloorSeconds || r.LearnedWaste != 0 {
+		t.Errorf("learned takes %.2f s and wastes %.2f, with a floor of %.2f s", r.LearnedSeconds, r.LearnedWaste, r.FloorSeconds)
+	}
+}

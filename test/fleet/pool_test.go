@@ -33,7 +33,7 @@ func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
 	}}
 	// All of a node's cache is in memory, which stands for the kernel's page cache. In a file, each node would have its
 	// own copy of each chunk.
-	p.state.Settings.MemoryCacheBytes = p.state.Settings.CacheBytes
+	p.state.Settings.MemoryCacheBytes, p.state.Settings.CacheBytes = p.state.Settings.CacheBytes, 0
 	capacities, disks := map[string]int64{}, map[string]*disk.Disk{}
 	for node := range nodes {
 		name, data := nodeName(node), disk.New(disk.NewMemory(), nil)

@@ -3,14 +3,12 @@ package boot
 import (
 	"context"
 
+	"github.com/paceline-io/paceline/agent/internal/fetch"
 	"github.com/paceline-io/paceline/agent/internal/profiles"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
-
-// window bounds an instance's prefetches in flight.
-const window = 8
 
 // startPrefetch records the instance's reads and fetches ahead of them, until ctx ends.
 func (b *Boot) startPrefetch(ctx context.Context, spec pool.VolumeSpec) {
@@ -21,6 +19,8 @@ func (b *Boot) startPrefetch(ctx context.Context, spec pool.VolumeSpec) {
 	options := prefetch.Options{
 		ReadAhead:  spec.Prefetch.ReadAhead,
 		Contention: func() float64 { return max(sameDisk, node.Fetcher.OwnShare()) },
+		Paced:      true,
+		Window:     node.Fetcher.Window,
 	}
 	if spec.Prefetch.Order == pool.MostAccessed {
 		options.Order = prefetch.MostAccessed
@@ -29,12 +29,38 @@ func (b *Boot) startPrefetch(ctx context.Context, spec pool.VolumeSpec) {
 	b.scheduler = prefetch.NewScheduler(options)
 	follower := node.Views.Follow(key, prefetch.Threshold(spec.Prefetch.ThresholdPercent), b.scheduler.Offer)
 	b.hints = follower
-	b.recorder = newRecorder(node.Members, follower, profiles.Owners(state, key))
+	b.recorder = newRecorder(node, follower, profiles.Owners(state, key))
 	b.running.Go(func() { b.recorder.run(ctx) })
 	b.running.Go(func() {
 		defer follower.Close()
-		b.scheduler.Run(ctx, window, b.prefetch)
+		b.scheduler.Run(ctx, fetch.MaxWindow, b.prefetch)
 	})
+}
+
+// noteRead tells the scheduler and the profile of the instance's first read of a chunk.
+func (b *Boot) noteRead(index int64) {
+	if b.scheduler == nil {
+		return
+	}
+	hinted := b.scheduler.Read(index)
+	b.recorder.add(prefetch.Access{Chunk: index, At: b.scheduler.Elapsed()}, hinted)
+}
+
+// wait notes that the instance waits for a chunk, until done is called.
+func (b *Boot) wait(index int64, digest image.Digest) (done func()) {
+	if b.scheduler == nil {
+		return func() {}
+	}
+	arrived, behind := b.scheduler.Wait(index)
+	// Waiting for a chunk that is on its way adds no work, so the prefetcher need not give way to that.
+	if behind || b.node.Fetcher.Underway(digest) {
+		return arrived
+	}
+	resume := b.scheduler.Yield()
+	return func() {
+		resume()
+		arrived()
+	}
 }
 
 func (b *Boot) prefetch(ctx context.Context, index int64) {
@@ -48,20 +74,4 @@ func (b *Boot) prefetch(ctx context.Context, index int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.tally.figures.Prefetched++
-}
-
-// noteRead tells the prefetcher and the profile of the instance's first read of a chunk.
-func (b *Boot) noteRead(index int64) {
-	if b.scheduler != nil {
-		b.recorder.add(index, b.scheduler.Read(index))
-	}
-}
-
-// wait tells the prefetcher that the instance waits for a chunk, until done is called.
-func (b *Boot) wait(_ int64, digest image.Digest) (done func()) {
-	// Waiting for a chunk that is on its way adds no work, so the prefetcher need not give way to that.
-	if b.scheduler == nil || b.node.Fetcher.Underway(digest) {
-		return func() {}
-	}
-	return b.scheduler.Yield()
 }

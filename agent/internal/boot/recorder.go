@@ -19,6 +19,9 @@ const (
 	// so a fleet that follows a known profile leaves the keeper in peace.
 	briskPace = 10 * time.Millisecond
 	slowPace  = 500 * time.Millisecond
+	// Where a fetch takes little but the node's own link and processors, an early hint saves next to nothing and the
+	// calls cost as much as fetches. There the least pause grows from briskPace towards thriftyPace.
+	thriftyPace = 200 * time.Millisecond
 
 	recordTimeout = 2 * time.Second
 )
@@ -26,12 +29,12 @@ const (
 // recorder sends an instance's first reads to each keeper of its profile, and takes hints from the first keeper that
 // answers. No read ever waits for it.
 type recorder struct {
-	members *members.Members
-	hints   fetch.Hints
-	keepers []*keeper
+	members  *members.Members
+	hints    fetch.Hints
+	keepers  []*keeper
+	ownShare func() float64 // as fetch.Fetcher.OwnShare
 
 	mu       sync.Mutex
-	first    time.Time
 	accesses []prefetch.Access
 }
 
@@ -42,20 +45,17 @@ type keeper struct {
 	sent    int // accesses
 }
 
-func newRecorder(m *members.Members, hints fetch.Hints, nodes []string) *recorder {
-	r := &recorder{members: m, hints: hints}
+func newRecorder(n Node, hints fetch.Hints, nodes []string) *recorder {
+	r := &recorder{members: n.Members, hints: hints, ownShare: n.Fetcher.OwnShare}
 	for _, node := range nodes {
 		r.keepers = append(r.keepers, &keeper{node: node, news: wake.NewSignal()})
 	}
 	return r
 }
 
-func (r *recorder) add(chunk int64, hinted bool) {
+func (r *recorder) add(access prefetch.Access, hinted bool) {
 	r.mu.Lock()
-	if len(r.accesses) == 0 {
-		r.first = time.Now()
-	}
-	r.accesses = append(r.accesses, prefetch.Access{Chunk: chunk, At: time.Since(r.first)})
+	r.accesses = append(r.accesses, access)
 	r.mu.Unlock()
 	if hinted {
 		return
@@ -88,13 +88,19 @@ func (r *recorder) follow(ctx context.Context, k *keeper) {
 		if idle = min(2*idle, slowPace); progress {
 			idle = briskPace
 		}
-		wake.After(ctx, briskPace)
+		least := r.leastPause()
+		wake.After(ctx, least)
 		select {
-		case <-time.After(idle - briskPace):
+		case <-time.After(idle - least):
 		case <-k.news:
 		case <-ctx.Done():
 		}
 	}
+}
+
+func (r *recorder) leastPause() time.Duration {
+	share := r.ownShare()
+	return briskPace + time.Duration(share*share*float64(thriftyPace-briskPace))
 }
 
 // source returns the keeper to take hints from, or nil if all are failing.

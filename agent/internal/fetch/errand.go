@@ -45,6 +45,7 @@ type found struct {
 	buffer          *bufpool.Buffer // that plain may lie in, or nil
 	remote, relayed bool
 	cost            Cost
+	held            time.Duration // by the peer
 }
 
 // ask gets the chunk from a node, or from the relay that it names. A relay that fails costs only time.
@@ -90,7 +91,7 @@ func (f *Fetcher) call(ctx context.Context, e *errand, node string, route peer.R
 		began = time.Now()
 		got, err = f.decodeFor(e, reply.Stored)
 		transfer += time.Since(began)
-		got.remote = node != f.members.Self()
+		got.remote, got.held = node != f.members.Self(), reply.Held
 		if e.began != peer.Upkeep {
 			got.cost = f.costs.judge(transfer, reply.Held, reply.Disk)
 		}

@@ -61,6 +61,7 @@ type Fetcher struct {
 	fetched     atomic.Int64
 	failures    atomic.Int64
 	latency     latency
+	window      prefetchWindow
 	costs       costs
 	calls       atomic.Int64 // for chunks, under way
 	running     sync.WaitGroup
