@@ -132,8 +132,8 @@ func TestElapsedLeavesOutWaits(t *testing.T) {
 	})
 }
 
-func TestWindowOpensOnlyAtFullTrust(t *testing.T) {
-	for unhinted, want := range map[int64]int{0: 30, 4: waryWindow} {
+func TestWindowOpensGraduallyAndOnlyAtFullTrust(t *testing.T) {
+	for unhinted, want := range map[int64][]int{0: {8, 16, 30, 30}, 4: {8, 8, 8, 8}} {
 		synctest.Test(t, func(t *testing.T) {
 			s := NewScheduler(Options{Window: func() int { return 30 }})
 			for chunk := range unhinted {
@@ -142,8 +142,15 @@ func TestWindowOpensOnlyAtFullTrust(t *testing.T) {
 			for chunk := range int64(100) {
 				s.Offer([]Hint{{Chunk: chunk}})
 			}
-			if got := len(running(t, s, 50)()); got != want {
-				t.Errorf("after %d reads without a hint, %d fetches are in flight, want %d", unhinted, got, want)
+			started, before := running(t, s, 50), 0
+			var got []int
+			for range want {
+				now := len(started())
+				got, before = append(got, now-before), now
+				time.Sleep(time.Second)
+			}
+			if !slices.Equal(got, want) {
+				t.Errorf("after %d reads without a hint, the fetches of each second are %v, want %v", unhinted, got, want)
 			}
 		})
 	}

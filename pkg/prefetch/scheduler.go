@@ -18,7 +18,8 @@ const (
 	// when the instance has come to its time: before that, nothing says that it is wrong.
 	firstCredit  = 64
 	creditPerHit = 4
-	// Short of full trust, Options.Window counts for no more than waryWindow, since a fetch cannot be taken back.
+	// A fetch cannot be taken back. So Options.Window counts for no more than waryWindow short of full trust, and at full
+	// trust for one more with each fetch that has ended, as in TCP's slow start.
 	waryWindow = 8
 )
 
@@ -54,6 +55,7 @@ type Scheduler struct {
 	ahead     readAhead
 	demands   int
 	fetching  int
+	finished  int // fetches
 
 	clock instanceClock
 	pacer pacer
@@ -185,7 +187,7 @@ func (s *Scheduler) Run(ctx context.Context, window int, fetch func(ctx context.
 		if ok {
 			fetches.Go(func() {
 				fetch(ctx, chunk)
-				s.change(func() { s.fetching-- })
+				s.change(func() { s.fetching, s.finished = s.fetching-1, s.finished+1 })
 			})
 			continue
 		}
@@ -227,7 +229,7 @@ func (s *Scheduler) window() int {
 	case s.options.Window == nil:
 		return math.MaxInt
 	case s.trust > fullTrust:
-		return s.options.Window()
+		return min(s.options.Window(), waryWindow+s.finished)
 	default:
 		return min(s.options.Window(), waryWindow)
 	}
