@@ -75,6 +75,7 @@ func (a *Agent) startUpkeep(ctx context.Context) {
 		{name: "listing the store", interval: betweenAudits, run: audit},
 		{name: "keeping room for new copies", interval: every(roomInterval), run: func(context.Context) error { return a.keepRoom() }},
 		{name: "expiring cached chunks", interval: every(expiryInterval), run: func(context.Context) error { return a.cache.Sweep() }},
+		{name: "draining the heap", interval: every(writeBackInterval), run: func(context.Context) error { a.fetcher.DrainHeap(); return nil }},
 		{name: "writing cached chunks", interval: every(writeBackInterval), run: func(ctx context.Context) error { a.cache.WriteBack(ctx); return nil }},
 		{name: "resetting chunk maps", interval: every(expiryInterval), run: a.mapResetter()},
 		{name: "saving profiles", interval: every(saveInterval), run: func(context.Context) error { return a.profiles.Save() }},

@@ -135,7 +135,7 @@ func (f *folder) status(operation string, err error) fuse.Status {
 	if err == nil {
 		return fuse.OK
 	}
-	f.log.Error("I/O failed", "operation", operation, "error", err)
+	f.failures.Do(func() { f.log.Error("I/O failed", "operation", operation, "error", err) })
 	if errors.Is(err, unix.ENOSPC) {
 		return fuse.Status(unix.ENOSPC)
 	}

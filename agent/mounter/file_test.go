@@ -147,6 +147,39 @@ func TestSeek(t *testing.T) {
 	seek(unix.SEEK_HOLE, 15*block, 16*block)
 }
 
+func TestSeekThatTakesLongGivesUpAndClaimsNoHole(t *testing.T) {
+	const size = 1 << 40 // of which the disk describes one block at a time
+	_, _, path := mountFile(t, size)
+	if data, err := open(t, path, 0).Seek(0, unix.SEEK_DATA); err != nil || data >= size {
+		t.Errorf("SEEK_DATA gives %d, %v", data, err)
+	}
+}
+
+func TestModificationTimeFollowsChanges(t *testing.T) {
+	_, _, path := mountFile(t, mib)
+	buffered, direct, past := open(t, path, 0), open(t, path, unix.O_DIRECT), time.Unix(1e9, 0)
+	for name, test := range map[string]struct {
+		do    func()
+		moves bool
+	}{
+		"a read":         {func() { _, _ = direct.ReadAt(make([]byte, 512), 0) }, false},
+		"a write":        {func() { _, _ = buffered.WriteAt(fill(1, 7), 0) }, true},
+		"a direct write": {func() { _, _ = direct.WriteAt(fill(1, 512), 0) }, true},
+		"a native write": {func() {
+			testenv.Run(t, "qemu-io", "-f", "raw", "-t", "none", "-i", "native", "-c", "write 0 512", path)
+		}, true},
+		"a hole": {func() {
+			_ = unix.Fallocate(int(direct.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0, 512)
+		}, true},
+	} {
+		must(t, os.Chtimes(path, past, past))
+		test.do()
+		if info, err := os.Stat(path); err != nil || info.ModTime().After(past) != test.moves {
+			t.Errorf("after %s, stat gives %+v, %v", name, info, err)
+		}
+	}
+}
+
 func TestShapeIsFixed(t *testing.T) {
 	_, disk, path := mountFile(t, mib)
 	disk.Put(fill(1, mib), 0)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
 
 	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/internal/chunkmap"
@@ -34,6 +35,8 @@ type folder struct {
 	device nbd.Device
 	hits   *chunkmap.Client
 	log    *slog.Logger
+	// failures limits the log, since a guest repeats a failed request at once.
+	failures rate.Sometimes
 	// directOpenFlags are added to an open with O_DIRECT.
 	directOpenFlags uint32
 
@@ -52,6 +55,7 @@ func newFolder(device nbd.Device, hits *chunkmap.Client, log *slog.Logger) *fold
 		device:        device,
 		hits:          hits,
 		log:           log,
+		failures:      rate.Sometimes{First: 10, Interval: time.Second},
 		attrs:         map[uint64]fuse.Attr{folderNode: dir, fileNode: file},
 	}
 }

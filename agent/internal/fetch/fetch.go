@@ -51,8 +51,9 @@ type Fetcher struct {
 	log     *slog.Logger
 
 	// memory has the manifests' pages, and the plain chunks that the node cache has no room for.
-	memory      *lru.Cache[[]byte]
+	memory      *lru.Cache[heapChunk]
 	memoryLimit atomic.Int64
+	spilled     atomic.Bool // memory may hold more than pages
 	relayable   *lru.Cache[[]byte]
 	arrivals    *lru.Cache[*arrival]
 	background  *semaphore.Weighted
@@ -74,7 +75,7 @@ type Fetcher struct {
 func New(c Config) *Fetcher {
 	return &Fetcher{
 		store: c.Store, cache: c.Cache, members: c.Members, decode: c.Decode, log: c.Log,
-		memory:     lru.New[[]byte](0),
+		memory:     lru.New[heapChunk](0),
 		relayable:  lru.New[[]byte](0),
 		arrivals:   lru.New[*arrival](arrivalLimit),
 		background: semaphore.NewWeighted(backgroundLimit),

@@ -126,7 +126,7 @@ func (f *Fetcher) fly(ctx context.Context, fl *flight) {
 
 // fromCaches finds a chunk from before a restart, or one that has arrived since the caller looked.
 func (f *Fetcher) fromCaches(digest image.Digest) (found, bool) {
-	if plain, ok := f.memory.Get(digest); ok {
+	if plain, ok := f.InMemory(digest); ok {
 		return found{plain: plain}, true
 	}
 	if buffer, ok := f.cache.Load(digest); ok {

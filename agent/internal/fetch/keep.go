@@ -17,6 +17,12 @@ const (
 	relayRatio = 3
 )
 
+// heapChunk is a manifest's page, or a chunk that the node cache could not be relied on to keep.
+type heapChunk struct {
+	plain []byte
+	page  bool
+}
+
 // Resize bounds the chunks kept on the heap, in bytes.
 func (f *Fetcher) Resize(memory int64) {
 	f.memoryLimit.Store(memory)
@@ -67,5 +73,25 @@ func (f *Fetcher) keep(fl *flight) {
 	if fl.buffer != nil {
 		plain = bytes.Clone(plain)
 	}
-	f.memory.Add(fl.digest, plain, int64(len(plain)))
+	f.memory.Add(fl.digest, heapChunk{plain: plain}, int64(len(plain)))
+	f.spilled.Store(true)
+}
+
+// DrainHeap moves chunks from the heap to the node cache once that has room again, since the mounter can read them only
+// there. It is meant to be called every few seconds.
+func (f *Fetcher) DrainHeap() {
+	if f.cacheIsSmall() || !f.spilled.Swap(false) {
+		return
+	}
+	for _, digest := range f.memory.Digests() {
+		chunk, ok := f.memory.Get(digest)
+		if !ok || chunk.page {
+			continue
+		}
+		if _, err := f.cache.Put(digest, chunk.plain); err != nil {
+			f.spilled.Store(true)
+			return
+		}
+		f.memory.Remove(digest)
+	}
 }

@@ -30,7 +30,7 @@ func (r Range) copyFrom(plain []byte) error {
 
 // ReadCached reads a range if the node has cached its chunk. Without wait, it does not wait for the node's drive.
 func (f *Fetcher) ReadCached(r Range, wait bool) bool {
-	if plain, ok := f.memory.Get(r.Digest); ok {
+	if plain, ok := f.InMemory(r.Digest); ok {
 		return r.copyFrom(plain) == nil
 	}
 	return f.cache.Read(r.Digest, r.ChunkSize, r.Into, r.Offset, wait)
@@ -43,13 +43,13 @@ func (f *Fetcher) Read(ctx context.Context, r Range, hints Hints) error {
 
 // Page returns a page of a manifest, which is read-only. It is an image.GetFunc.
 func (f *Fetcher) Page(ctx context.Context, digest image.Digest) ([]byte, error) {
-	page, ok := f.memory.Get(digest)
+	page, ok := f.InMemory(digest)
 	if ok {
 		return page, nil
 	}
 	err := f.demand(ctx, digest, nil, func(plain []byte) error {
 		page = bytes.Clone(plain)
-		f.memory.Add(digest, page, int64(len(page)))
+		f.memory.Add(digest, heapChunk{plain: page, page: true}, int64(len(page)))
 		return nil
 	})
 	return page, err
@@ -68,7 +68,10 @@ func (f *Fetcher) Has(digest image.Digest) bool {
 }
 
 // InMemory returns a chunk, read-only, if it is on the heap.
-func (f *Fetcher) InMemory(digest image.Digest) ([]byte, bool) { return f.memory.Get(digest) }
+func (f *Fetcher) InMemory(digest image.Digest) ([]byte, bool) {
+	chunk, ok := f.memory.Get(digest)
+	return chunk.plain, ok
+}
 
 // Slot returns where the node cache has a chunk.
 func (f *Fetcher) Slot(digest image.Digest) (slots.Chunk, bool) { return f.cache.Find(digest) }

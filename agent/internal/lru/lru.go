@@ -56,6 +56,13 @@ func (c *Cache[V]) Remove(digest image.Digest) {
 	c.entries.Remove(digest)
 }
 
+// Digests returns those that have a value, the least recently used first.
+func (c *Cache[V]) Digests() []image.Digest {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.entries.Keys()
+}
+
 // Bytes returns the size of the values held.
 func (c *Cache[V]) Bytes() int64 {
 	c.mu.Lock()

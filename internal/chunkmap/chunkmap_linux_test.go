@@ -1,0 +1,174 @@
+package chunkmap
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/paceline-io/paceline/internal/slots"
+	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/image"
+)
+
+const (
+	chunkSize = 4096
+	chunks    = 3 * groupSize
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func unwritten() bool { return true }
+
+// shared is a map and a node cache as both sides see them. Slot 0 is filled with sevens.
+type shared struct {
+	*Map
+	view   *view
+	sevens Entry
+	socket string
+	stop   func() // the agent's side
+}
+
+func share(t *testing.T) *shared {
+	dir := testenv.SocketDir(t)
+	fs, err := disk.Dir(dir)
+	must(t, err)
+	cache, err := slots.Create(fs, "cache", chunkSize)
+	must(t, err)
+	ref, plain := slots.NewRef(0, 1), bytes.Repeat([]byte{7}, chunkSize)
+	must(t, cache.Write(ref, image.Sum(plain), plain))
+	s := &shared{sevens: Slot(ref), socket: filepath.Join(dir, "nbd.map")}
+	s.Map, err = New(chunks*chunkSize, chunkSize)
+	must(t, err)
+
+	l, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: s.socket})
+	must(t, err)
+	ctx, cancel := context.WithCancel(t.Context())
+	stopped := make(chan struct{})
+	go func() {
+		defer close(stopped)
+		Serve(ctx, l, func(volume string) (Share, error) {
+			if volume != "v" {
+				return Share{}, os.ErrNotExist
+			}
+			return Share{Map: s.Map, Cache: cache}, nil
+		})
+	}()
+	s.stop = func() {
+		cancel()
+		<-stopped
+	}
+	s.view, err = dialView(ctx, s.socket, "v")
+	must(t, err)
+	t.Cleanup(func() {
+		s.stop()
+		s.view.release()
+		s.Close()
+		must(t, cache.Close())
+	})
+	return s
+}
+
+func (s *shared) hit(chunk int64) bool {
+	return s.view.read(make([]byte, chunkSize), chunk*chunkSize, true) == nil
+}
+
+func TestReadNeedsEveryChunkThatItTouches(t *testing.T) {
+	s := share(t)
+	s.Set(0, s.sevens, unwritten)
+	s.Set(1, Zeros, unwritten)
+	got := []byte{1, 1, 1, 1}
+	if err := s.view.read(got, chunkSize-2, true); err != nil || !bytes.Equal(got, []byte{7, 7, 0, 0}) {
+		t.Errorf("got %v, %v", got, err)
+	}
+	for _, off := range []int64{-2, 2*chunkSize - 2, chunks*chunkSize - 2, 1 << 60} {
+		if err := s.view.read(got, off, true); !errors.Is(err, ErrMiss) {
+			t.Errorf("a read at %d gives %v", off, err)
+		}
+	}
+}
+
+func TestClearRemovesExactlyTheChunksWritten(t *testing.T) {
+	s := share(t)
+	want := map[int64]bool{0: true, 1: false, 2 * groupSize: false, 2*groupSize + 1: true}
+	for chunk := range want {
+		s.Set(chunk, s.sevens, unwritten)
+	}
+	s.Clear(2*chunkSize-1, (2*groupSize-2)*chunkSize+2) // across a group with no entry
+	s.Clear(0, 0)
+	for chunk, hit := range want {
+		if s.hit(chunk) != hit {
+			t.Errorf("chunk %d: a hit is %v", chunk, !hit)
+		}
+	}
+}
+
+func TestSlowFillDoesNotLandAfterAWrite(t *testing.T) {
+	s := share(t)
+	for name, meanwhile := range map[string]func(){
+		"a write": func() { s.Clear(0, 1) },
+		"a reset": s.Reset,
+		"a write, and another fill that sees it": func() {
+			s.Clear(0, 1)
+			s.Set(0, s.sevens, func() bool { return false })
+		},
+	} {
+		s.Set(0, s.sevens, func() bool {
+			if s.hit(0) {
+				t.Errorf("a hit before the fill has ended")
+			}
+			meanwhile()
+			return true
+		})
+		if s.hit(0) {
+			t.Errorf("a hit after %s", name)
+		}
+	}
+}
+
+func TestEntryThatNamesNoFillingIsAMiss(t *testing.T) {
+	s := share(t)
+	for _, e := range []Entry{s.sevens + 1, Slot(slots.NewRef(slots.Limit-1, 1)), reserved, Zeros - 1} {
+		if s.memory.entries[0].Store(uint64(e)); s.hit(0) {
+			t.Errorf("the entry %#x is a hit", e)
+		}
+	}
+}
+
+func TestMapIsVoidOnceItsConnectionHasEnded(t *testing.T) {
+	s := share(t)
+	s.Set(0, s.sevens, unwritten)
+	before := s.hit(0)
+	if s.stop(); !before || s.hit(0) {
+		t.Errorf("a hit is %v before and %v after", before, s.hit(0))
+	}
+}
+
+func TestUnknownVolumeHasNoMap(t *testing.T) {
+	if _, err := dialView(t.Context(), share(t).socket, "other"); err == nil || !strings.Contains(err.Error(), os.ErrNotExist.Error()) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestMemoryThatCouldShrinkIsRefused(t *testing.T) {
+	fd, err := unix.MemfdCreate("unsealed", unix.MFD_CLOEXEC|unix.MFD_ALLOW_SEALING)
+	must(t, err)
+	file := os.NewFile(uintptr(fd), "unsealed")
+	defer file.Close()
+	must(t, file.Truncate(chunkSize))
+	if _, err := mapSharedMemory(file, unix.PROT_READ); err == nil {
+		t.Error("it was mapped")
+	}
+}

@@ -1,0 +1,111 @@
+package hits_test
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+func (v *volume) readAll() ([]byte, error) {
+	got := make([]byte, imageSize)
+	_, err := v.file.ReadAt(got, 0)
+	return got, err
+}
+
+// awaitHits returns once the whole volume has been read while its agent was frozen.
+func (n *node) awaitHits(v *volume) {
+	n.t.Helper()
+	if *mounterBin != "" {
+		return
+	}
+	n.eventually("the mounter serves the volume by itself", func() bool {
+		_, err := v.readAll()
+		must(n.t, err)
+		n.signal(syscall.SIGSTOP)
+		thaw := time.AfterFunc(time.Second, func() { n.signal(syscall.SIGCONT) })
+		defer n.signal(syscall.SIGCONT)
+		got, err := v.readAll()
+		if must(n.t, err); !bytes.Equal(got, content()) {
+			n.t.Fatal("the volume has wrong bytes")
+		}
+		return thaw.Stop()
+	})
+}
+
+func TestHitsNeedNoAgentAndComeBackAfterEachLoss(t *testing.T) {
+	n := newNode(t)
+	v := n.newVolume("v")
+	n.awaitHits(v)
+	n.signal(syscall.SIGKILL)
+	n.awaitHits(v)
+
+	cache := filepath.Join(n.dataDir(), "cache")
+	must(t, os.Truncate(filepath.Join(cache, "chunks"), 0))
+	n.awaitHits(v)
+	must(t, os.RemoveAll(cache))
+	n.eventually("the cache has files again", func() bool {
+		_, err := os.Stat(filepath.Join(cache, "chunks"))
+		return err == nil
+	})
+	n.awaitHits(v)
+	v.close()
+}
+
+func TestEachVolumesHitsAreCounted(t *testing.T) {
+	n := newNode(t)
+	for _, name := range []string{"cold", "warm"} {
+		v := n.newVolume(name)
+		n.awaitHits(v)
+		must(t, n.pool.VolumeReady(t.Context(), v.Volume))
+	}
+	volumes, err := n.pool.Volumes(t.Context())
+	must(t, err)
+	for _, v := range volumes {
+		if b := v.Boot; b == nil || b.Hits+b.OnDemand+b.Local != chunks-chunks/8 {
+			t.Errorf("volume %s has the boot %+v", v.Name, b)
+		}
+	}
+}
+
+// The mounter learns of the agent's end only when it runs again, with a read already waiting.
+func TestMapOfAnEarlierAgentIsVoid(t *testing.T) {
+	n := newNode(t)
+	v := n.newVolume("v")
+	n.awaitHits(v)
+	must(t, n.process.Signal(syscall.SIGSTOP))
+	defer func() { _ = n.process.Signal(syscall.SIGCONT) }()
+	n.signal(syscall.SIGKILL)
+	want := bytes.Repeat([]byte{7}, sectorSize)
+	must(t, v.client.WriteAt(t.Context(), want, 0))
+
+	time.AfterFunc(100*time.Millisecond, func() { _ = n.process.Signal(syscall.SIGCONT) })
+	got := make([]byte, sectorSize)
+	if _, err := v.file.ReadAt(got, 0); err != nil || !bytes.Equal(got, want) {
+		t.Errorf("the read does not show the write: %v", err)
+	}
+	v.close()
+}
+
+func TestSeekFindsTheImagesHoles(t *testing.T) {
+	n := newNode(t)
+	v := n.newVolume("v")
+	_, err := v.file.WriteAt(bytes.Repeat([]byte{1}, sectorSize), 5*chunkSize)
+	must(t, err)
+	// A search that runs out of time may give up, but may not be wrong.
+	n.eventually("both searches are exact", func() bool {
+		hole, holeErr := v.file.Seek(0, unix.SEEK_HOLE)
+		data, dataErr := v.file.Seek(13*chunkSize, unix.SEEK_DATA)
+		must(t, errors.Join(holeErr, dataErr))
+		if hole != 5*chunkSize+sectorSize && hole != imageSize || data < 13*chunkSize || data > 14*chunkSize {
+			t.Fatalf("found a hole at %d and data at %d", hole, data)
+		}
+		return hole != imageSize && data == 14*chunkSize
+	})
+	v.close()
+}
