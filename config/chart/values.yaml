@@ -28,7 +28,7 @@ agent:
   resources:
     requests:
       cpu: 100m
-      memory: 1280Mi # the default memory cache and 256Mi; no limit, since a repository may ask for more
+      memory: 1280Mi # 256Mi, and 1Gi for the node cache's pages; a limit would bound what stays in memory
 
 mounter:
   # A node's volumes fail when its mounter ends, so give it no memory limit.
