@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"strconv"
 
 	"github.com/spf13/cobra"
@@ -13,7 +14,7 @@ import (
 
 func volumeCommand(g *globals) *cobra.Command {
 	return group("volume", "Manage the volumes of a local pool",
-		volumeCreateCommand(g), volumeCommitCommand(g), volumeListCommand(g), volumeDeleteCommand(g))
+		volumeCreateCommand(g), volumeMountCommand(g), volumeCommitCommand(g), volumeListCommand(g), volumeDeleteCommand(g))
 }
 
 func volumeCreateCommand(g *globals) *cobra.Command {
@@ -40,6 +41,18 @@ func volumeCreateCommand(g *globals) *cobra.Command {
 	flags.BoolVar(&options.Prefetch.Enabled, "prefetch", options.Prefetch.Enabled, "use and feed the image's access profile")
 	flags.StringVar(&options.Prefetch.Profile, "profile", options.Prefetch.Profile, "`NAME` of the access profile")
 	return cmd
+}
+
+func volumeMountCommand(g *globals) *cobra.Command {
+	return withPprof(&cobra.Command{
+		Use:   "mount NAME FOLDER",
+		Short: "Serve a volume as FOLDER/disk.img until interrupted; needs root",
+		Long:  `Serve a volume as FOLDER/disk.img, as pods get it. Print "ready" once it can be used, and unmount on SIGINT or SIGTERM.`,
+		Args:  exactArgs(2),
+		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
+			return p.MountVolume(cmd.Context(), args[0], args[1], func() { fmt.Fprintln(cmd.OutOrStdout(), "ready") })
+		}),
+	})
 }
 
 func volumeCommitCommand(g *globals) *cobra.Command {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
@@ -127,11 +128,23 @@ func (p *Pool) CommitVolume(ctx context.Context, name, imageName string) (catalo
 	})
 }
 
-// DeleteVolume removes a volume and all that it wrote.
+// DeleteVolume removes a volume that is not mounted, and all that it wrote.
 func (p *Pool) DeleteVolume(ctx context.Context, name string) error {
 	v, err := p.findVolume(ctx, name)
-	if err == nil {
-		_, err = deleteVolume.call(ctx, p, v.Node, name)
+	if err != nil {
+		return err
 	}
-	return err
+	remove := func() error {
+		_, err := deleteVolume.call(ctx, p, v.Node, name)
+		return err
+	}
+	if _, err := os.Stat(p.mountLock(name)); err != nil {
+		return remove() // it was never mounted, and a full disk must not stop this
+	}
+	return p.withMountLock(name, func() error {
+		if err := remove(); err != nil {
+			return err
+		}
+		return os.Remove(p.mountLock(name))
+	})
 }
