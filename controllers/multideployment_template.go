@@ -68,6 +68,7 @@ func podTemplate(fleet *v1alpha1.MultiDeployment, image *v1alpha1.DiskImage, rol
 		ImageNamespace: image.Namespace,
 		Digest:         known.Digest,
 		Filesystem:     volume.Mode == v1alpha1.VolumeFilesystem,
+		Socket:         volume.Mode == v1alpha1.VolumeSocket,
 		Rollout:        rollout,
 		Prefetch: pool.Prefetch{
 			Enabled: prefetch.Mode != v1alpha1.PrefetchOff, Profile: prefetch.Profile, ThresholdPercent: int(*prefetch.ThresholdPercent),

@@ -79,6 +79,15 @@ func TestBlockModeGivesEachPodAClaim(t *testing.T) {
 	}, []string{"paceline", "Block", "1Gi", "debian", someDigest.String()})
 }
 
+func TestSocketModeReachesThePods(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, "a")
+	w.importedImage("debian")
+	f := w.addFleet("vms", "image: {name: debian}, volume: {mode: Socket}, "+plainTemplate)
+	await(t, f.deployment, "the Deployment", func() bool { return len(f.deployment.Spec.Template.Spec.Volumes) == 1 })
+	equal(t, "mode", f.deployment.Spec.Template.Spec.Volumes[0].CSI.VolumeAttributes["mode"], "Socket")
+}
+
 func TestNoPodsWithoutAUsableImage(t *testing.T) {
 	t.Parallel()
 	w, tenant := newWorld(t, "a"), emptyWorld(t)

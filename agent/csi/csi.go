@@ -20,8 +20,10 @@ import (
 	registerapi "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
 	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/internal/attributes"
 	"github.com/paceline-io/paceline/internal/csiplugin"
+	"github.com/paceline-io/paceline/internal/podsocket"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/unixsocket"
 )
@@ -45,7 +47,9 @@ type Config struct {
 	KubeletDir, NBDSocket string
 	MounterSocket         string
 	Engine                Engine
-	Log                   *slog.Logger
+	// Exports has the engine's volumes, by their IDs. Without it, mode Socket is refused.
+	Exports nbd.Exports
+	Log     *slog.Logger
 }
 
 // Serve answers the kubelet until ctx ends. Calls under way are then cancelled, and the kubelet repeats them.
@@ -54,10 +58,19 @@ func Serve(ctx context.Context, c Config) error {
 	if c.Node == "" || !filepath.IsAbs(c.KubeletDir) {
 		return fmt.Errorf("CSI needs the node's name and the absolute path of the kubelet's folder, and has %q and %q", c.Node, c.KubeletDir)
 	}
+	service := &node{Config: c, mounter: mounter.NewClient(c.MounterSocket)}
+	if c.Exports != nil {
+		sockets, err := podsocket.Open(filepath.Dir(c.NBDSocket), c.Exports, c.Log)
+		if err != nil {
+			return fmt.Errorf("serving the sockets of pods: %w", err)
+		}
+		defer sockets.Close()
+		service.sockets = sockets
+	}
 	endpoint := filepath.Join(c.KubeletDir, "plugins", attributes.Driver, "csi.sock")
 	server := grpc.NewServer(grpc.WaitForHandlers(true))
 	spec.RegisterIdentityServer(server, &csiplugin.Identity{Version: c.Version})
-	spec.RegisterNodeServer(server, &node{Config: c, mounter: mounter.NewClient(c.MounterSocket)})
+	spec.RegisterNodeServer(server, service)
 	registerapi.RegisterRegistrationServer(server, &registration{endpoint: endpoint, log: c.Log})
 
 	// The kubelet calls the endpoint as soon as the registration socket appears, so that one comes second.

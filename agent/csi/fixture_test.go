@@ -96,6 +96,8 @@ type node struct {
 	engine *engine
 	client spec.NodeClient
 	target string
+
+	stopDriver, stopMounter func()
 }
 
 func dial(t *testing.T, socket string) *grpc.ClientConn {
@@ -135,6 +137,7 @@ func newDriver(t *testing.T) *node {
 		NBDSocket:     filepath.Join(root, "nbd.sock"),
 		MounterSocket: filepath.Join(root, "mounter.sock"),
 		Engine:        e,
+		Exports:       e,
 		Log:           slog.New(slog.NewTextHandler(t.Output(), nil)),
 	}}
 	n.target = filepath.Join(n.KubeletDir, "pods/uid-1/volumes/kubernetes.io~csi/disk/mount")
@@ -145,9 +148,21 @@ func newDriver(t *testing.T) *node {
 	must(t, os.WriteFile(endpoint, nil, 0o600))
 
 	t.Cleanup(e.Serve(t, n.NBDSocket))
-	t.Cleanup(mountertest.Start(t, func(ctx context.Context) error { return csi.Serve(ctx, n.Config) }))
-	n.client = spec.NewNodeClient(dial(t, endpoint))
+	n.startDriver()
 	return n
+}
+
+func (n *node) startDriver() {
+	n.stopDriver = mountertest.Start(n.t, func(ctx context.Context) error { return csi.Serve(ctx, n.Config) })
+	n.t.Cleanup(n.stopDriver)
+	n.client = spec.NewNodeClient(dial(n.t, filepath.Join(n.KubeletDir, "plugins/csi.paceline.io/csi.sock")))
+}
+
+func (n *node) startMounter() {
+	config := mounter.Config{Socket: n.MounterSocket, StateDir: n.t.TempDir(), KubeletDir: n.KubeletDir, Log: n.Log}
+	n.stopMounter = mountertest.Start(n.t, func(ctx context.Context) error { return mounter.Serve(ctx, config) })
+	n.t.Cleanup(n.stopMounter)
+	dial(n.t, n.MounterSocket)
 }
 
 func newNode(t *testing.T) *node {
@@ -155,10 +170,7 @@ func newNode(t *testing.T) *node {
 	testenv.NeedRoot(t, "/dev/fuse", "/dev/loop-control")
 	n := newDriver(t)
 	t.Cleanup(func() { mountertest.Detach(t, n.KubeletDir) })
-	t.Cleanup(mountertest.Start(t, func(ctx context.Context) error {
-		return mounter.Serve(ctx, mounter.Config{Socket: n.MounterSocket, StateDir: t.TempDir(), KubeletDir: n.KubeletDir, Log: n.Log})
-	}))
-	dial(t, n.MounterSocket)
+	n.startMounter()
 	return n
 }
 

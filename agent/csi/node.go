@@ -12,6 +12,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/internal/csiplugin"
+	"github.com/paceline-io/paceline/internal/podsocket"
 	"github.com/paceline-io/paceline/internal/pool"
 )
 
@@ -28,6 +29,7 @@ type node struct {
 	spec.UnimplementedNodeServer
 	Config
 	mounter *mounter.Client
+	sockets *podsocket.Set // nil without Exports
 	// busy has the IDs of the volumes with a call under way.
 	busy sync.Map
 }
@@ -75,7 +77,10 @@ func (n *node) alone(name, id string, operation func() error) error {
 }
 
 func (n *node) publish(ctx context.Context, r request) error {
-	var err error
+	err := n.checkSocketMode(ctx, r.mount)
+	if err != nil {
+		return err
+	}
 	if r.claim {
 		err = n.prepareClaim(ctx, r)
 	} else if volume, exists := n.volume(r.mount.Export); exists {
@@ -86,7 +91,7 @@ func (n *node) publish(ctx context.Context, r request) error {
 	if err != nil {
 		return err
 	}
-	switch err := n.mounter.Mount(ctx, r.mount); {
+	switch err := n.mount(ctx, r.mount); {
 	case errors.Is(err, mounter.ErrConflict):
 		return status.Error(codes.AlreadyExists, err.Error())
 	case err != nil:
@@ -175,6 +180,11 @@ func (n *node) unpublish(ctx context.Context, id, target string) error {
 		return nil // The volume is not at this target, and lives on at another.
 	case err != nil:
 		return status.Errorf(codes.Unavailable, "unmounting volume %s: %v", id, err)
+	}
+	if n.sockets != nil {
+		if err := n.sockets.Remove(id); err != nil {
+			return status.Errorf(codes.Unavailable, "removing the socket of volume %s: %v", id, err)
+		}
 	}
 	if _, isClaim := csiplugin.StoreOf(id); isClaim {
 		return nil

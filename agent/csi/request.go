@@ -59,10 +59,13 @@ func (c Config) parse(call *spec.NodePublishVolumeRequest) (r request, err error
 		Mode:     mounter.File,
 		ReadOnly: access.ReadOnly || call.GetReadonly(),
 	}
-	if r.Filesystem = r.Filesystem && !access.Block; r.Filesystem {
+	switch {
+	case access.Block: // a claim's volumeMode overrides the mode of its class
+		r.mount.Mode, r.Filesystem = mounter.Block, false
+	case r.Filesystem:
 		r.mount.Mode = mounter.Filesystem
-	} else if access.Block {
-		r.mount.Mode = mounter.Block
+	case r.Socket:
+		r.mount.Mode = mounter.Socket
 	}
 	return r, nil
 }

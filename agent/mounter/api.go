@@ -53,6 +53,9 @@ const (
 	Filesystem Mode = "Filesystem"
 	// Block is the volume as a block device.
 	Block Mode = "Block"
+	// Socket is a folder with nbd.sock, on which the agent serves that volume alone. The agent must have made its own
+	// folder for the socket, and is the one that enforces ReadOnly.
+	Socket Mode = "Socket"
 )
 
 // Mount describes a mount.

@@ -10,6 +10,12 @@ import (
 
 // made reports whether a mounter made a mount on the scaffold's target.
 func (s scaffold) made(m *mountinfo.Info) bool {
+	_, socket := socketMount(m)
+	return socket || s.needsMounter(m)
+}
+
+// needsMounter reports whether a mount on the scaffold's target dies with the mounter that made it.
+func (s scaffold) needsMounter(m *mountinfo.Info) bool {
 	return m.FSType == "fuse."+fuseName || m.Source == s.device()
 }
 
@@ -33,7 +39,7 @@ func (s scaffold) clearTarget(target string) error {
 	}
 	remove := func() error { return removeMountPoint(target, len(mounts)) }
 	return withoutFUSE(func() error {
-		if len(mounts) > 0 && mounts[0].FSType == "tmpfs" {
+		if len(mounts) > 0 && mounts[0].FSType == "tmpfs" && mounts[0].Source == s.device() {
 			return s.releaseDevice(target, remove)
 		}
 		return remove()

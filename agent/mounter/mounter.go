@@ -3,6 +3,7 @@
 //	File:        target/disk.img ─ FUSE ─ NBD ─ agent
 //	Filesystem:  target ─ ext4, XFS or EROFS ─ loop device ─ FUSE ─ NBD ─ agent
 //	Block:       target ─ loop device ─ FUSE ─ NBD ─ agent
+//	Socket:      target/nbd.sock ─ NBD ─ agent
 //
 // A FUSE mount dies with the process that serves it, so the mounter is kept small and apart from the agent. Its NBD
 // connections come back by themselves: while the agent is away, I/O waits.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 	"time"
@@ -34,14 +35,18 @@ type volume struct {
 	Mount
 	// named is the target as the caller spelt it.
 	named string
-	// released is closed when the kernel has let go of the FUSE mount, in every mount namespace. It is nil before
-	// there is one. Only the call that has the target's turn touches it.
+	// released is closed when the kernel has let go of the FUSE mount, in every mount namespace. It is nil while
+	// there is none. Only the call that has the target's turn touches it.
 	released <-chan struct{}
 }
 
 func newTable(c Config) (*table, error) {
 	orphans, err := c.ourTargets()
-	return &table{Config: c, volumes: map[string]*volume{}, orphans: orphans}, err
+	if err != nil {
+		return nil, err
+	}
+	volumes, err := c.socketVolumes()
+	return &table{Config: c, volumes: volumes, orphans: orphans}, err
 }
 
 func (t *table) mount(ctx context.Context, m Mount) error {
@@ -167,6 +172,9 @@ func (t *table) compare(m Mount) error {
 
 // build makes the chain from the export to the target. What it leaves when it fails, clear removes.
 func (t *table) build(ctx context.Context, v *volume) (err error) {
+	if v.Mode == Socket {
+		return scaffoldOf(t.StateDir, v.Target).bindSocket(filepath.Dir(t.Socket), v.Mount)
+	}
 	log := t.Log.With("volume", v.Export)
 	device, err := nbd.Dial(ctx, v.Socket, v.Export, log)
 	if err != nil {
@@ -238,6 +246,7 @@ func (t *table) sync(ctx context.Context) error {
 	t.mu.Lock()
 	volumes := slices.Collect(maps.Values(t.volumes))
 	t.mu.Unlock()
+	volumes = slices.DeleteFunc(volumes, func(v *volume) bool { return v.Mode == Socket })
 	if len(volumes) == 0 {
 		return nil
 	}

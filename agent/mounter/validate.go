@@ -45,7 +45,7 @@ func (c Config) resolveTarget(target, export string) (string, error) {
 
 // resolve validates m and returns it with its target resolved.
 func (c Config) resolve(m Mount) (_ Mount, err error) {
-	if m.Mode != File && m.Mode != Filesystem && m.Mode != Block {
+	if m.Mode != File && m.Mode != Filesystem && m.Mode != Block && m.Mode != Socket {
 		return m, fmt.Errorf("%w: this mounter has no mode %q", ErrInvalid, m.Mode)
 	}
 	folder := filepath.Dir(c.Socket)
@@ -54,6 +54,9 @@ func (c Config) resolve(m Mount) (_ Mount, err error) {
 	}
 	if info, err := os.Lstat(m.Socket); err == nil && info.Mode().Type() != fs.ModeSocket {
 		return m, fmt.Errorf("%w: %q is not a socket", ErrInvalid, m.Socket)
+	}
+	if m.Mode == Socket {
+		m.Socket = "" // nothing connects to it, and the next mounter could not tell what it was
 	}
 	m.Target, err = c.resolveTarget(m.Target, m.Export)
 	return m, err

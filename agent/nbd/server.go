@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math"
 	"net"
 	"sync"
 	"syscall"
@@ -22,6 +23,11 @@ const acceptPause = 100 * time.Millisecond
 //
 // A request that the shutdown interrupts gets no reply, so that a client that reconnects sends it again.
 func Serve(ctx context.Context, l net.Listener, exports Exports, log *slog.Logger) error {
+	return serveAtMost(ctx, l, math.MaxInt64, exports, log)
+}
+
+// serveAtMost is Serve with a limit on the connections that are open at a time.
+func serveAtMost(ctx context.Context, l net.Listener, limit int64, exports Exports, log *slog.Logger) error {
 	var connections sync.WaitGroup
 	defer connections.Wait()
 	defer l.Close()
@@ -29,13 +35,17 @@ func Serve(ctx context.Context, l net.Listener, exports Exports, log *slog.Logge
 	defer cancel()
 	context.AfterFunc(ctx, func() { _ = l.Close() })
 
-	shared := semaphore.NewWeighted(sharedBuffered)
-	for {
+	shared, free := semaphore.NewWeighted(sharedBuffered), semaphore.NewWeighted(limit)
+	for free.Acquire(ctx, 1) == nil {
 		conn, err := l.Accept()
 		if err == nil {
-			connections.Go(func() { serveConn(ctx, conn, exports, shared, log) })
+			connections.Go(func() {
+				defer free.Release(1)
+				serveConn(ctx, conn, exports, shared, log)
+			})
 			continue
 		}
+		free.Release(1)
 		var pause <-chan time.Time
 		switch {
 		case ctx.Err() != nil:
@@ -51,6 +61,7 @@ func Serve(ctx context.Context, l net.Listener, exports Exports, log *slog.Logge
 		case <-pause:
 		}
 	}
+	return nil
 }
 
 // serveConn closes conn only after the last of its calls to the device has returned. Clients rely on that: once they

@@ -211,6 +211,9 @@ func (n *negotiation) choose(name string, device Device) {
 // appendExport appends a device's size and transmission flags.
 func (n *negotiation) appendExport(b []byte, device Device) []byte {
 	var flags uint16 = exportHasFlags | exportFlush | exportFUA | exportTrim | exportWriteZeroes | exportMultiConn
+	if isReadOnly(device) {
+		flags = exportHasFlags | exportReadOnly | exportFlush | exportMultiConn
+	}
 	if n.structured {
 		flags |= exportDF
 	}

@@ -77,7 +77,7 @@ type ImageReference struct {
 }
 
 // VolumeMode is the form in which a pod sees an image.
-// +kubebuilder:validation:Enum=File;Filesystem;Block
+// +kubebuilder:validation:Enum=File;Filesystem;Block;Socket
 type VolumeMode string
 
 // The forms of a volume.
@@ -85,6 +85,7 @@ const (
 	VolumeFile       VolumeMode = "File"
 	VolumeFilesystem VolumeMode = "Filesystem"
 	VolumeBlock      VolumeMode = "Block"
+	VolumeSocket     VolumeMode = "Socket"
 )
 
 // Volume says how an image appears in a pod.
@@ -96,8 +97,9 @@ type Volume struct {
 	// +kubebuilder:validation:Pattern=`^[a-z0-9]([-a-z0-9]*[a-z0-9])?$`
 	Name string `json:"name,omitempty"`
 
-	// mode is File for a folder that holds the raw disk as disk.img, Filesystem for the image's own file system, or Block
-	// for a block device. Filesystem needs the image's namespace in the repository's mountNamespaces.
+	// mode is File for a folder that holds the raw disk as disk.img, Filesystem for the image's own file system, Block
+	// for a block device, or Socket for a folder that holds the volume's NBD socket as nbd.sock. Filesystem needs the
+	// image's namespace in the repository's mountNamespaces.
 	// +optional
 	// +kubebuilder:default=File
 	Mode VolumeMode `json:"mode,omitempty"`

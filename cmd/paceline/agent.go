@@ -114,7 +114,7 @@ func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.
 		callers.Go(func() error { link.Run(ctx); return nil })
 		callers.Go(func() error {
 			return csi.Serve(ctx, csi.Config{
-				Node: o.node, Version: version, Engine: d.Agent,
+				Node: o.node, Version: version, Engine: d.Agent, Exports: d.Exports(),
 				KubeletDir: o.kubeletDir, NBDSocket: nbdSocket, MounterSocket: mounterSocket,
 			})
 		})

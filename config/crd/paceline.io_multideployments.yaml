@@ -170,12 +170,14 @@ spec:
                   mode:
                     default: File
                     description: |-
-                      mode is File for a folder that holds the raw disk as disk.img, Filesystem for the image's own file system, or Block
-                      for a block device. Filesystem needs the image's namespace in the repository's mountNamespaces.
+                      mode is File for a folder that holds the raw disk as disk.img, Filesystem for the image's own file system, Block
+                      for a block device, or Socket for a folder that holds the volume's NBD socket as nbd.sock. Filesystem needs the
+                      image's namespace in the repository's mountNamespaces.
                     enum:
                     - File
                     - Filesystem
                     - Block
+                    - Socket
                     type: string
                   mountPath:
                     default: /disk

@@ -39,6 +39,7 @@ const (
 
 	modeFile         = "File"
 	modeFilesystem   = "Filesystem"
+	modeSocket       = "Socket"
 	prefetchAdaptive = "Adaptive"
 	prefetchOff      = "Off"
 
@@ -54,9 +55,10 @@ type Volume struct {
 	Image, ImageNamespace string
 	// Digest, unless zero, is the digest that the image must have.
 	Digest image.Digest
-	// Filesystem asks for the image's own file system in place of a folder with disk.img.
-	Filesystem bool
-	Prefetch   pool.Prefetch
+	// Filesystem asks for the image's own file system in place of a folder with disk.img, and Socket for a folder with
+	// the volume's NBD socket. At most one is set.
+	Filesystem, Socket bool
+	Prefetch           pool.Prefetch
 	// Rollout is shared by instances that start together.
 	Rollout string
 }
@@ -113,7 +115,10 @@ func (v *Volume) set(key, value string) (err error) {
 			err = errors.New("no image has a digest of zeros")
 		}
 	case keyMode:
-		v.Filesystem, err = either(value, modeFilesystem, modeFile)
+		v.Filesystem, v.Socket = value == modeFilesystem, value == modeSocket
+		if !v.Filesystem && !v.Socket && value != modeFile {
+			err = fmt.Errorf("%q is neither %s nor %s nor %s", value, modeFilesystem, modeFile, modeSocket)
+		}
 	case keyPrefetch:
 		v.Prefetch.Enabled, err = either(value, prefetchAdaptive, prefetchOff)
 	case keyProfile:
@@ -181,6 +186,9 @@ func (v Volume) Map() map[string]string {
 	}
 	if v.Filesystem {
 		attributes[keyMode] = modeFilesystem
+	}
+	if v.Socket {
+		attributes[keyMode] = modeSocket
 	}
 	if v.Prefetch.Enabled {
 		attributes[keyPrefetch] = prefetchAdaptive

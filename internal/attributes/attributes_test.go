@@ -64,6 +64,7 @@ func TestParseReadsWhatMapWrites(t *testing.T) {
 				ReadAhead:        rapid.Bool().Draw(t, "readAhead"),
 			},
 		}
+		want.Socket = !want.Filesystem && rapid.Bool().Draw(t, "socket")
 		if got, err := attributes.Parse(want.Map()); err != nil || got != want {
 			t.Fatalf("got %+v, %v; want %+v", got, err, want)
 		}

@@ -113,6 +113,9 @@ func (d *Daemon) lock(dir string) (disk.FS, error) {
 // Address returns the address that peers are served on.
 func (d *Daemon) Address() string { return d.peers.Addr().String() }
 
+// Exports offers each volume under its ID.
+func (d *Daemon) Exports() nbd.Exports { return exports{d.Agent} }
+
 // Run serves until ctx ends, and then closes the agent. Meanwhile it sets the soft memory limit of the process.
 func (d *Daemon) Run(ctx context.Context) error {
 	server := wire.NewServer(d.config.Credentials)
@@ -129,7 +132,7 @@ func (d *Daemon) Run(ctx context.Context) error {
 	})
 	group.Go(func() error {
 		defer server.Stop()
-		return nbd.Serve(ctx, d.volumes, exports{d.Agent}, d.config.Log)
+		return nbd.Serve(ctx, d.volumes, d.Exports(), d.config.Log)
 	})
 	group.Go(func() error {
 		chunkmap.Serve(ctx, d.maps, d.Agent.ShareChunkMap)
@@ -154,7 +157,6 @@ func (d *Daemon) close() error {
 
 var _ nbd.CacheReader = (*volume.Volume)(nil)
 
-// exports offers each volume under its ID.
 type exports struct{ agent *agent.Agent }
 
 func (e exports) Export(name string) (nbd.Device, error) {

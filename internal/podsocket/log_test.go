@@ -1,0 +1,23 @@
+package podsocket
+
+import (
+	"log/slog"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestConnectionsShareOneRecordAnInterval(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var out strings.Builder
+		log := slog.New(limitRate(slog.NewTextHandler(&out, nil)))
+		for connection := range 20 {
+			log.With("connection", connection).Warn("Dropped")
+			time.Sleep(logInterval / 10)
+		}
+		if got := strings.Count(out.String(), "Dropped"); got != 2 {
+			t.Errorf("two intervals gave %d records:\n%s", got, &out)
+		}
+	})
+}
