@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -40,6 +41,8 @@ type injector struct {
 	kills  [nodes]int64
 	// pauses are the times from the start of a killed agent's next process until its guest had an answer.
 	pauses []time.Duration
+	// cacheFlips counts the damage to node caches that a guest read right afterwards.
+	cacheFlips atomic.Int64
 }
 
 func (in *injector) anyNode() *node { return in.nodes[in.random.IntN(nodes)] }
@@ -81,39 +84,6 @@ func (in *injector) partition() error {
 	err := host.Cut(in.Context())
 	in.last()
 	return errors.Join(err, host.Join(in.Context()))
-}
-
-// flip damages a placed copy, and every cached one, of a chunk.
-func (in *injector) flip() error {
-	state, err := in.pool.State()
-	if err != nil {
-		return err
-	}
-	chunks := in.chunks()
-	for _, at := range in.random.Perm(len(chunks)) {
-		owners, unsound := in.holders(state.Layout, chunks[at])
-		if unsound == nil && in.flipBit(owners[in.random.IntN(len(owners))].chunkFile("chunks", chunks[at])) == nil {
-			for _, n := range in.nodes {
-				_ = in.flipBit(n.chunkFile("cache", chunks[at])) // most have none
-			}
-			return nil
-		}
-	}
-	return errors.New("no chunk has two sound copies")
-}
-
-func (in *injector) flipBit(path string) error {
-	file, err := os.OpenFile(path, os.O_RDWR, 0)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	b, off := make([]byte, 1), in.random.Int64N(chunkSize/2)
-	if _, err := file.ReadAt(b, off); err != nil {
-		return err
-	}
-	_, err = file.WriteAt([]byte{b[0] ^ 1<<in.random.IntN(8)}, off)
-	return err
 }
 
 // fill takes all the free space of a node's disk, and what the agent frees meanwhile too.

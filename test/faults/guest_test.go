@@ -24,14 +24,27 @@ import (
 const (
 	sector = 512
 	// A guest has this many requests under way, each in a part of the volume of its own.
-	lanes = 2
+	lanes    = 2
+	laneSize = imageSize / lanes
 	// Writes go to the first quarter of each lane, so that the rest keeps coming from the image.
 	writtenShare = 4
 )
 
-// guest uses a volume through the mounter's client, and knows what each byte must be.
+// writable reports whether a guest may write at an offset.
+func writable(off int) bool { return off%laneSize < laneSize/writtenShare }
+
+// device is an NBD client or a disk.img.
+type device interface {
+	ReadAt(ctx context.Context, p []byte, off int64) error
+	WriteAt(ctx context.Context, p []byte, off int64) error
+	Zero(ctx context.Context, off, n int64) error
+	Flush(ctx context.Context) error
+	Close() error
+}
+
+// guest uses a volume, and knows what each byte must be.
 type guest struct {
-	device *nbd.Client
+	device device
 	want   []byte
 	// fullUntil is when the disk has been mended. ENOSPC for a write that began before then is no fault.
 	fullUntil atomic.Pointer[time.Time]
@@ -45,8 +58,12 @@ func (r *rig) addGuest(n *node) {
 	r.ok(err)
 	n.guest = &guest{want: slices.Clone(r.image)}
 	n.guest.fullUntil.Store(&time.Time{})
-	n.guest.device, err = nbd.Dial(r.Context(), v.Socket, v.Name, slog.New(slog.DiscardHandler))
-	r.ok(err)
+	if n.number%2 == 1 {
+		n.guest.device = r.mount(n, v.Name)
+	} else {
+		n.guest.device, err = nbd.Dial(r.Context(), v.Socket, v.Name, slog.New(slog.DiscardHandler))
+		r.ok(err)
+	}
 	r.Cleanup(func() { _ = n.guest.device.Close() })
 	r.ok(n.guest.verify(r.Context(), 0, imageSize))
 	r.ok(r.pool.VolumeReady(r.Context(), v))
@@ -66,19 +83,23 @@ func (g *guest) verify(ctx context.Context, off, n int) error {
 
 // work sends requests until stop is closed. None is given up, so the guest always knows what its volume holds.
 func (g *guest) work(ctx context.Context, stop <-chan struct{}, lane int, seed uint64) error {
-	const laneSize = imageSize / lanes
 	random := rand.New(rand.NewPCG(seed, uint64(lane)))
+	var off, n int
 	for {
 		select {
 		case <-stop:
 			return nil
 		case <-time.After(time.Duration(random.IntN(100)) * time.Millisecond):
 		}
-		n, roll, span := sector*(1+random.IntN(160)), random.IntN(20), laneSize/writtenShare
+		roll, span := random.IntN(24), laneSize/writtenShare
 		if roll >= 12 {
 			span = laneSize
 		}
-		off := lane*laneSize + random.IntN((span-n)/sector)*sector
+		// The highest rolls read the last range again, which a mounter may then serve by itself.
+		if roll < 20 || n == 0 {
+			n = sector * (1 + random.IntN(160))
+			off = lane*laneSize + random.IntN((span-n)/sector)*sector
+		}
 		part, began := g.want[off:off+n], time.Now()
 		var err error
 		switch {

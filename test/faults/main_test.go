@@ -1,7 +1,8 @@
 //go:build linux
 
 // Package faults runs eight real agents, each with a network namespace and a small ext4 disk of its own, and does to them
-// what happens to real nodes. Meanwhile a guest on each verifies every byte that it reads.
+// what happens to real nodes. Meanwhile a guest on each verifies every byte that it reads: over NBD on even
+// nodes, and through a mounter's disk.img on odd ones.
 package faults
 
 import (
@@ -23,15 +24,17 @@ var (
 	seed    = flag.Uint64("seed", 1, "chooses the faults and the guests' requests")
 	faults  = flag.Int("faults", 18, "how many faults there are")
 	length  = flag.Duration("for", 30*time.Second, "over how long they are spread")
-	verbose = flag.Bool("logs", false, "show what the agents log")
+	verbose = flag.Bool("logs", false, "show what the agents and mounters log")
 )
 
 const logsVariable = "PACELINE_FAULTS_LOGS"
 
-// The test binary is the agents' program too, so that they run under the race detector.
+// The test binary is the agents' and the mounters' program too, so that they run under the race detector.
 func TestMain(m *testing.M) {
 	var err error
 	switch flag.Parse(); {
+	case flag.Arg(0) == mountCommand:
+		err = runMounter(flag.Arg(1), flag.Arg(2), flag.Arg(3))
 	case flag.NArg() > 0:
 		err = runAgent(flag.Args())
 	case sandbox.Inside() || os.Geteuid() != 0:

@@ -29,6 +29,8 @@ const (
 	nodes     = 8
 	chunkSize = 64 << 10
 	imageSize = 16 << 20
+
+	memoryCache = 1 << 20
 )
 
 // rig is a running pool with one image.
@@ -44,6 +46,8 @@ type node struct {
 	host   sandbox.Host
 	dir    string
 	guest  *guest
+	// mounterPID is zero if the guest speaks NBD.
+	mounterPID int
 
 	pid     atomic.Int64
 	starts  atomic.Int64
@@ -69,7 +73,7 @@ func (r *rig) eventually(check func() error) {
 }
 
 func withRig(t *testing.T, use func(*rig)) {
-	testenv.NeedRoot(t, "/dev/loop-control")
+	testenv.NeedRoot(t, "/dev/loop-control", "/dev/fuse")
 	testenv.NeedPrograms(t, "ip", "mkfs.ext4", "mount")
 	t.Setenv(logsVariable, strconv.FormatBool(*verbose))
 	t.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0") // an agent that ends by itself fails the test
@@ -106,7 +110,7 @@ func withRig(t *testing.T, use func(*rig)) {
 // prepare makes every cache small, so that reads keep going to peers and writes to the overlays.
 func (r *rig) prepare(path string) {
 	r.ok(r.pool.Configure(r.Context(), func(s *pool.Settings) {
-		s.ChunkSize, s.MemoryCacheBytes, s.CacheBytes, s.WriteCache.Bytes, s.ScrubInterval = chunkSize, 1<<20, 2<<20, 512<<10, 5*time.Second
+		s.ChunkSize, s.MemoryCacheBytes, s.CacheBytes, s.WriteCache.Bytes, s.ScrubInterval = chunkSize, memoryCache, 2<<20, 512<<10, 5*time.Second
 	}))
 	content := rand.NewChaCha8([32]byte{byte(*seed)})
 	for block := range slices.Chunk(r.image, 4096) {
@@ -117,8 +121,8 @@ func (r *rig) prepare(path string) {
 	r.ok(errors.Join(err, os.Remove(path))) // so that no loss can be mended from the source
 }
 
-func (n *node) chunkFile(folder string, digest image.Digest) string {
-	return filepath.Join(n.dir, folder, digest.Hex()[:2], digest.Hex())
+func (n *node) chunkFile(digest image.Digest) string {
+	return filepath.Join(n.dir, "chunks", digest.Hex()[:2], digest.Hex())
 }
 
 // holders returns the nodes that own a chunk, and an error unless each has a sound copy.
@@ -126,11 +130,21 @@ func (r *rig) holders(layout pool.Layout, digest image.Digest) (owners []*node, 
 	names := layout.Owners(digest.Key())
 	for _, n := range r.nodes {
 		if slices.Contains(names, filepath.Base(n.dir)) {
-			stored, readErr := os.ReadFile(n.chunkFile("chunks", digest))
+			stored, readErr := os.ReadFile(n.chunkFile(digest))
 			owners, err = append(owners, n), cmp.Or(err, readErr, image.Verify(digest, stored))
 		}
 	}
 	return owners, err
+}
+
+// copiesOn counts the placed copies that a node has.
+func (r *rig) copiesOn(n *node) (copies int) {
+	for _, digest := range r.chunks() {
+		if _, err := os.Stat(n.chunkFile(digest)); err == nil {
+			copies++
+		}
+	}
+	return copies
 }
 
 func (r *rig) chunks() (digests []image.Digest) {

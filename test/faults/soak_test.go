@@ -16,19 +16,26 @@ import (
 	"github.com/paceline-io/paceline/internal/local"
 )
 
-// What an agent may hold at the end beyond what it held at the start: its NBD workers, and buffers.
-var slack = local.Vitals{Goroutines: 4, Descriptors: 1, HeapBytes: 2 << 20}
+// What an agent may hold at the end beyond what it held at the start: its NBD workers, buffers, and the chunks that
+// a full disk has put on its heap.
+var slack = local.Vitals{Goroutines: 4, Descriptors: 1, HeapBytes: 2<<20 + memoryCache}
 
 func TestSoak(t *testing.T) {
 	withRig(t, func(r *rig) {
 		var before [nodes]local.Vitals
+		var copiesBefore [nodes]int
+		mounterDescriptors := map[*node]int{}
 		for _, n := range r.nodes {
 			r.addGuest(n)
+			if n.mounterPID != 0 {
+				mounterDescriptors[n] = r.awaitHits(n)
+			}
 		}
 		for i := range before {
 			var err error
 			before[i], err = r.pool.Vitals(r.Context(), i)
 			r.ok(err)
+			copiesBefore[i] = r.copiesOn(r.nodes[i])
 		}
 
 		kills := r.underFaults()
@@ -40,11 +47,18 @@ func TestSoak(t *testing.T) {
 			}
 		}
 		r.awaitFullCopies()
+		for n, was := range mounterDescriptors {
+			if now := r.awaitHits(n); now > was {
+				r.Errorf("the mounter of node %d grew from %d to %d descriptors", n.number, was, now)
+			}
+		}
 		for i, was := range before {
+			// The store keeps the copies that it has served in memory, and a change of capacity may have given it more.
+			heapLimit := was.HeapBytes + slack.HeapBytes + uint64(max(0, r.copiesOn(r.nodes[i])-copiesBefore[i]))*chunkSize
 			var now local.Vitals
 			r.eventually(func() (err error) {
 				if now, err = r.pool.Vitals(r.Context(), i); now.Goroutines > was.Goroutines+slack.Goroutines ||
-					now.Descriptors > was.Descriptors+slack.Descriptors || now.HeapBytes > was.HeapBytes+slack.HeapBytes {
+					now.Descriptors > was.Descriptors+slack.Descriptors || now.HeapBytes > heapLimit {
 					return fmt.Errorf("node %d grew from %+v to %+v", i, was, now)
 				}
 				return err
@@ -89,6 +103,7 @@ func (r *rig) underFaults() (kills [nodes]int64) {
 	if pauses := slices.Sorted(slices.Values(injectors[0].pauses)); len(pauses) > 0 {
 		r.Logf("from an agent's new process to its guest's answer: median %v, longest %v", pauses[len(pauses)/2], pauses[len(pauses)-1])
 	}
+	r.Logf("guests read %d damaged slots of node caches", injectors[1].cacheFlips.Load())
 	return injectors[0].kills
 }
 
@@ -100,7 +115,7 @@ func (r *rig) awaitFullCopies() {
 		r.eventually(func() error {
 			owners, err := r.holders(state.Layout, digest)
 			for _, n := range r.nodes {
-				if _, absent := os.Stat(n.chunkFile("chunks", digest)); absent == nil && !slices.Contains(owners, n) {
+				if _, absent := os.Stat(n.chunkFile(digest)); absent == nil && !slices.Contains(owners, n) {
 					return fmt.Errorf("node %d keeps chunk %s", n.number, digest)
 				}
 			}
