@@ -47,7 +47,11 @@ func (g *GRPC) Peer(node, address string) (Peer, error) {
 	if old != nil {
 		go old.conn.Close() // calls on it fail and are tried again on the new one
 	}
-	g.clients[node] = &client{address: address, conn: conn, remote: wire.NewPeerClient(conn)}
+	remote := wire.NewPeerClient(conn)
+	g.clients[node] = &client{
+		address: address, conn: conn, remote: remote,
+		streams: map[Priority]*chunkStreams{Demand: {remote: remote}, Prefetch: {remote: remote}},
+	}
 	return g.clients[node], nil
 }
 
@@ -69,13 +73,19 @@ type client struct {
 	address string
 	conn    *grpc.ClientConn
 	remote  wire.PeerClient
+	// Demand reads have a stream of their own, so that they queue behind no prefetch.
+	streams map[Priority]*chunkStreams
 }
 
 func (c *client) GetChunk(ctx context.Context, request ChunkRequest) (ChunkReply, error) {
-	response, err := c.remote.GetChunk(ctx, &wire.GetChunkRequest{
-		Digest: request.Digest[:], Priority: wire.Priority(request.Priority), Route: wire.Route(request.Route),
-		Interest: interestToWire(request.Interest),
-	})
+	var response *wire.GetChunkResponse
+	err := errNoStream
+	if streams := c.streams[request.Priority]; streams != nil {
+		response, err = streams.get(ctx, chunkRequestToWire(request))
+	}
+	if errors.Is(err, errNoStream) {
+		response, err = c.remote.GetChunk(ctx, chunkRequestToWire(request))
+	}
 	if status.Code(err) == codes.NotFound {
 		return ChunkReply{}, ErrNotFound
 	}

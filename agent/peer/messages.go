@@ -62,6 +62,13 @@ func updateFromWire(m *wire.Update) (prefetch.Update, error) {
 	return update, nil
 }
 
+func chunkRequestToWire(request ChunkRequest) *wire.GetChunkRequest {
+	return &wire.GetChunkRequest{
+		Digest: request.Digest[:], Priority: wire.Priority(request.Priority), Route: wire.Route(request.Route),
+		Interest: interestToWire(request.Interest),
+	}
+}
+
 func chunkRequestFromWire(m *wire.GetChunkRequest) (ChunkRequest, error) {
 	digest, digestErr := wire.Digest(m.GetDigest())
 	interest, interestErr := interestFromWire(m.GetInterest())

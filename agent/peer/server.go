@@ -25,11 +25,15 @@ type server struct {
 func malformed(err error) error { return status.Error(codes.InvalidArgument, err.Error()) }
 
 func (s server) GetChunk(ctx context.Context, message *wire.GetChunkRequest) (*wire.GetChunkResponse, error) {
+	return s.getChunk(ctx, wire.Caller(ctx).Name, message)
+}
+
+func (s server) getChunk(ctx context.Context, from string, message *wire.GetChunkRequest) (*wire.GetChunkResponse, error) {
 	request, err := chunkRequestFromWire(message)
 	if err != nil {
 		return nil, malformed(err)
 	}
-	request.From = wire.Caller(ctx).Name
+	request.From = from
 	reply, err := s.local.GetChunk(ctx, request)
 	if errors.Is(err, ErrNotFound) {
 		return nil, status.Error(codes.NotFound, err.Error())

@@ -32,7 +32,9 @@ func (s *Set) StartBoot(ctx context.Context, id, instance string) error {
 			e.leaveRollout()
 		}
 		e.spec.Instance, e.figures, e.leaveRollout = instance, nil, leave
-		v.boot.Store(boot.Start(s.config.Node, e.spec, manifest, began, since))
+		mounter := &mounterOf{manifest: manifest}
+		mounter.volume.Store(v)
+		v.boot.Store(boot.Start(s.config.Node, e.spec, manifest, mounter, began, since))
 		v.resetMap() // so that the boot sees each chunk's first read
 		s.set(e)
 		return nil

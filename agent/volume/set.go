@@ -109,10 +109,12 @@ func (s *Set) start(ctx context.Context, spec pool.VolumeSpec, began, since time
 		return nil, fmt.Errorf("a volume of %d bytes cannot hold an image of %d", spec.Size, manifest.Size())
 	}
 	var started *boot.Boot
+	mounter := &mounterOf{manifest: manifest}
 	if spec.Claim == "" { // a known profile is on its way while the volume's files are made
-		started = boot.Start(s.config.Node, spec, manifest, began, since)
+		started = boot.Start(s.config.Node, spec, manifest, mounter, began, since)
 	}
 	v, err := s.make(description{Spec: spec, Size: max(spec.Size, manifest.Size())})
+	mounter.volume.Store(v)
 	if err != nil {
 		if started != nil {
 			started.End()

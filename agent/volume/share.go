@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/paceline-io/paceline/internal/chunkmap"
 	"github.com/paceline-io/paceline/pkg/image"
@@ -39,12 +40,13 @@ func (s *Set) ChunkMap(id string, chunkSize int) (*chunkmap.Map, error) {
 	return m, nil
 }
 
-// ResetChunkMaps sends the next read of each chunk of each volume through the agent.
+// ResetChunkMaps sends the next read of each chunk of each volume through the agent. It leaves out the volumes
+// that are booting, whose maps say what their profiles have yet to count.
 func (s *Set) ResetChunkMaps() {
 	var volumes []*Volume
 	s.mu.Lock()
 	for _, e := range s.entries {
-		if e.volume != nil {
+		if e.volume != nil && e.volume.booting() == nil {
 			volumes = append(volumes, e.volume)
 		}
 	}
@@ -60,13 +62,22 @@ func (v *Volume) resetMap() {
 	}
 }
 
-// share enters a chunk that has just been read in the chunk map, if the node cache has it and the volume has written
-// none of it.
+// share enters a chunk in the chunk map, once the node cache has it and if the volume has written none of it.
 func (v *Volume) share(manifest *image.Manifest, index int64, digest image.Digest) {
-	m := v.sharing.chunks.Load()
-	if m == nil || m.ChunkSize() != manifest.ChunkSize() {
-		return
+	if m := v.mapFor(manifest); m != nil {
+		v.fetcher.AfterFetch(digest, func() { v.enter(m, index, digest) })
 	}
+}
+
+// mapFor returns the volume's chunk map, or nil if it has none for the manifest's chunks.
+func (v *Volume) mapFor(manifest *image.Manifest) *chunkmap.Map {
+	if m := v.sharing.chunks.Load(); m != nil && m.ChunkSize() == manifest.ChunkSize() {
+		return m
+	}
+	return nil
+}
+
+func (v *Volume) enter(m *chunkmap.Map, index int64, digest image.Digest) {
 	entry := chunkmap.Zeros
 	if !digest.IsZero() {
 		slot, ok := v.fetcher.Slot(digest)
@@ -80,6 +91,29 @@ func (v *Volume) share(manifest *image.Manifest, index int64, digest image.Diges
 		written, err := v.wroteWithin(start, min(start+int64(m.ChunkSize()), v.Size()))
 		return !written && err == nil
 	})
+}
+
+// mounterOf is a volume's mounter as its boot sees it.
+type mounterOf struct {
+	manifest *image.Manifest
+	volume   atomic.Pointer[Volume] // a boot may start before its volume has been made
+}
+
+func (o *mounterOf) Watch(index int64) bool {
+	v := o.volume.Load()
+	if v == nil || v.mapFor(o.manifest) == nil {
+		return false
+	}
+	v.mapFor(o.manifest).Watch(index)
+	return true
+}
+
+func (o *mounterOf) Share(index int64, digest image.Digest) {
+	o.volume.Load().share(o.manifest, index, digest)
+}
+
+func (o *mounterOf) ReadTime(index int64) (time.Time, bool) {
+	return o.volume.Load().mapFor(o.manifest).ReadTime(index)
 }
 
 // unshare takes a range that may have been written out of the chunk map.

@@ -3,7 +3,8 @@
 // A volume's [Map] is an array in shared memory, with one word for each chunk: nothing, "zeros", or the slot of the
 // node cache that holds it. Only the agent writes it, and it keeps three rules:
 //
-//   - An entry is made by a read that went through the agent, so the access profile has counted the chunk.
+//   - An entry is made by a read that went through the agent, so the access profile has counted the chunk. Or the agent
+//     watches the chunk, and the mounter stamps it with the time of its first read (stamp.go).
 //   - An entry exists only while the volume has written none of the chunk. A write clears it before it is acknowledged.
 //   - A map holds only as long as the connection that it came over. Another agent knows nothing of it.
 //
@@ -11,6 +12,7 @@
 package chunkmap
 
 import (
+	"errors"
 	"math/bits"
 	"os"
 	"sync"
@@ -42,12 +44,13 @@ func Slot(ref slots.Ref) Entry { return Entry(ref) }
 // Map is the agent's side of a volume's map. It is safe for concurrent use.
 type Map struct {
 	chunkShift int
-	file       *os.File
+	files      [2]*os.File // of memory and stamps
 	closed     chan struct{}
 
 	mu           sync.Mutex
 	memory       *mapping // nil once closed
-	used         []bool   // by group: it may have entries. Looking at one that has none would allocate its page
+	stamps       *mapping
+	used         []bool // by group: it may have entries. Looking at one that has none would allocate its page
 	reservations Entry
 }
 
@@ -58,9 +61,14 @@ func New(size int64, chunkSize int) (*Map, error) {
 	if err != nil {
 		return nil, err
 	}
+	stampFile, stamps, err := newSharedMemory(entries)
+	if err != nil {
+		memory.unmap()
+		return nil, errors.Join(err, file.Close())
+	}
 	return &Map{
-		chunkShift: bits.TrailingZeros(uint(chunkSize)), file: file, closed: make(chan struct{}),
-		memory: memory, used: make([]bool, (entries-1)/groupSize+1),
+		chunkShift: bits.TrailingZeros(uint(chunkSize)), files: [2]*os.File{file, stampFile}, closed: make(chan struct{}),
+		memory: memory, stamps: stamps, used: make([]bool, (entries-1)/groupSize+1),
 	}, nil
 }
 
@@ -120,7 +128,7 @@ func (m *Map) clear(chunk, end int64) {
 	}
 }
 
-// Reset removes every entry and frees their memory. The next read of each chunk goes to the agent.
+// Reset removes every entry and stamp, and frees their memory. The next read of each chunk goes to the agent.
 func (m *Map) Reset() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -133,6 +141,7 @@ func (m *Map) reset() {
 		m.clear(0, maxEntries)
 		clear(m.used)
 		m.memory.release()
+		m.stamps.release()
 	}
 }
 
@@ -145,8 +154,9 @@ func (m *Map) Close() {
 	}
 	m.reset()
 	m.memory.unmap()
-	m.memory = nil
-	_ = m.file.Close() // it is only memory
+	m.stamps.unmap()
+	m.memory, m.stamps = nil, nil
+	_, _ = m.files[0].Close(), m.files[1].Close() // they are only memory
 	close(m.closed)
 }
 

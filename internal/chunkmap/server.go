@@ -16,12 +16,13 @@ import (
 	"github.com/paceline-io/paceline/internal/wake"
 )
 
-// The mounter sends a request as JSON. The agent answers with one message of JSON, which carries three descriptors
-// unless it has an error: the map, and the node cache's index and data. Neither says anything more, and the map holds
-// until either closes the connection.
+// The mounter sends a request as JSON. The agent answers with one message of JSON, which carries four descriptors
+// unless it has an error: the map, its stamps, and the node cache's index and data. Neither says anything more, and the
+// map holds until either closes the connection.
 const (
 	version          = 1
 	maxMessage       = 4096
+	descriptors      = 4
 	handshakeTimeout = 10 * time.Second
 	acceptPause      = 100 * time.Millisecond
 )
@@ -103,15 +104,16 @@ func answer(conn *net.UnixConn, find func(string) (Share, error)) (Share, error)
 	if !ok {
 		return Share{}, errors.New("the node cache is not in a file")
 	}
-	memory, err := share.Map.file.SyscallConn()
-	if err != nil {
+	memory, memoryErr := share.Map.files[0].SyscallConn()
+	stamps, stampsErr := share.Map.files[1].SyscallConn()
+	if err := errors.Join(memoryErr, stampsErr); err != nil {
 		return Share{}, err
 	}
 	message, err := json.Marshal(reply{ChunkSize: share.Map.ChunkSize()})
 	if err != nil {
 		return Share{}, err
 	}
-	return share, send(conn, message, nil, memory, index, data)
+	return share, send(conn, message, nil, memory, stamps, index, data)
 }
 
 // send writes a message with the descriptors fds and those of files, which stay open meanwhile.

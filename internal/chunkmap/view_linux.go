@@ -23,6 +23,7 @@ type view struct {
 	socket    uintptr // conn's descriptor
 	files     []*os.File
 	memory    *mapping
+	stamps    *mapping
 	cache     *slots.Reader
 	chunkSize int64
 	// users counts the reads under way, and one for the connection. The last to leave closes all of the above.
@@ -60,7 +61,7 @@ func (v *view) handshake(volume string) error {
 		return err
 	case r.Error != "":
 		return fmt.Errorf("the agent says: %s", r.Error)
-	case len(v.files) != 3:
+	case len(v.files) != descriptors:
 		return fmt.Errorf("the agent sent %d files", len(v.files))
 	}
 	if err := image.CheckChunkSize(r.ChunkSize); err != nil {
@@ -72,11 +73,17 @@ func (v *view) handshake(volume string) error {
 			return errors.New("the agent sent something other than a file")
 		}
 	}
-	if v.cache, err = slots.NewReader(v.files[1], v.files[2]); err != nil {
+	if v.cache, err = slots.NewReader(v.files[2], v.files[3]); err != nil {
 		return err
 	}
 	if v.memory, err = mapSharedMemory(v.files[0], unix.PROT_READ); err != nil {
 		return err
+	}
+	if v.stamps, err = mapSharedMemory(v.files[1], unix.PROT_READ|unix.PROT_WRITE); err != nil {
+		return err
+	}
+	if len(v.stamps.entries) != len(v.memory.entries) {
+		return errors.New("the chunk map and its stamps differ in size")
 	}
 	raw, err := v.conn.SyscallConn()
 	if err != nil {
@@ -87,7 +94,7 @@ func (v *view) handshake(volume string) error {
 
 // receive reads the reply, and adds the files that came with it to the view's.
 func (v *view) receive() (r reply, _ error) {
-	message, control := make([]byte, maxMessage), make([]byte, syscall.CmsgSpace(3*4))
+	message, control := make([]byte, maxMessage), make([]byte, syscall.CmsgSpace(descriptors*4))
 	n, controlN, _, _, err := v.conn.ReadMsgUnix(message, control)
 	if err != nil {
 		return r, err
@@ -126,8 +133,10 @@ func (v *view) release() {
 	if v.users.Add(-1) > 0 {
 		return
 	}
-	if v.memory != nil {
-		v.memory.unmap()
+	for _, m := range []*mapping{v.memory, v.stamps} {
+		if m != nil {
+			m.unmap()
+		}
 	}
 	for _, file := range v.files {
 		_ = file.Close() // nothing was written
@@ -154,6 +163,7 @@ func (v *view) read(p []byte, off int64, wait bool) error {
 		if err := v.readChunk(part, off, wait); err != nil {
 			return err
 		}
+		v.stamps.stamp(off / v.chunkSize)
 		p, off = p[len(part):], off+int64(len(part))
 	}
 	return nil

@@ -158,11 +158,15 @@ func (*Done) Descriptor() ([]byte, []int) {
 }
 
 type GetChunkRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Digest        []byte                 `protobuf:"bytes,1,opt,name=digest,proto3" json:"digest,omitempty"`
-	Priority      Priority               `protobuf:"varint,2,opt,name=priority,proto3,enum=paceline.wire.v1.Priority" json:"priority,omitempty"`
-	Interest      *Interest              `protobuf:"bytes,3,opt,name=interest,proto3" json:"interest,omitempty"`
-	Route         Route                  `protobuf:"varint,4,opt,name=route,proto3,enum=paceline.wire.v1.Route" json:"route,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Digest   []byte                 `protobuf:"bytes,1,opt,name=digest,proto3" json:"digest,omitempty"`
+	Priority Priority               `protobuf:"varint,2,opt,name=priority,proto3,enum=paceline.wire.v1.Priority" json:"priority,omitempty"`
+	Interest *Interest              `protobuf:"bytes,3,opt,name=interest,proto3" json:"interest,omitempty"`
+	Route    Route                  `protobuf:"varint,4,opt,name=route,proto3,enum=paceline.wire.v1.Route" json:"route,omitempty"`
+	// In a stream, each request has a number of its own.
+	Number uint64 `protobuf:"varint,5,opt,name=number,proto3" json:"number,omitempty"`
+	// The caller no longer waits for the earlier request of this number.
+	Cancel        bool `protobuf:"varint,6,opt,name=cancel,proto3" json:"cancel,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -225,13 +229,31 @@ func (x *GetChunkRequest) GetRoute() Route {
 	return Route_ROUTE_DIRECT
 }
 
+func (x *GetChunkRequest) GetNumber() uint64 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *GetChunkRequest) GetCancel() bool {
+	if x != nil {
+		return x.Cancel
+	}
+	return false
+}
+
 type GetChunkResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Stored        []byte                 `protobuf:"bytes,1,opt,name=stored,proto3" json:"stored,omitempty"`
-	HeldNanos     int64                  `protobuf:"varint,2,opt,name=held_nanos,json=heldNanos,proto3" json:"held_nanos,omitempty"`
-	Update        *Update                `protobuf:"bytes,3,opt,name=update,proto3" json:"update,omitempty"`
-	DiskNanos     int64                  `protobuf:"varint,4,opt,name=disk_nanos,json=diskNanos,proto3" json:"disk_nanos,omitempty"`
-	Relay         string                 `protobuf:"bytes,5,opt,name=relay,proto3" json:"relay,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Stored    []byte                 `protobuf:"bytes,1,opt,name=stored,proto3" json:"stored,omitempty"`
+	HeldNanos int64                  `protobuf:"varint,2,opt,name=held_nanos,json=heldNanos,proto3" json:"held_nanos,omitempty"`
+	Update    *Update                `protobuf:"bytes,3,opt,name=update,proto3" json:"update,omitempty"`
+	DiskNanos int64                  `protobuf:"varint,4,opt,name=disk_nanos,json=diskNanos,proto3" json:"disk_nanos,omitempty"`
+	Relay     string                 `protobuf:"bytes,5,opt,name=relay,proto3" json:"relay,omitempty"`
+	// In a stream: the request's number, and the gRPC status that GetChunk would have had.
+	Number        uint64 `protobuf:"varint,6,opt,name=number,proto3" json:"number,omitempty"`
+	Code          uint32 `protobuf:"varint,7,opt,name=code,proto3" json:"code,omitempty"`
+	Error         string `protobuf:"bytes,8,opt,name=error,proto3" json:"error,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -297,6 +319,27 @@ func (x *GetChunkResponse) GetDiskNanos() int64 {
 func (x *GetChunkResponse) GetRelay() string {
 	if x != nil {
 		return x.Relay
+	}
+	return ""
+}
+
+func (x *GetChunkResponse) GetNumber() uint64 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *GetChunkResponse) GetCode() uint32 {
+	if x != nil {
+		return x.Code
+	}
+	return 0
+}
+
+func (x *GetChunkResponse) GetError() string {
+	if x != nil {
+		return x.Error
 	}
 	return ""
 }
@@ -760,12 +803,14 @@ var File_internal_wire_peer_proto protoreflect.FileDescriptor
 const file_internal_wire_peer_proto_rawDesc = "" +
 	"\n" +
 	"\x18internal/wire/peer.proto\x12\x10paceline.wire.v1\"\x06\n" +
-	"\x04Done\"\xc8\x01\n" +
+	"\x04Done\"\xf8\x01\n" +
 	"\x0fGetChunkRequest\x12\x16\n" +
 	"\x06digest\x18\x01 \x01(\fR\x06digest\x126\n" +
 	"\bpriority\x18\x02 \x01(\x0e2\x1a.paceline.wire.v1.PriorityR\bpriority\x126\n" +
 	"\binterest\x18\x03 \x01(\v2\x1a.paceline.wire.v1.InterestR\binterest\x12-\n" +
-	"\x05route\x18\x04 \x01(\x0e2\x17.paceline.wire.v1.RouteR\x05route\"\xb0\x01\n" +
+	"\x05route\x18\x04 \x01(\x0e2\x17.paceline.wire.v1.RouteR\x05route\x12\x16\n" +
+	"\x06number\x18\x05 \x01(\x04R\x06number\x12\x16\n" +
+	"\x06cancel\x18\x06 \x01(\bR\x06cancel\"\xf2\x01\n" +
 	"\x10GetChunkResponse\x12\x16\n" +
 	"\x06stored\x18\x01 \x01(\fR\x06stored\x12\x1d\n" +
 	"\n" +
@@ -773,7 +818,10 @@ const file_internal_wire_peer_proto_rawDesc = "" +
 	"\x06update\x18\x03 \x01(\v2\x18.paceline.wire.v1.UpdateR\x06update\x12\x1d\n" +
 	"\n" +
 	"disk_nanos\x18\x04 \x01(\x03R\tdiskNanos\x12\x14\n" +
-	"\x05relay\x18\x05 \x01(\tR\x05relay\"+\n" +
+	"\x05relay\x18\x05 \x01(\tR\x05relay\x12\x16\n" +
+	"\x06number\x18\x06 \x01(\x04R\x06number\x12\x12\n" +
+	"\x04code\x18\a \x01(\rR\x04code\x12\x14\n" +
+	"\x05error\x18\b \x01(\tR\x05error\"+\n" +
 	"\x11HurryChunkRequest\x12\x16\n" +
 	"\x06digest\x18\x01 \x01(\fR\x06digest\"A\n" +
 	"\x0fPutChunkRequest\x12\x16\n" +
@@ -819,9 +867,10 @@ const file_internal_wire_peer_proto_rawDesc = "" +
 	"\x05Route\x12\x10\n" +
 	"\fROUTE_DIRECT\x10\x00\x12\x12\n" +
 	"\x0eROUTE_OR_RELAY\x10\x01\x12\x12\n" +
-	"\x0eROUTE_AS_RELAY\x10\x022\xfb\x02\n" +
+	"\x0eROUTE_AS_RELAY\x10\x022\xd6\x03\n" +
 	"\x04Peer\x12Q\n" +
-	"\bGetChunk\x12!.paceline.wire.v1.GetChunkRequest\x1a\".paceline.wire.v1.GetChunkResponse\x12I\n" +
+	"\bGetChunk\x12!.paceline.wire.v1.GetChunkRequest\x1a\".paceline.wire.v1.GetChunkResponse\x12Y\n" +
+	"\fStreamChunks\x12!.paceline.wire.v1.GetChunkRequest\x1a\".paceline.wire.v1.GetChunkResponse(\x010\x01\x12I\n" +
 	"\n" +
 	"HurryChunk\x12#.paceline.wire.v1.HurryChunkRequest\x1a\x16.paceline.wire.v1.Done\x12E\n" +
 	"\bPutChunk\x12!.paceline.wire.v1.PutChunkRequest\x1a\x16.paceline.wire.v1.Done\x12C\n" +
@@ -866,17 +915,19 @@ var file_internal_wire_peer_proto_depIdxs = []int32{
 	9,  // 5: paceline.wire.v1.PutProfileRequest.key:type_name -> paceline.wire.v1.ProfileKey
 	9,  // 6: paceline.wire.v1.Interest.key:type_name -> paceline.wire.v1.ProfileKey
 	3,  // 7: paceline.wire.v1.Peer.GetChunk:input_type -> paceline.wire.v1.GetChunkRequest
-	5,  // 8: paceline.wire.v1.Peer.HurryChunk:input_type -> paceline.wire.v1.HurryChunkRequest
-	6,  // 9: paceline.wire.v1.Peer.PutChunk:input_type -> paceline.wire.v1.PutChunkRequest
-	7,  // 10: paceline.wire.v1.Peer.Record:input_type -> paceline.wire.v1.RecordRequest
-	8,  // 11: paceline.wire.v1.Peer.PutProfile:input_type -> paceline.wire.v1.PutProfileRequest
-	4,  // 12: paceline.wire.v1.Peer.GetChunk:output_type -> paceline.wire.v1.GetChunkResponse
-	2,  // 13: paceline.wire.v1.Peer.HurryChunk:output_type -> paceline.wire.v1.Done
-	2,  // 14: paceline.wire.v1.Peer.PutChunk:output_type -> paceline.wire.v1.Done
-	11, // 15: paceline.wire.v1.Peer.Record:output_type -> paceline.wire.v1.Update
-	2,  // 16: paceline.wire.v1.Peer.PutProfile:output_type -> paceline.wire.v1.Done
-	12, // [12:17] is the sub-list for method output_type
-	7,  // [7:12] is the sub-list for method input_type
+	3,  // 8: paceline.wire.v1.Peer.StreamChunks:input_type -> paceline.wire.v1.GetChunkRequest
+	5,  // 9: paceline.wire.v1.Peer.HurryChunk:input_type -> paceline.wire.v1.HurryChunkRequest
+	6,  // 10: paceline.wire.v1.Peer.PutChunk:input_type -> paceline.wire.v1.PutChunkRequest
+	7,  // 11: paceline.wire.v1.Peer.Record:input_type -> paceline.wire.v1.RecordRequest
+	8,  // 12: paceline.wire.v1.Peer.PutProfile:input_type -> paceline.wire.v1.PutProfileRequest
+	4,  // 13: paceline.wire.v1.Peer.GetChunk:output_type -> paceline.wire.v1.GetChunkResponse
+	4,  // 14: paceline.wire.v1.Peer.StreamChunks:output_type -> paceline.wire.v1.GetChunkResponse
+	2,  // 15: paceline.wire.v1.Peer.HurryChunk:output_type -> paceline.wire.v1.Done
+	2,  // 16: paceline.wire.v1.Peer.PutChunk:output_type -> paceline.wire.v1.Done
+	11, // 17: paceline.wire.v1.Peer.Record:output_type -> paceline.wire.v1.Update
+	2,  // 18: paceline.wire.v1.Peer.PutProfile:output_type -> paceline.wire.v1.Done
+	13, // [13:19] is the sub-list for method output_type
+	7,  // [7:13] is the sub-list for method input_type
 	7,  // [7:7] is the sub-list for extension type_name
 	7,  // [7:7] is the sub-list for extension extendee
 	0,  // [0:7] is the sub-list for field type_name

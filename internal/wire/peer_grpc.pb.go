@@ -21,11 +21,12 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Peer_GetChunk_FullMethodName   = "/paceline.wire.v1.Peer/GetChunk"
-	Peer_HurryChunk_FullMethodName = "/paceline.wire.v1.Peer/HurryChunk"
-	Peer_PutChunk_FullMethodName   = "/paceline.wire.v1.Peer/PutChunk"
-	Peer_Record_FullMethodName     = "/paceline.wire.v1.Peer/Record"
-	Peer_PutProfile_FullMethodName = "/paceline.wire.v1.Peer/PutProfile"
+	Peer_GetChunk_FullMethodName     = "/paceline.wire.v1.Peer/GetChunk"
+	Peer_StreamChunks_FullMethodName = "/paceline.wire.v1.Peer/StreamChunks"
+	Peer_HurryChunk_FullMethodName   = "/paceline.wire.v1.Peer/HurryChunk"
+	Peer_PutChunk_FullMethodName     = "/paceline.wire.v1.Peer/PutChunk"
+	Peer_Record_FullMethodName       = "/paceline.wire.v1.Peer/Record"
+	Peer_PutProfile_FullMethodName   = "/paceline.wire.v1.Peer/PutProfile"
 )
 
 // PeerClient is the client API for Peer service.
@@ -35,6 +36,8 @@ const (
 // Peer is what the agents of a pool ask of each other.
 type PeerClient interface {
 	GetChunk(ctx context.Context, in *GetChunkRequest, opts ...grpc.CallOption) (*GetChunkResponse, error)
+	// StreamChunks is any number of GetChunk in one call. Responses come in any order. The first release lacks it.
+	StreamChunks(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[GetChunkRequest, GetChunkResponse], error)
 	HurryChunk(ctx context.Context, in *HurryChunkRequest, opts ...grpc.CallOption) (*Done, error)
 	PutChunk(ctx context.Context, in *PutChunkRequest, opts ...grpc.CallOption) (*Done, error)
 	Record(ctx context.Context, in *RecordRequest, opts ...grpc.CallOption) (*Update, error)
@@ -58,6 +61,19 @@ func (c *peerClient) GetChunk(ctx context.Context, in *GetChunkRequest, opts ...
 	}
 	return out, nil
 }
+
+func (c *peerClient) StreamChunks(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[GetChunkRequest, GetChunkResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Peer_ServiceDesc.Streams[0], Peer_StreamChunks_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[GetChunkRequest, GetChunkResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Peer_StreamChunksClient = grpc.BidiStreamingClient[GetChunkRequest, GetChunkResponse]
 
 func (c *peerClient) HurryChunk(ctx context.Context, in *HurryChunkRequest, opts ...grpc.CallOption) (*Done, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
@@ -106,6 +122,8 @@ func (c *peerClient) PutProfile(ctx context.Context, in *PutProfileRequest, opts
 // Peer is what the agents of a pool ask of each other.
 type PeerServer interface {
 	GetChunk(context.Context, *GetChunkRequest) (*GetChunkResponse, error)
+	// StreamChunks is any number of GetChunk in one call. Responses come in any order. The first release lacks it.
+	StreamChunks(grpc.BidiStreamingServer[GetChunkRequest, GetChunkResponse]) error
 	HurryChunk(context.Context, *HurryChunkRequest) (*Done, error)
 	PutChunk(context.Context, *PutChunkRequest) (*Done, error)
 	Record(context.Context, *RecordRequest) (*Update, error)
@@ -122,6 +140,9 @@ type UnimplementedPeerServer struct{}
 
 func (UnimplementedPeerServer) GetChunk(context.Context, *GetChunkRequest) (*GetChunkResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetChunk not implemented")
+}
+func (UnimplementedPeerServer) StreamChunks(grpc.BidiStreamingServer[GetChunkRequest, GetChunkResponse]) error {
+	return status.Error(codes.Unimplemented, "method StreamChunks not implemented")
 }
 func (UnimplementedPeerServer) HurryChunk(context.Context, *HurryChunkRequest) (*Done, error) {
 	return nil, status.Error(codes.Unimplemented, "method HurryChunk not implemented")
@@ -173,6 +194,13 @@ func _Peer_GetChunk_Handler(srv interface{}, ctx context.Context, dec func(inter
 	}
 	return interceptor(ctx, in, info, handler)
 }
+
+func _Peer_StreamChunks_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(PeerServer).StreamChunks(&grpc.GenericServerStream[GetChunkRequest, GetChunkResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Peer_StreamChunksServer = grpc.BidiStreamingServer[GetChunkRequest, GetChunkResponse]
 
 func _Peer_HurryChunk_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(HurryChunkRequest)
@@ -274,6 +302,13 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Peer_PutProfile_Handler,
 		},
 	},
-	Streams:  []grpc.StreamDesc{},
+	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "StreamChunks",
+			Handler:       _Peer_StreamChunks_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
+		},
+	},
 	Metadata: "internal/wire/peer.proto",
 }

@@ -25,12 +25,16 @@ const (
 	// window is fixed because gRPC's own estimate starts at 64 KiB, which costs a first chunk extra round trips.
 	window       = 4 << 20
 	pingInterval = 20 * time.Second
+	// writeBuffer holds most compressed chunks whole. A connection has one only while it writes.
+	writeBuffer = 128 << 10
 )
 
 // NewServer returns a server that only holders of the pool's certificates can reach, each for the services of its role.
 func NewServer(own *pki.Credentials) *grpc.Server {
 	return grpc.NewServer(
-		grpc.Creds(expiring{credentials.NewTLS(own.ServerConfig())}),
+		grpc.Creds(expiring{coalescing{credentials.NewTLS(own.ServerConfig())}}),
+		grpc.ForceServerCodecV2(newCodec()),
+		grpc.WriteBufferSize(writeBuffer),
 		grpc.InTapHandle(authorize),
 		grpc.MaxHeaderListSize(maxHeaders),
 		grpc.MaxRecvMsgSize(maxMessage),
@@ -48,9 +52,10 @@ func NewServer(own *pki.Credentials) *grpc.Server {
 // first use, and never through a proxy.
 func Dial(own *pki.Credentials, node, address string) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///"+address,
-		grpc.WithTransportCredentials(credentials.NewTLS(own.ClientConfig(node))),
+		grpc.WithTransportCredentials(coalescing{credentials.NewTLS(own.ClientConfig(node))}),
+		grpc.WithWriteBufferSize(writeBuffer),
 		grpc.WithNoProxy(),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessage)),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessage), grpc.ForceCodecV2(newCodec())),
 		grpc.WithStaticStreamWindowSize(window),
 		grpc.WithStaticConnWindowSize(4*window),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingInterval}),

@@ -45,14 +45,15 @@ func (c *compressor) compress(plain []byte) ([]byte, error) {
 	return c.frame.Bytes(), err
 }
 
-// decompress returns exactly length bytes, and gives up on a frame as soon as it yields more. Spare capacity would
-// let the decoder copy a little faster, but round the allocation up by a page or a size class, which a cache that
-// counts lengths does not see.
+// decompress returns exactly length bytes, and gives up on a frame as soon as it yields much more. The decoder copies
+// faster into a buffer with spare capacity. New memory gets none, since it would round the allocation up by a page or a
+// size class, which a cache that counts lengths does not see.
 func decompress(buffer, frame []byte, length int) ([]byte, error) {
+	const spare = 64
 	if cap(buffer) < length {
 		buffer = make([]byte, length)
 	}
-	plain, err := decoder.DecodeAll(frame, buffer[:0:length])
+	plain, err := decoder.DecodeAll(frame, buffer[:0:min(cap(buffer), length+spare)])
 	if err != nil {
 		return nil, fmt.Errorf("decompressing: %w", err)
 	}

@@ -32,6 +32,7 @@ type Node struct {
 type Boot struct {
 	node     Node
 	manifest *image.Manifest
+	shared   *sharedChunks
 	began    time.Time
 	queued   time.Duration // the node's, at the start
 
@@ -50,10 +51,10 @@ type Boot struct {
 }
 
 // Start begins a boot. Its clock runs from began, and since is when its rollout reached the node.
-func Start(node Node, spec pool.VolumeSpec, manifest *image.Manifest, began, since time.Time) *Boot {
+func Start(node Node, spec pool.VolumeSpec, manifest *image.Manifest, mounter Mounter, began, since time.Time) *Boot {
 	ctx, stop := context.WithTimeout(context.Background(), timeLimit)
 	b := &Boot{
-		node: node, manifest: manifest, began: began, queued: node.Queued(),
+		node: node, manifest: manifest, shared: newSharedChunks(mounter), began: began, queued: node.Queued(),
 		tally: tally{since: since, began: began}, stop: stop, read: map[int64]struct{}{},
 	}
 	context.AfterFunc(ctx, func() { b.over.Store(true) })
@@ -66,8 +67,8 @@ func Start(node Node, spec pool.VolumeSpec, manifest *image.Manifest, began, sin
 // Over reports whether the boot has ended, after which reads need not go through it.
 func (b *Boot) Over() bool { return b.over.Load() }
 
-// Read reads a part of a chunk for the instance. Only what comes through here or through Hit is recorded: counting
-// what was merely prefetched would let the profile confirm itself.
+// Read reads a part of a chunk for the instance. Only what the instance has read is recorded: counting what
+// was merely prefetched would let the profile confirm itself.
 func (b *Boot) Read(ctx context.Context, index int64, r fetch.Range) error {
 	asked, first := b.record(index)
 	if !b.node.Fetcher.ReadCached(r, true) {
@@ -77,7 +78,7 @@ func (b *Boot) Read(ctx context.Context, index int64, r fetch.Range) error {
 		}
 	}
 	if first {
-		b.count(r.Digest, asked)
+		b.count(r.Digest, asked, time.Now())
 	}
 	return nil
 }
@@ -85,7 +86,7 @@ func (b *Boot) Read(ctx context.Context, index int64, r fetch.Range) error {
 // Hit records a read that the node's caches have answered at once.
 func (b *Boot) Hit(index int64, digest image.Digest) {
 	if asked, first := b.record(index); first {
-		b.count(digest, asked)
+		b.count(digest, asked, time.Now())
 	}
 }
 
@@ -95,7 +96,8 @@ func (b *Boot) record(index int64) (asked time.Time, first bool) {
 		return asked, false
 	}
 	asked = time.Now()
-	b.noteRead(index)
+	b.collectHits() // so that the reads stay in order
+	b.noteRead(index, 0)
 	return asked, true
 }
 
@@ -109,19 +111,20 @@ func (b *Boot) firstRead(index int64) bool {
 	return true
 }
 
-func (b *Boot) count(digest image.Digest, asked time.Time) {
+func (b *Boot) count(digest image.Digest, asked, got time.Time) {
 	arrival, first := b.node.Fetcher.Claim(digest)
 	if b.scheduler != nil && first && arrival.Remote && !arrival.Prefetched {
 		b.scheduler.Follow(arrival.Relayed)
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.tally.count(arrival, first, asked, time.Now())
+	b.tally.count(arrival, first, asked, got)
 }
 
 // End stops the clock, and returns the boot's figures once the profile has had the last of its accesses.
 func (b *Boot) End() pool.Boot {
 	duration, queued := time.Since(b.began), b.node.Queued()-b.queued
+	b.collectHits()
 	b.over.Store(true)
 	b.stop()
 	b.running.Wait()

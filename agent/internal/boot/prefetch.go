@@ -2,6 +2,7 @@ package boot
 
 import (
 	"context"
+	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/fetch"
 	"github.com/paceline-io/paceline/agent/internal/profiles"
@@ -27,23 +28,27 @@ func (b *Boot) startPrefetch(ctx context.Context, spec pool.VolumeSpec) {
 	}
 	key := profiles.Key(state, spec.Image, spec.Namespace, spec.Prefetch.Profile)
 	b.scheduler = prefetch.NewScheduler(options)
-	follower := node.Views.Follow(key, prefetch.Threshold(spec.Prefetch.ThresholdPercent), b.scheduler.Offer)
+	follower := node.Views.Follow(key, prefetch.Threshold(spec.Prefetch.ThresholdPercent), func(hints []prefetch.Hint) {
+		b.shared.noteHints(hints)
+		b.scheduler.Offer(hints)
+	})
 	b.hints = follower
 	b.recorder = newRecorder(node, follower, profiles.Owners(state, key))
 	b.running.Go(func() { b.recorder.run(ctx) })
+	b.running.Go(func() { b.followHits(ctx) })
 	b.running.Go(func() {
 		defer follower.Close()
 		b.scheduler.Run(ctx, fetch.MaxWindow, b.prefetch)
 	})
 }
 
-// noteRead tells the scheduler and the profile of the instance's first read of a chunk.
-func (b *Boot) noteRead(index int64) {
+// noteRead tells the scheduler and the profile of the instance's first read of a chunk, some time ago.
+func (b *Boot) noteRead(index int64, ago time.Duration) {
 	if b.scheduler == nil {
 		return
 	}
 	hinted := b.scheduler.Read(index)
-	b.recorder.add(prefetch.Access{Chunk: index, At: b.scheduler.Elapsed()}, hinted)
+	b.recorder.add(prefetch.Access{Chunk: index, At: max(0, b.scheduler.Elapsed()-ago)}, hinted)
 }
 
 // wait notes that the instance waits for a chunk, until done is called.
@@ -68,7 +73,11 @@ func (b *Boot) prefetch(ctx context.Context, index int64) {
 		return
 	}
 	digest, err := b.manifest.Lookup(ctx, index)
-	if err != nil || digest.IsZero() || !b.node.Fetcher.Prefetch(ctx, digest, b.hints) {
+	if err != nil || digest.IsZero() {
+		return
+	}
+	fetched := b.node.Fetcher.Prefetch(ctx, digest, b.hints)
+	if b.shared.offer(index, digest); !fetched {
 		return
 	}
 	b.mu.Lock()

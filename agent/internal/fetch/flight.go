@@ -15,6 +15,8 @@ type flight struct {
 	cancel  context.CancelFunc
 	waiters int  // guarded by Fetcher.mu
 	ended   bool // likewise
+	// afterwards is called once the chunk has been offered to the node cache. It is guarded by Fetcher.mu.
+	afterwards []func()
 
 	done chan struct{}
 	found
@@ -118,10 +120,26 @@ func (f *Fetcher) fly(ctx context.Context, fl *flight) {
 		f.keep(fl)
 	}
 	f.mu.Lock()
-	defer f.mu.Unlock()
 	f.retire(fl)
 	fl.ended = true
 	fl.release()
+	f.mu.Unlock()
+	for _, call := range fl.afterwards {
+		call()
+	}
+}
+
+// AfterFetch calls a function once the chunk's fetch, if one is under way, has ended and has filled the node cache.
+func (f *Fetcher) AfterFetch(digest image.Digest, call func()) {
+	f.mu.Lock()
+	fl := f.flights[digest]
+	if fl != nil {
+		fl.afterwards = append(fl.afterwards, call)
+	}
+	f.mu.Unlock()
+	if fl == nil {
+		call()
+	}
 }
 
 // fromCaches finds a chunk from before a restart, or one that has arrived since the caller looked.
