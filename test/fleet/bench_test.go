@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -142,6 +143,10 @@ func TestFleet(t *testing.T) {
 	}
 	r := simulate(t, scenario{nodes: 3, seed: 1, traces: []trace.Schedule{shortened(schedule)}, prefetch: pool.DefaultPrefetch()})
 	for _, run := range r.Runs {
+		b := run.Busiest
+		if parts := []float64{b.Disk, b.Sending, b.Receiving, b.Processor}; slices.Min(parts) <= 0 || slices.Max(parts) > run.Seconds {
+			t.Errorf("in %.2f s, the busiest parts worked for %+v", run.Seconds, b)
+		}
 		if run.Seconds < r.FloorSeconds || run.Waste < 0 || run.Sent == 0 || (run.Hits > 0) == (run.Name == "on-demand") {
 			t.Errorf("with a floor of %.2f s: %+v", r.FloorSeconds, run)
 		}

@@ -2,7 +2,7 @@ package fleet_test
 
 import (
 	"context"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
@@ -36,62 +36,51 @@ func drive() (disk.Model, error) {
 // fabric is a switch with a full-duplex link to each node. Each direction of a link carries one message at a time, in
 // order of arrival, whatever its priority.
 type fabric struct {
-	peers      peer.Memory
-	processors map[string]*processor // by node
-
-	mu                 sync.Mutex
-	sending, receiving map[string]time.Time // busy until
-	chunks             int64                // sent over links
+	peers  peer.Memory
+	hosts  map[string]*host // by node
+	chunks atomic.Int64     // sent over links
 }
 
-func newFabric() *fabric {
-	return &fabric{processors: map[string]*processor{}, sending: map[string]time.Time{}, receiving: map[string]time.Time{}}
-}
+// host is a node's link and cores.
+type host struct{ sending, receiving, processor *queue }
+
+func newHost() *host { return &host{newQueue(1), newQueue(1), newQueue(cores)} }
 
 // carry returns when a message has arrived. One that is abandoned has used its links all the same.
-func (f *fabric) carry(ctx context.Context, from, to string, bytes int) error {
+func carry(ctx context.Context, from, to *host, bytes int) error {
 	length := time.Duration(float64(messageBytes+bytes) / linkBytesPerSecond * float64(time.Second))
-	book := func(link map[string]time.Time, node string) (start time.Time) {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		if start = time.Now(); link[node].After(start) {
-			start = link[node]
-		}
-		link[node] = start.Add(length)
-		return start
-	}
 	// The first bit reaches the receiver's link one latency after it left the sender's.
-	time.Sleep(time.Until(book(f.sending, from).Add(linkLatency)))
-	time.Sleep(time.Until(book(f.receiving, to).Add(length)))
+	time.Sleep(from.sending.book(length) + linkLatency)
+	to.receiving.run(length)
 	return ctx.Err()
 }
 
 // port is a node's end of the fabric.
 type port struct {
 	fabric *fabric
-	node   string
+	host   *host
 }
 
 func (p port) Peer(node, address string) (peer.Peer, error) {
 	remote, err := p.fabric.peers.Peer(node, address)
-	return link{p, remote, node, remote}, err
+	return link{p, remote, p.fabric.hosts[node], remote}, err
 }
 
 // link is a peer at the other end of the fabric.
 type link struct {
 	port
 	peer.Custodian // no boot asks it anything
-	to             string
+	to             *host
 	remote         peer.Peer
 }
 
 // call carries a request there, and back a reply of the size that serve returns.
 func (l link) call(ctx context.Context, bytes int, serve func() (int, error)) error {
-	if err := l.fabric.carry(ctx, l.node, l.to, bytes); err != nil {
+	if err := carry(ctx, l.host, l.to, bytes); err != nil {
 		return err
 	}
 	bytes, err := serve()
-	if lost := l.fabric.carry(ctx, l.to, l.node, bytes); lost != nil {
+	if lost := carry(ctx, l.to, l.host, bytes); lost != nil {
 		return lost
 	}
 	return err
@@ -101,15 +90,13 @@ func (l link) GetChunk(ctx context.Context, request peer.ChunkRequest) (reply pe
 	err = l.call(ctx, 0, func() (bytes int, err error) {
 		if reply, err = l.remote.GetChunk(ctx, request); len(reply.Stored) > 0 {
 			bytes = storedBytes
-			l.fabric.mu.Lock()
-			l.fabric.chunks++
-			l.fabric.mu.Unlock()
-			l.fabric.processors[l.to].run(transferTime)
+			l.fabric.chunks.Add(1)
+			l.to.processor.run(transferTime)
 		}
 		return bytes + entryBytes*len(reply.Update.Hints), err
 	})
 	if len(reply.Stored) > 0 {
-		l.fabric.processors[l.node].run(transferTime)
+		l.host.processor.run(transferTime)
 	}
 	return reply, err
 }

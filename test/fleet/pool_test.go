@@ -27,7 +27,7 @@ func nodeName(node int) string { return fmt.Sprint("node-", node) }
 
 // startPool returns a pool that holds two copies of the image. It must be closed, after an error too.
 func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
-	p = &virtualPool{image: img, fabric: newFabric(), state: pool.State{
+	p = &virtualPool{image: img, fabric: &fabric{hosts: map[string]*host{}}, state: pool.State{
 		Settings: pool.DefaultSettings(), Addresses: map[string]string{},
 		Images: []pool.Image{{ID: "image", Digest: img.root}},
 	}}
@@ -38,7 +38,7 @@ func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
 	for node := range nodes {
 		name, data := nodeName(node), disk.New(disk.NewMemory(), nil)
 		capacities[name], p.state.Addresses[name], p.disks = 1, name, append(p.disks, data)
-		disks[name], p.fabric.processors[name] = data, &processor{}
+		disks[name], p.fabric.hosts[name] = data, newHost()
 	}
 	if p.state.Layout, _, err = pool.NewLayout("pool").Next(capacities, 2); err != nil {
 		return p, err
@@ -54,8 +54,8 @@ func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
 	for node, data := range p.disks {
 		name := nodeName(node)
 		a, err := agent.Open(agent.Config{
-			Node: name, Data: data, WriteCache: disk.NewMemory(), Network: port{p.fabric, name},
-			Decode: p.fabric.processors[name].decoder(img), Log: slog.New(slog.DiscardHandler),
+			Node: name, Data: data, WriteCache: disk.NewMemory(), Network: port{p.fabric, p.fabric.hosts[name]},
+			Decode: p.fabric.hosts[name].decoder(img), Log: slog.New(slog.DiscardHandler),
 		})
 		if err != nil {
 			return p, err
@@ -108,9 +108,7 @@ func (p *virtualPool) cool(ctx context.Context) error {
 	for _, d := range p.disks {
 		d.SetModel(model, true) // with an empty page cache
 	}
-	p.fabric.mu.Lock()
-	defer p.fabric.mu.Unlock()
-	p.fabric.chunks = 0
+	p.fabric.chunks.Store(0)
 	return nil
 }
 

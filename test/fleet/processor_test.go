@@ -2,8 +2,6 @@ package fleet_test
 
 import (
 	"context"
-	"slices"
-	"sync"
 	"time"
 
 	"github.com/paceline-io/paceline/internal/trace"
@@ -20,26 +18,10 @@ const (
 	readTime     = 30 * time.Microsecond  // to answer a guest's read
 )
 
-// processor is a node's cores. Work takes the first core that is free, in order of arrival and whatever its priority.
-type processor struct {
-	mu        sync.Mutex
-	busyUntil [cores]time.Time
-}
-
-// run returns when the work is done.
-func (p *processor) run(work time.Duration) {
-	p.mu.Lock()
-	slices.SortFunc(p.busyUntil[:], time.Time.Compare)
-	wait := max(0, time.Until(p.busyUntil[0])) + work
-	p.busyUntil[0] = time.Now().Add(wait)
-	p.mu.Unlock()
-	time.Sleep(wait)
-}
-
 // decoder returns the node's agent.Config.Decode. A manifest page is charged as a chunk.
-func (p *processor) decoder(img *standIn) func(image.Digest, []byte) ([]byte, error) {
+func (h *host) decoder(img *standIn) func(image.Digest, []byte) ([]byte, error) {
 	return func(digest image.Digest, stored []byte) ([]byte, error) {
-		p.run(decodeTime + cacheTime)
+		h.processor.run(decodeTime + cacheTime)
 		return img.decode(digest, stored)
 	}
 }
@@ -47,7 +29,7 @@ func (p *processor) decoder(img *standIn) func(image.Digest, []byte) ([]byte, er
 // chargedDisk charges each read to a processor.
 type chargedDisk struct {
 	trace.Disk
-	processor *processor
+	processor *queue
 }
 
 func (d chargedDisk) ReadAt(ctx context.Context, p []byte, off int64) error {

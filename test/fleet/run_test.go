@@ -48,7 +48,8 @@ type run struct {
 	Waste float64 `json:"waste"`
 	Hits  int64   `json:"hits"`
 	// Sent counts the chunks that crossed a link, twice where a hedged read brought two.
-	Sent int64 `json:"sent"`
+	Sent    int64 `json:"sent"`
+	Busiest load  `json:"busiest"`
 	// The speedups are those that status would show, with and without the on-demand run as its baseline.
 	MeasuredSpeedup  float64  `json:"measuredSpeedup"`
 	EstimatedSpeedup float64  `json:"estimatedSpeedup"`
@@ -127,7 +128,7 @@ func (f *fleet) rollOut(ctx context.Context) error {
 	if err := f.pool.cool(ctx); err != nil {
 		return err
 	}
-	began := time.Now()
+	began, worked := time.Now(), f.pool.work()
 	readyAt := make([]time.Duration, f.nodes)
 	disks := make([]*watchedDisk, f.nodes)
 	var boots errgroup.Group
@@ -141,7 +142,7 @@ func (f *fleet) rollOut(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			var disk trace.Disk = chargedDisk{volume, f.pool.fabric.processors[nodeName(node)]}
+			var disk trace.Disk = chargedDisk{volume, f.pool.fabric.hosts[nodeName(node)].processor}
 			if f.timeline {
 				disks[node] = &watchedDisk{Disk: disk, began: began, firstRead: map[int64]time.Duration{}}
 				disk = disks[node]
@@ -158,7 +159,7 @@ func (f *fleet) rollOut(ctx context.Context) error {
 	if err := boots.Wait(); err != nil {
 		return err
 	}
-	f.run.Seconds = slices.Max(readyAt).Seconds()
+	f.run.Seconds, f.run.Busiest = slices.Max(readyAt).Seconds(), loadBetween(worked, f.pool.work())
 	if f.timeline {
 		f.run.Timeline = timelineOf(disks)
 	}
@@ -185,8 +186,6 @@ func (f *fleet) tearDown(ctx context.Context) error {
 	}
 	f.run.Waste = float64(prefetched-f.run.Hits) / float64(max(1, read))
 	f.run.EstimatedSpeedup = float64(pool.EstimateOnDemand(boots)) / float64(f.run.slowest)
-	f.pool.fabric.mu.Lock()
-	defer f.pool.fabric.mu.Unlock()
-	f.run.Sent = f.pool.fabric.chunks
+	f.run.Sent = f.pool.fabric.chunks.Load()
 	return nil
 }
