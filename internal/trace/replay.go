@@ -107,8 +107,12 @@ func (s Step) issue(ctx context.Context, disk Disk, index int, buffer []byte) ([
 	case Read:
 		err = disk.ReadAt(ctx, buffer, off)
 	case Write:
-		for at := range buffer {
+		// Each byte is one more than the last, so the pattern repeats after 256.
+		for at := range min(len(buffer), 256) {
 			buffer[at] = byte(index + at)
+		}
+		for filled := 256; filled < len(buffer); filled *= 2 {
+			copy(buffer[filled:], buffer[:filled])
 		}
 		err = disk.WriteAt(ctx, buffer, off)
 	case Flush:
