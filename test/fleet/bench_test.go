@@ -20,11 +20,12 @@ import (
 )
 
 var (
-	traceFlag    = flag.String("trace", "", "replay this CSV `file` in place of the built-in boot; \"random\" gives each instance random reads of its own")
-	nodesFlag    = flag.String("nodes", "", "run the benchmark on fleets of these `sizes`, separated by commas")
-	seedsFlag    = flag.String("seeds", "1", "run each size with these `seeds`, separated by commas")
-	paperFlag    = flag.Bool("paper", false, "prefetch as the paper does: most accessed first, and no read-ahead")
-	timelineFlag = flag.Bool("timeline", false, "report when each chunk was read")
+	traceFlag      = flag.String("trace", "", "replay this CSV `file` in place of the built-in boot; \"random\" gives each instance random reads of its own")
+	nodesFlag      = flag.String("nodes", "", "run the benchmark on fleets of these `sizes`, separated by commas")
+	seedsFlag      = flag.String("seeds", "1", "run each size with these `seeds`, separated by commas")
+	paperFlag      = flag.Bool("paper", false, "prefetch as the paper does: most accessed first, and no read-ahead")
+	writeCacheFlag = flag.Uint("write-cache", 0, "give each node a write cache of this many `MiB` in place of the default")
+	timelineFlag   = flag.Bool("timeline", false, "report when each chunk was read")
 )
 
 var (
@@ -79,6 +80,7 @@ func plan() error {
 	for _, nodes := range sizes {
 		for _, seed := range seeds {
 			s := scenario{nodes: nodes, seed: uint64(seed), traces: []trace.Schedule{shortened(schedule)}, prefetch: settings, timeline: *timelineFlag}
+			s.writeCacheBytes = int64(*writeCacheFlag) << 20
 			if *traceFlag == "random" {
 				s.traces = randomReads(3*nodes, s.seed)
 			}

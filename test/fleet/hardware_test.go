@@ -91,12 +91,12 @@ func (l link) GetChunk(ctx context.Context, request peer.ChunkRequest) (reply pe
 		if reply, err = l.remote.GetChunk(ctx, request); len(reply.Stored) > 0 {
 			bytes = storedBytes
 			l.fabric.chunks.Add(1)
-			l.to.processor.run(transferTime)
+			l.to.processor.run(sendTime)
 		}
 		return bytes + entryBytes*len(reply.Update.Hints), err
 	})
 	if len(reply.Stored) > 0 {
-		l.host.processor.run(transferTime)
+		l.host.processor.run(receiveTime)
 	}
 	return reply, err
 }

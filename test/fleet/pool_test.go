@@ -1,6 +1,7 @@
 package fleet_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,8 +26,9 @@ type virtualPool struct {
 
 func nodeName(node int) string { return fmt.Sprint("node-", node) }
 
-// startPool returns a pool that holds two copies of the image. It must be closed, after an error too.
-func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
+// startPool returns a pool that holds two copies of the image. Its write caches have the default size if
+// writeCacheBytes is 0. It must be closed, after an error too.
+func startPool(nodes int, img *standIn, writeCacheBytes int64) (p *virtualPool, err error) {
 	p = &virtualPool{image: img, fabric: &fabric{hosts: map[string]*host{}}, state: pool.State{
 		Settings: pool.DefaultSettings(), Addresses: map[string]string{},
 		Images: []pool.Image{{ID: "image", Digest: img.root}},
@@ -34,9 +36,10 @@ func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
 	// All of a node's cache is in memory, which stands for the kernel's page cache. In a file, each node would have its
 	// own copy of each chunk.
 	p.state.Settings.MemoryCacheBytes, p.state.Settings.CacheBytes = p.state.Settings.CacheBytes, 0
+	p.state.Settings.WriteCache.Bytes = cmp.Or(writeCacheBytes, p.state.Settings.WriteCache.Bytes)
 	capacities, disks := map[string]int64{}, map[string]*disk.Disk{}
 	for node := range nodes {
-		name, data := nodeName(node), disk.New(disk.NewMemory(), nil)
+		name, data := nodeName(node), disk.New(roomy{disk.NewMemory()}, nil)
 		capacities[name], p.state.Addresses[name], p.disks = 1, name, append(p.disks, data)
 		disks[name], p.fabric.hosts[name] = data, newHost()
 	}
@@ -65,6 +68,12 @@ func startPool(nodes int, img *standIn) (p *virtualPool, err error) {
 	}
 	return p, nil
 }
+
+// roomy is a file system that never fills. A disk.Memory visits every file to tell its free space, which an agent asks
+// for ten times a second while a guest writes.
+type roomy struct{ disk.FS }
+
+func (roomy) Space() (total, free int64, err error) { return 1 << 40, 1 << 40, nil }
 
 // plant writes a copy where the data folder keeps it. An import would hash the stand-in, and give it another digest.
 func plant(data *disk.Disk, digest string, stored []byte) error {

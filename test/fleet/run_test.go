@@ -23,6 +23,8 @@ type scenario struct {
 	// traces are dealt out to the instances in turn. Each run takes those after the run before.
 	traces   []trace.Schedule
 	prefetch pool.Prefetch
+	// writeCacheBytes replaces the default, unless it is 0.
+	writeCacheBytes int64
 	// timeline asks for the times at which chunks were read.
 	timeline bool
 }
@@ -71,7 +73,7 @@ func simulate(t *testing.T, s scenario) (r result) {
 		t.Fatal(err)
 	}
 	synctest.Test(t, func(t *testing.T) {
-		p, err := startPool(s.nodes, img)
+		p, err := startPool(s.nodes, img, s.writeCacheBytes)
 		if err == nil {
 			r, err = s.compare(t.Context(), p)
 		}
@@ -142,7 +144,7 @@ func (f *fleet) rollOut(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			var disk trace.Disk = chargedDisk{volume, f.pool.fabric.hosts[nodeName(node)].processor}
+			var disk trace.Disk = newChargedDisk(volume, f.pool.fabric.hosts[nodeName(node)].processor)
 			if f.timeline {
 				disks[node] = &watchedDisk{Disk: disk, began: began, firstRead: map[int64]time.Duration{}}
 				disk = disks[node]
