@@ -89,6 +89,13 @@ func (p *Profile) Size() (instances, chunks int64) {
 	return p.recorded, p.tree.leaves
 }
 
+// Cursor returns what a reader has once it is up to date.
+func (p *Profile) Cursor() Cursor {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.at
+}
+
 // Record adds what an instance read. Accesses out of range, and new chunks beyond MaxChunks, are ignored.
 //
 // Readers are not told of every count. A chunk is news when it reaches the threshold, and again whenever its count

@@ -105,21 +105,28 @@ func (k *Keeper) Record(ctx context.Context, request peer.RecordRequest) (prefet
 		}
 		k.mu.Unlock()
 	}
-	if !request.WantHints {
+	profile := k.find(interest.Key)
+	if !request.WantHints || profile == nil {
 		return prefetch.Update{}, nil
 	}
-	return k.Hints(interest), nil
+	return profile.Since(interest.Have, interest.Threshold), nil
 }
 
-// Hints returns the hints that a reader lacks, if this node keeps the profile.
+// Hints returns the hints that a reader lacks, if this node keeps the profile. It is called for every chunk that the node
+// serves, so a reader that follows another copy gets none: that would take a walk of the whole profile each time.
 func (k *Keeper) Hints(interest peer.Interest) prefetch.Update {
-	k.mu.Lock()
-	profile := k.profiles[interest.Key]
-	k.mu.Unlock()
-	if profile == nil {
+	profile := k.find(interest.Key)
+	if profile == nil || interest.Have.Origin != 0 && interest.Have.Origin != profile.Cursor().Origin {
 		return prefetch.Update{}
 	}
 	return profile.Since(interest.Have, interest.Threshold)
+}
+
+// find returns nil if the node does not keep the profile.
+func (k *Keeper) find(key peer.ProfileKey) *prefetch.Profile {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.profiles[key]
 }
 
 // Take replaces the node's copy of a profile with an encoded one that has seen more instances.
