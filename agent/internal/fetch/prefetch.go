@@ -13,6 +13,12 @@ const (
 	// queueTarget is how many prefetches a node keeps on its link and processors, and so what a demand read can expect
 	// to queue behind there.
 	queueTarget = 4
+	// Prefetches also queue on their peers' links, so that few leave much of the node's own idle. While no read misses
+	// and a prefetch spends less than queueDelay on links and processors, the target grows by one in growthStep
+	// prefetches, up to maxQueueTarget.
+	maxQueueTarget = 16
+	growthStep     = 8
+	queueDelay     = 10 * time.Millisecond
 	// MaxWindow bounds a node's prefetches in flight, most of which then wait at other nodes' disks.
 	MaxWindow = 64
 	// The window shrinks while prefetches take longer than slowPrefetch, or those at a slow disk would run into timeouts.
@@ -22,11 +28,12 @@ const (
 )
 
 // prefetchWindow decides how many prefetches a node has in flight. One that a peer holds, while it waits for a disk,
-// is in no demand read's way. By Little's law, the window is queueTarget divided by the share of a prefetch's time that
-// is spent elsewhere.
+// is in no demand read's way. By Little's law, the window is the queue target divided by the share of a prefetch's time
+// that is spent elsewhere.
 type prefetchWindow struct {
 	mu         sync.Mutex
 	took, held time.Duration // moving averages
+	growth     int           // of the queue target, in parts of growthStep
 }
 
 func (w *prefetchWindow) observe(took, held time.Duration) {
@@ -34,12 +41,24 @@ func (w *prefetchWindow) observe(took, held time.Duration) {
 	defer w.mu.Unlock()
 	w.took += (took - w.took) / 16
 	w.held += (min(held, took) - w.held) / 16
+	if w.took-w.held < queueDelay {
+		w.growth = min(w.growth+1, (maxQueueTarget-queueTarget)*growthStep)
+	} else {
+		w.growth = max(w.growth-1, 0)
+	}
+}
+
+// miss notes a demand fetch, after which more are likely.
+func (w *prefetchWindow) miss() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.growth /= 2
 }
 
 func (w *prefetchWindow) size() int {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	wanted := queueTarget * w.took / max(1, w.took-w.held)
+	wanted := time.Duration(queueTarget+w.growth/growthStep) * w.took / max(1, w.took-w.held)
 	allowed := MaxWindow * slowPrefetch / max(w.took, slowPrefetch)
 	return int(max(queueTarget, min(wanted, allowed)))
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-func TestWindowOpensOnlyForWaitsAtDisks(t *testing.T) {
+func TestWindowOpensOnlyForWaitsAtDisksWhileReadsMiss(t *testing.T) {
 	const ms = time.Millisecond
 	for name, c := range map[string]struct {
 		took, held  time.Duration
@@ -21,9 +21,32 @@ func TestWindowOpensOnlyForWaitsAtDisks(t *testing.T) {
 		var w prefetchWindow
 		for range 200 {
 			w.observe(c.took, c.held)
+			w.miss()
 		}
 		if got := w.size(); got < c.least || got > c.most {
 			t.Errorf("%s: the window is %d, want %d to %d", name, got, c.least, c.most)
 		}
+	}
+}
+
+func TestWindowGrowsWhileQueuesAreShortAndNoReadMisses(t *testing.T) {
+	var w prefetchWindow
+	prefetch := func(count int, took time.Duration) int {
+		for range count {
+			w.observe(took, 0)
+		}
+		return w.size()
+	}
+	if got := prefetch(2*growthStep, queueDelay/2); got != queueTarget+2 {
+		t.Errorf("after two steps the window is %d", got)
+	}
+	if got := prefetch(1000, queueDelay/2); got != maxQueueTarget {
+		t.Errorf("after many quick prefetches the window is %d", got)
+	}
+	if w.miss(); w.size() != (queueTarget+maxQueueTarget)/2 {
+		t.Errorf("after a miss the window is %d", w.size())
+	}
+	if got := prefetch(200, 2*queueDelay); got != queueTarget {
+		t.Errorf("after slow prefetches the window is %d", got)
 	}
 }

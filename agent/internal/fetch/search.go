@@ -160,6 +160,7 @@ func (f *Fetcher) round(ctx context.Context, e *errand) (found, error) {
 func (f *Fetcher) judge(e *errand, winner string, open map[string]time.Time) {
 	f.members.Trust(winner)
 	if e.began == peer.Demand {
+		f.window.miss()
 		f.latency.observe(time.Since(open[winner]))
 	}
 	for node, asked := range open {
