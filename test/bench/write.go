@@ -17,14 +17,17 @@ import (
 type writeJob struct {
 	job
 	options []string
+	// flushed jobs are also compared with the bare disk.
+	flushed bool
 }
 
 var (
+	timed     = []string{fmt.Sprint("--size=", jobBytes), "--time_based", "--runtime=2s"}
 	sustained = []string{fmt.Sprint("--size=", 10*pool.DefaultSettings().WriteCache.Bytes), "--end_fsync=1"}
 	writeJobs = []writeJob{
-		{job{"4 KiB random, each flushed", "randwrite", "4k", 1}, []string{fmt.Sprint("--size=", jobBytes), "--fsync=1", "--time_based", "--runtime=2s"}},
-		{job{"10 × the cache, 1 MiB sequential", "write", "1M", 4}, sustained},
-		{job{"10 × the cache, 64 KiB random", "randwrite", "64k", 16}, sustained},
+		{job{"4 KiB random, each flushed", "randwrite", "4k", 1}, append([]string{"--fsync=1"}, timed...), true},
+		{job{"10 × the cache, 1 MiB sequential", "write", "1M", 4}, sustained, false},
+		{job{"10 × the cache, 64 KiB random", "randwrite", "64k", 16}, sustained, false},
 	}
 )
 
@@ -48,6 +51,7 @@ func benchWrite(ctx context.Context, b *bench) error {
 				return createOverlay(ctx, path, b.rawImage(), "raw", image.Size())
 			}),
 			a.freshVolume,
+			b.freshMount(a),
 		}
 		t := b.table("write", "Writes to a fresh volume")
 		for run := range b.runs {
@@ -78,14 +82,41 @@ func (b *bench) compareWrites(ctx context.Context, t *table, j writeJob, disks [
 			return err
 		}
 	}
+	if j.flushed {
+		bare, err := b.bareFlushes(ctx)
+		if err != nil {
+			return err
+		}
+		names, results = append(names, bareDisk), append(results, bare)
+	}
 	for i, result := range results {
 		row := j.name + ": " + names[i]
 		t.add(row, "writes/s", result.perSecond)
 		for yardstick := range 2 {
 			t.add(row, "÷ "+names[yardstick], result.perSecond/results[yardstick].perSecond)
 		}
+		if j.flushed {
+			t.add(row, "÷ "+bareDisk, result.perSecond/results[len(results)-1].perSecond)
+		}
 	}
 	return nil
+}
+
+const bareDisk = "bare disk"
+
+// bareFlushes measures the disk at its best: 4 KiB writes in sequence, each followed by fdatasync, over a file that has
+// been written before, so that no sync has blocks to allocate.
+func (b *bench) bareFlushes(ctx context.Context) (throughput, error) {
+	file := filepath.Join(b.dir, "bare")
+	on := target{bareDisk, []string{"--ioengine=psync", "--filename=" + file}, nil}
+	if _, err := b.fio(ctx, job{"fill", "write", "1M", 1}, on, fmt.Sprint("--size=", jobBytes), "--end_fsync=1"); err != nil {
+		return throughput{}, err
+	}
+	if err := run(ctx, "sync"); err != nil {
+		return throughput{}, err
+	}
+	result, err := b.fio(ctx, job{bareDisk, "write", "4k", 1}, on, append([]string{"--fdatasync=1"}, timed...)...)
+	return result, errors.Join(err, os.Remove(file))
 }
 
 func (b *bench) freshOverlay(name string, create func(ctx context.Context, path string) error) freshDisk {
@@ -108,9 +139,27 @@ func (b *bench) freshOverlay(name string, create func(ctx context.Context, path 
 }
 
 func (a *agents) freshVolume(ctx context.Context, use func(target) error) error {
+	return a.withFreshVolume(ctx, func(v local.Volume) error {
+		return use(target{"Paceline", []string{"--ioengine=nbd", "--uri=" + v.URI}, []int{a.pid()}})
+	})
+}
+
+// freshMount is a fresh volume as a pod has it.
+func (b *bench) freshMount(a *agents) freshDisk {
+	return func(ctx context.Context, use func(target) error) error {
+		return a.withFreshVolume(ctx, func(v local.Volume) error {
+			return b.withMount(ctx, v, func(file string, mounterPID int) error {
+				options := []string{"--ioengine=libaio", "--direct=1", "--filename=" + file}
+				return use(target{"Paceline, disk.img", options, []int{a.pid(), mounterPID}})
+			})
+		})
+	}
+}
+
+func (a *agents) withFreshVolume(ctx context.Context, use func(local.Volume) error) error {
 	v, err := a.CreateVolume(ctx, local.VolumeOptions{Name: "fresh", Image: debianImage, Prefetch: pool.DefaultPrefetch()})
 	if err != nil {
 		return err
 	}
-	return errors.Join(use(target{"Paceline", []string{"--ioengine=nbd", "--uri=" + v.URI}, []int{a.pid()}}), a.DeleteVolume(ctx, v.Name))
+	return errors.Join(use(v), a.DeleteVolume(ctx, v.Name))
 }
