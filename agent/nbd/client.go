@@ -9,6 +9,8 @@ import (
 	"math/rand/v2"
 	"syscall"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/bufpool"
 )
 
 const (
@@ -143,7 +145,7 @@ func (c *Client) split(ctx context.Context, cmd command, p []byte, off, n int64)
 		call := calls[finished%window]
 		if err = c.wait(ctx, call); err == nil {
 			if cmd == cmdRead {
-				copy(p[finished*piece:], call.data.bytes)
+				copy(p[finished*piece:], call.data.Bytes)
 			}
 			call.recycle()
 		}
@@ -165,8 +167,8 @@ func (c *Client) start(ctx context.Context, r request, payload []byte) (*call, e
 	}
 	call := &call{request: r, done: make(chan struct{})}
 	if len(payload) > 0 {
-		call.data = newBuffer(len(payload))
-		copy(call.data.bytes, payload)
+		call.data = bufpool.Get(len(payload))
+		copy(call.data.Bytes, payload)
 	}
 	c.queue.submit(call)
 	return call, nil

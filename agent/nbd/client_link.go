@@ -68,7 +68,7 @@ func (l *link) send(ctx context.Context, q *queue) {
 			}
 			out.add(r.appendTo(headers[i*requestSize:][:0]))
 			if r.command == cmdWrite {
-				out.add(c.data.bytes)
+				out.add(c.data.Bytes)
 			}
 		}
 		if out.writeTo(l.conn) != nil {

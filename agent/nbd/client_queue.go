@@ -4,15 +4,17 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+
+	"github.com/paceline-io/paceline/internal/bufpool"
 )
 
 // call is one request of a client. It never refers to its caller's memory, so the caller can leave at any moment.
 type call struct {
 	request
-	data    *buffer       // a write's payload, or what has arrived of a read's
-	sending atomic.Bool   // the sender is reading data
-	done    chan struct{} // closed on the answer
-	outcome               // the receiver's until done, then the caller's
+	data    *bufpool.Buffer // a write's payload, or what has arrived of a read's
+	sending atomic.Bool     // the sender is reading data
+	done    chan struct{}   // closed on the answer
+	outcome                 // the receiver's until done, then the caller's
 
 	abandoned bool // guarded by the queue
 }
@@ -32,7 +34,7 @@ type span struct{ start, end uint32 }
 // recycle frees the buffer of an answered call. Buffers that may still be in use are left to the garbage collector.
 func (c *call) recycle() {
 	if c.data != nil && !c.sending.Load() {
-		c.data.release()
+		c.data.Release()
 	}
 }
 

@@ -7,6 +7,8 @@ import (
 	"io"
 	"slices"
 	"syscall"
+
+	"github.com/paceline-io/paceline/internal/bufpool"
 )
 
 // receive reads a simple reply or one chunk of a structured one. After an error the link is of no further use, and the
@@ -100,14 +102,14 @@ func (l *link) content(c *call, offset uint64, length uint32, hole bool) error {
 		return fmt.Errorf("%d bytes at %d are not part of a read of %d bytes at %d", length, offset, c.length, c.offset)
 	}
 	if c.data == nil {
-		c.data = newBuffer(int(c.length))
+		c.data = bufpool.Get(int(c.length))
 	}
 	start := uint32(offset - c.offset)
 	c.filled += length
 	if length < c.length {
 		c.parts = append(c.parts, span{start, start + length})
 	}
-	part := c.data.bytes[start:][:length]
+	part := c.data.Bytes[start:][:length]
 	if hole {
 		clear(part)
 		return nil

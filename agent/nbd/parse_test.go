@@ -13,6 +13,8 @@ import (
 	"testing"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/paceline-io/paceline/internal/bufpool"
 )
 
 // simpleBytes and chunkBytes are replies to a client's first request.
@@ -61,7 +63,7 @@ var readReplies = map[string]struct {
 // replay gives input to a client as the replies to a request of 4 bytes at 100. It returns the call if it was answered.
 func replay(cmd command, input []byte) *call {
 	q := &queue{}
-	c := &call{request: request{command: cmd, offset: 100, length: 4}, done: make(chan struct{}), data: &buffer{[]byte("????")}}
+	c := &call{request: request{command: cmd, offset: 100, length: 4}, done: make(chan struct{}), data: &bufpool.Buffer{Bytes: []byte("????")}}
 	q.submit(c)
 	q.take(nil)
 	l := &link{in: bufio.NewReaderSize(bytes.NewReader(input), readBufferSize), allocation: true}
@@ -78,8 +80,8 @@ func TestClientAcceptsOnlyWholeReads(t *testing.T) {
 		switch c := replay(cmdRead, want.input); {
 		case (c == nil) != (want.data == "" && want.errno == nil):
 			t.Errorf("%s: answered is %v", name, c != nil)
-		case c != nil && (!errors.Is(c.err, want.errno) || c.err == nil && string(c.data.bytes) != want.data):
-			t.Errorf("%s: got %q and %v", name, c.data.bytes, c.err)
+		case c != nil && (!errors.Is(c.err, want.errno) || c.err == nil && string(c.data.Bytes) != want.data):
+			t.Errorf("%s: got %q and %v", name, c.data.Bytes, c.err)
 		}
 	}
 }
@@ -90,8 +92,8 @@ func FuzzClient(f *testing.F) {
 	}
 	f.Add(chunkBytes(flagDone, chunkBlockStatus, []byte{0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 3}))
 	f.Fuzz(func(t *testing.T, input []byte) {
-		if c := replay(cmdRead, input); c != nil && c.err == nil && !bytes.Contains(input, []byte("?")) && bytes.Contains(c.data.bytes, []byte("?")) {
-			t.Errorf("a read succeeded with stale bytes: %q", c.data.bytes)
+		if c := replay(cmdRead, input); c != nil && c.err == nil && !bytes.Contains(input, []byte("?")) && bytes.Contains(c.data.Bytes, []byte("?")) {
+			t.Errorf("a read succeeded with stale bytes: %q", c.data.Bytes)
 		}
 		if c := replay(cmdBlockStatus, input); c != nil && c.err == nil && (c.run == 0 || c.run > c.length) {
 			t.Errorf("block status succeeded with a run of %d bytes", c.run)

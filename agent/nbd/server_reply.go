@@ -6,6 +6,8 @@ import (
 	"sync"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/paceline-io/paceline/internal/bufpool"
 )
 
 // Bounds on the memory in payloads. A connection has ownBuffered, or one request of any size, whatever the others do,
@@ -19,11 +21,11 @@ const (
 // job is a request from its arrival until its reply is written.
 type job struct {
 	request
-	refusal error    // why the request does not go to the device
-	data    *buffer  // nil if neither request nor reply has a payload
-	header  []byte   // of the reply
-	payload []byte   // of the reply; part of data
-	lent    [][]byte // the payload of a read, in place of data
+	refusal error           // why the request does not go to the device
+	data    *bufpool.Buffer // nil if neither request nor reply has a payload
+	header  []byte          // of the reply
+	payload []byte          // of the reply; part of data
+	lent    [][]byte        // the payload of a read, in place of data
 
 	cost     int  // the memory that it was admitted with
 	borrowed bool // from what the connections share
@@ -91,7 +93,7 @@ func newOutbox(conn net.Conn, drop func(), shared *semaphore.Weighted) *outbox {
 func (o *outbox) admit(size int) *job {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	cost := bufferCost(size)
+	cost := bufpool.Cost(size)
 	borrowed, ok := o.reserve(cost)
 	for ; !ok; borrowed, ok = o.reserve(cost) {
 		if len(o.ready) > 0 && !o.writing {
@@ -208,7 +210,7 @@ func (o *outbox) retire(j *job) {
 		o.shared.Release(int64(j.cost))
 	}
 	if j.data != nil {
-		j.data.release()
+		j.data.Release()
 	}
 	clear(j.lent)
 	*j = job{header: j.header[:0], lent: j.lent[:0]}

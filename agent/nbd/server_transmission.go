@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/bufpool"
 )
 
 const (
@@ -122,17 +124,17 @@ func (t *transmission) receive(ctx context.Context) (*job, error) {
 		clear(j.lent[:cap(j.lent)])
 	}
 	if size > 0 {
-		j.data = newBuffer(size)
+		j.data = bufpool.Get(size)
 	}
-	if size > 0 && size <= maxDirect && r.command == cmdRead && t.cache != nil && t.cache.ReadCached(ctx, j.data.bytes, int64(r.offset)) {
-		j.payload = j.data.bytes
+	if size > 0 && size <= maxDirect && r.command == cmdRead && t.cache != nil && t.cache.ReadCached(ctx, j.data.Bytes, int64(r.offset)) {
+		j.payload = j.data.Bytes
 		return j, nil
 	}
 	t.out.flush()
 
 	if r.command == cmdWrite {
 		if j.data != nil {
-			_, err = io.ReadFull(t.in, j.data.bytes)
+			_, err = io.ReadFull(t.in, j.data.Bytes)
 		} else {
 			_, err = io.CopyN(io.Discard, t.in, int64(r.length))
 		}
@@ -209,12 +211,12 @@ func (t *transmission) execute(ctx context.Context, j *job) error {
 	case length == 0 || len(j.lent) > 0:
 		return nil
 	case j.command == cmdRead:
-		j.payload = j.data.bytes
+		j.payload = j.data.Bytes
 		return t.device.ReadAt(ctx, j.payload, offset)
 	case j.command == cmdBlockStatus:
 		return t.blockStatus(ctx, j)
 	case j.command == cmdWrite:
-		err = t.device.WriteAt(ctx, j.data.bytes, offset)
+		err = t.device.WriteAt(ctx, j.data.Bytes, offset)
 	default:
 		err = t.device.Zero(ctx, offset, length)
 	}
@@ -230,7 +232,7 @@ func (t *transmission) blockStatus(ctx context.Context, j *job) error {
 	if j.flags&flagReqOne != 0 {
 		runs = 1
 	}
-	list := j.data.bytes[:0]
+	list := j.data.Bytes[:0]
 	for offset, left := int64(j.offset), int64(j.length); left > 0 && runs > 0; runs-- {
 		n, zero, err := t.device.Extent(ctx, offset, left)
 		if err != nil {
