@@ -2,6 +2,7 @@ package nbd
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -27,7 +28,7 @@ const (
 // transmission serves the requests of one connection. One goroutine reads them and hands each to a worker, which calls
 // the device and writes the reply itself: one hand-off a request. Workers live as long as the connection, so their
 // stacks grow once. A small read that the device has at hand needs no hand-off: the reader answers it, in one system call
-// with the others that arrived together.
+// with the others that arrived together. Nor do the writes and flushes of a client that sends one at a time.
 type transmission struct {
 	terms
 	cache   CacheReader // the device, or nil
@@ -38,48 +39,76 @@ type transmission struct {
 	out     *outbox
 	log     *slog.Logger
 
+	workers  sync.WaitGroup
+	idle     chan *job  // to a worker that is free
+	ended    chan error // why the last reader stopped
+	watchdog watchdog   // starts another reader when this one is held up in the device
+
+	// These belong to the reader.
+	started int // workers
+	serial  int // small writes and flushes in a row that each came alone
+
+	executing   atomic.Int32 // requests that are in the device, or on their way to it
 	unstarted   atomic.Int32 // requests handed to a worker that has yet to run
 	lastFailure atomic.Int64 // when one was last logged, in Unix nanoseconds
 }
 
 // run returns, with nil if the client said goodbye, when every request is finished.
 func (t *transmission) run(ctx context.Context) error {
-	var workers sync.WaitGroup
-	defer workers.Wait()
-	idle := make(chan *job)
-	defer close(idle)
-	defer t.out.flush()
 	if t.cache, _ = t.device.(CacheReader); t.cache == nil {
 		t.lender, _ = t.device.(Lender)
 	}
+	t.idle, t.ended = make(chan *job), make(chan error, 1)
+	t.watchdog.expired = func() { t.takeOver(ctx) }
+	t.read(ctx)
+	err := <-t.ended
+	t.out.flush()
+	close(t.idle)
+	t.workers.Wait()
+	return err
+}
 
-	for started := 0; ; {
+// read takes requests until there are no more, or until another goroutine has become the reader.
+func (t *transmission) read(ctx context.Context) {
+	for {
 		j, err := t.receive(ctx)
-		if err != nil {
-			if ctx.Err() != nil {
-				return ctx.Err()
-			}
+		switch {
+		case err != nil && ctx.Err() != nil:
+			t.ended <- ctx.Err()
+			return
+		case err != nil:
 			t.drop()
-			return err
-		}
-		if j == nil {
-			return nil
-		}
-		if (len(j.lent) > 0 || j.payload != nil) && j.length <= maxDirect {
+			t.ended <- err
+			return
+		case j == nil:
+			t.ended <- nil
+			return
+		case (len(j.lent) > 0 || j.payload != nil) && j.length <= maxDirect:
+			t.serial = 0
 			j.encodeReply(t.structured, nil)
 			t.out.hold(j)
-			continue
-		}
-		t.unstarted.Add(1)
-		select {
-		case idle <- j:
-		default:
-			if started < maxInFlight {
-				started++
-				workers.Go(func() { t.work(ctx, idle) })
+		case t.isSerial(j):
+			if !t.serveInline(ctx, j) {
+				return
 			}
-			idle <- j
+		default:
+			t.handOff(ctx, j)
 		}
+	}
+}
+
+// handOff gives j to a worker.
+func (t *transmission) handOff(ctx context.Context, j *job) {
+	t.unstarted.Add(1)
+	t.executing.Add(1)
+	select {
+	case t.idle <- j:
+	default:
+		if t.started < maxInFlight {
+			t.started++
+			t.workers.Go(func() { t.work(ctx) })
+		}
+		t.idle <- j
 	}
 }
 
@@ -91,7 +120,7 @@ func (t *transmission) receive(ctx context.Context) (*job, error) {
 	}
 	if t.in.Buffered() < requestSize {
 		if t.polling != nil {
-			t.polling.answered = t.out.held > 0 && t.unstarted.Load() == 0
+			t.polling.answered = (t.out.held > 0 || t.serial >= serialAfter) && t.unstarted.Load() == 0
 		}
 		t.out.flush()
 	}
@@ -178,29 +207,32 @@ func (t *transmission) check(r request) error {
 	return checkRange(r.command, r.offset, uint64(r.length), t.size)
 }
 
-func (t *transmission) work(ctx context.Context, jobs <-chan *job) {
-	for j := range jobs {
+func (t *transmission) work(ctx context.Context) {
+	for j := range t.idle {
 		t.unstarted.Add(-1)
-		err := j.refusal
-		if err == nil {
-			err = t.execute(ctx, j)
-			if err != nil && (ctx.Err() != nil || isAny(err, context.Canceled, syscall.ESHUTDOWN)) {
-				t.drop()
-				t.out.discard(j)
-				continue
-			}
-			if err != nil {
-				t.logFailure(j.request, err)
-			}
-		}
-		j.encodeReply(t.structured, err)
-		t.out.send(j, t.unstarted.Load() > 0)
+		err := t.execute(ctx, j)
+		t.executing.Add(-1)
+		t.reply(ctx, j, err)
 	}
+}
+
+// reply ends a job with its outcome. If that says that the device is stopping, it drops the connection instead.
+func (t *transmission) reply(ctx context.Context, j *job, err error) {
+	if err != nil && j.refusal == nil {
+		if ctx.Err() != nil || isAny(err, context.Canceled, syscall.ESHUTDOWN) {
+			t.drop()
+			t.out.discard(j)
+			return
+		}
+		t.logFailure(j.request, err)
+	}
+	j.encodeReply(t.structured, err)
+	t.out.send(j, t.unstarted.Load() > 0)
 }
 
 // execute calls the device, and leaves in j.payload what the reply should carry.
 func (t *transmission) execute(ctx context.Context, j *job) error {
-	if err := ctx.Err(); err != nil {
+	if err := cmp.Or(j.refusal, ctx.Err()); err != nil {
 		return err
 	}
 	offset, length := int64(j.offset), int64(j.length)
