@@ -180,3 +180,18 @@ func TestConfigure(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyWritesThatAreEachFlushedGoToTheDriveEarly(t *testing.T) {
+	for _, c := range []struct{ writesAFlush, early int }{{1, 11}, {2, 0}, {12, 0}} {
+		r := newRig(t, 90, 25)
+		for i := range 12 {
+			check(t, r.write(1, int64(i)*sector, sector))
+			if (i+1)%c.writesAFlush == 0 {
+				check(t, r.volume.Flush(t.Context()))
+			}
+		}
+		if r.started != c.early {
+			t.Errorf("with %d writes for each flush, %d of 12 went early, want %d", c.writesAFlush, r.started, c.early)
+		}
+	}
+}

@@ -10,8 +10,13 @@ import (
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
-// primeStep is how far ahead of small appends the ring is filled with zeros on its first lap.
-const primeStep = 1 << 20
+const (
+	// primeStep is how far ahead of small appends the ring is filled with zeros on its first lap.
+	primeStep = 1 << 20
+	// primePiece is the length of each of those writes. Linux caches a longer one in larger folios, and each later append
+	// and sync then walks all the blocks of its folio.
+	primePiece = 16 << 10
+)
 
 // log is the ring of records. Always tail <= durable <= head <= tail+ring, and what lies between the first two is on
 // the drive. One goroutine at a time may append, and one
@@ -34,6 +39,8 @@ type log struct {
 
 	buffer []byte
 	primed int64
+	// followedSync says that all before the last record had been synced when it was appended.
+	followedSync bool
 }
 
 func (l *log) used() int64 { return l.head.Load() - l.tail.Load() }
@@ -111,8 +118,20 @@ func (l *log) append(r *record, data []byte) error {
 		return fmt.Errorf("append to the write cache: %w", err)
 	}
 	l.prime(r)
+	l.anticipateSync(r)
 	l.head.Store(r.end())
 	return nil
+}
+
+// anticipateSync starts a record on its way to the drive if the one before it had a sync to itself. The drive then
+// works while the write is acknowledged and its flush arrives. Records that are synced together, or never, stay in memory.
+func (l *log) anticipateSync(r *record) {
+	followsSync := r.durable == r.position
+	if followsSync && l.followedSync {
+		off, n := l.place(r.position, int(r.size()))
+		l.file.StartSync(off, int64(n))
+	}
+	l.followedSync = followsSync
 }
 
 // prime writes zeros ahead of a record that directly follows a sync. The first write to a preallocated block changes the
@@ -124,7 +143,10 @@ func (l *log) prime(r *record) {
 	if r.durable != r.position || r.position == origin || r.end() <= l.primed || end <= r.end() {
 		return
 	}
-	_ = l.writeAt(make([]byte, end-r.end()), r.end()) // only speed depends on it
+	zeros := make([]byte, primePiece)
+	for at := r.end(); at < end; at += primePiece {
+		_ = l.writeAt(zeros[:min(primePiece, end-at)], at) // only speed depends on it
+	}
 	l.primed = end
 }
 

@@ -36,6 +36,7 @@ type rig struct {
 	broken    error
 	syncTakes time.Duration
 	onSync    func() error // runs before each sync of the log
+	started   int          // how often the log was sent to the drive ahead of a sync
 }
 
 // settings cleans by LRU between two thresholds.
@@ -151,3 +152,5 @@ func (w watchedFile) Sync() error {
 	}
 	return w.File.Sync()
 }
+
+func (w watchedFile) StartSync(_, _ int64) { w.rig.locked(func() { w.rig.started++ }) }
