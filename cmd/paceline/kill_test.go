@@ -24,12 +24,20 @@ import (
 
 var kills = flag.Int("kills", 4, "how often TestKilledAgentLosesNoWrite kills an agent, in multiples of 4")
 
-// TestKilledAgentLosesNoWrite never flushes. Its cache is small, so that a round fills it twice on average.
+const (
+	shortRange      = 8 << 20 // where most short writes go; long ones follow it
+	longBytesARound = 8 << 20
+)
+
+// TestKilledAgentLosesNoWrite never flushes. Its cache is small, so that a round fills it twice on average. Among
+// the short writes are long ones to sectors never written, which skip the cache, and short ones on top of those.
 func TestKilledAgentLosesNoWrite(t *testing.T) {
 	for i, policy := range []nvcache.Policy{nvcache.WriteBehind, nvcache.Single, nvcache.Dual, nvcache.Idle} {
 		t.Run(string(policy), func(t *testing.T) {
 			t.Parallel()
 			raw, want := rawImage(t)
+			want = append(want, make([]byte, *kills/4*longBytesARound)...)
+			ok(t, os.Truncate(raw, int64(len(want))))
 			running := cli.Up(t, t.TempDir(), 1)
 			running.Do(t, "image", "import", "disk", raw)
 			running.CreateVolume(t, "v", "disk", 0)
@@ -44,12 +52,21 @@ func TestKilledAgentLosesNoWrite(t *testing.T) {
 
 			seed := rand.NewChaCha8([32]byte{byte(i)})
 			random, writes := rand.New(seed), 0
-			want = want[:8<<20]
+			fresh := shortRange // no write has gone beyond
 			for round := range *kills / 4 {
 				time.Sleep(time.Second) // an agent that dies sooner is started again with growing pauses
+				limit := fresh + longBytesARound
 				write := func() {
 					n := (1 + random.IntN(64)) * disk.SectorSize
-					off := random.IntN((len(want)-n)/disk.SectorSize) * disk.SectorSize
+					off := random.IntN((shortRange-n)/disk.SectorSize) * disk.SectorSize
+					switch long := (128 + random.IntN(384)) * disk.SectorSize; random.IntN(8) {
+					case 0, 1:
+						if fresh+long <= limit {
+							off, n, fresh = fresh, long, fresh+long
+						}
+					case 2:
+						off = fresh - n - long
+					}
 					_, _ = seed.Read(want[off : off+n]) // never fails
 					ok(t, client.WriteAt(t.Context(), want[off:off+n], int64(off)))
 					writes++
@@ -71,10 +88,13 @@ func TestKilledAgentLosesNoWrite(t *testing.T) {
 				}
 				killer.Wait()
 				eventually(t, "the agent has died", func() bool { return syscall.Kill(agent, 0) != nil })
-				got := make([]byte, len(want))
-				if ok(t, client.ReadAt(t.Context(), got, 0)); !bytes.Equal(got, want) {
+				got := make([]byte, limit)
+				if ok(t, client.ReadAt(t.Context(), got, 0)); !bytes.Equal(got, want[:limit]) {
 					t.Fatalf("after kill %d the volume differs from what was acknowledged", round)
 				}
+			}
+			if journals, _ := filepath.Glob(filepath.Join(running.Dir, "*/volumes/v/overlay.journal")); len(journals) == 0 {
+				t.Error("no write skipped the cache")
 			}
 			t.Logf("%d kills under %d writes", *kills/4, writes)
 		})

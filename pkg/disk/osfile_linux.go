@@ -30,6 +30,10 @@ func (f osFile) DropCache() error {
 	return f.call("fadvise", func(fd int) error { return unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED) })
 }
 
+func (f osFile) evict(off, n int64) {
+	_ = f.call("fadvise", func(fd int) error { return unix.Fadvise(fd, off, n, unix.FADV_DONTNEED) })
+}
+
 func (f osFile) allocate(off, n int64) error {
 	return f.call("fallocate", func(fd int) error { return unix.Fallocate(fd, 0, off, n) })
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"pgregory.net/rapid"
 
@@ -35,6 +36,9 @@ type plainVolume struct {
 	known             []stamp
 	history           []sectorWrite
 	promised, flushed int
+	// journaled says that a kill has left direct writes uncommitted. They become durable when the volume is attached,
+	// and a store that never attaches it cannot make them so by closing.
+	journaled bool
 }
 
 func (v *plainVolume) reset(known []stamp) {
@@ -60,6 +64,7 @@ type simulation struct {
 	store   *Store
 	volumes []*plainVolume
 	stamp   stamp
+	direct  int64 // writes that have skipped the cache
 }
 
 // ok reports whether an operation worked. Only a dead process may fail.
@@ -79,6 +84,12 @@ func (s *simulation) settings() (int64, nvcache.Cleaning) {
 	}
 }
 
+// directPolicy is scaled down to the window, and now and then sends everything to the cache.
+func (s *simulation) directPolicy() directPolicy {
+	commit := []int64{8, 64, windowSectors}[s.random.IntN(3)] * sector
+	return directPolicy{length: []int64{1, 1, 4, 2 * windowSectors}[s.random.IntN(4)] * sector, commit: commit, backlog: 2 * commit}
+}
+
 // start opens the store, and leaves some volumes unattached as if they were damaged.
 func (s *simulation) start(steps int64) bool {
 	s.process = &process{FS: s.memory}
@@ -89,6 +100,7 @@ func (s *simulation) start(steps int64) bool {
 	if s.store, err = Open(config); !s.ok(err) {
 		return false
 	}
+	s.store.direct = s.directPolicy()
 	for _, v := range s.volumes {
 		if s.random.IntN(4) > 0 {
 			s.attach(v)
@@ -116,12 +128,18 @@ func (s *simulation) attach(v *plainVolume) {
 // stop ends the process, cleanly if it is alive, and may cut the power.
 func (s *simulation) stop() {
 	clean := s.store != nil && s.ok(s.store.Close()) && !s.process.dead()
+	if s.store != nil {
+		s.direct += s.store.directStats.Writes
+	}
 	cut := s.random.IntN(3) > 0
 	if cut {
 		s.memory.Crash(s.random.Uint64())
 	}
 	for _, v := range s.volumes {
-		if v.overlay = nil; clean {
+		if o := v.overlay; o != nil {
+			v.overlay, v.journaled = nil, !clean && !o.files.direct.isCommitted(o.files.direct.last())
+		}
+		if clean && !v.journaled {
 			v.flushed = v.promised
 		}
 		if cut {
@@ -165,8 +183,10 @@ func (s *simulation) operate(ctx context.Context, v *plainVolume) {
 		}
 	case roll < 80:
 		s.read(v, first, n)
-	case roll < 98:
+	case roll < 96:
 		synctest.Wait()
+	case roll < 98:
+		time.Sleep(commitDelay)
 	default:
 		s.ok(s.store.Configure(s.settings()))
 	}
@@ -199,15 +219,19 @@ func (s *simulation) run() {
 		s.recreate(v)
 	}
 	for range 10 {
-		for n := s.random.IntN(120); n > 0 && !s.process.dead(); n-- {
+		if synctest.Wait(); !s.process.dead() && s.random.IntN(2) == 0 {
+			s.recreate(s.volumes[s.random.IntN(2)])
+		}
+		// A short life leaves most of a new volume unwritten, and so open to direct writes in the next.
+		for n := s.random.IntN([]int{15, 120}[s.random.IntN(2)]); n > 0 && !s.process.dead(); n-- {
 			if v := s.volumes[s.random.IntN(2)]; v.overlay != nil {
 				s.operate(s.t.Context(), v)
 			} else if s.random.IntN(40) == 0 {
 				s.attach(v)
 			}
 		}
-		if synctest.Wait(); !s.process.dead() && s.random.IntN(8) == 0 {
-			s.recreate(s.volumes[s.random.IntN(2)])
+		if s.random.IntN(2) == 0 {
+			synctest.Wait()
 		}
 		if s.random.IntN(2) == 0 {
 			s.process.steps.Store(-1)
@@ -229,13 +253,18 @@ func (s *simulation) run() {
 // TestCrashes checks random operations, restarts, kills and power cuts against the model. Each check is at least ten
 // restarts; -rapid.checks sets their number.
 func TestCrashes(t *testing.T) {
+	var direct int64
 	rapid.Check(t, func(t *rapid.T) {
 		seed := rapid.Uint64().Draw(t, "seed")
 		rapid.SyncTest(t, func(t *rapid.T) {
 			s := &simulation{t: t, random: rand.New(rand.NewPCG(seed, 0)), memory: disk.NewMemory()}
 			s.run()
+			direct += s.direct
 		})
 	})
+	if t.Logf("%d direct writes", direct); direct == 0 {
+		t.Error("no write skipped the cache")
+	}
 }
 
 // TestPowerCutAfterAKill kills the restoring of parked writes at every step. The next process sees what the dead one

@@ -1,10 +1,13 @@
 package overlay
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"path"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"
@@ -19,15 +22,28 @@ const (
 	longWrite = 128 << 10
 )
 
-// files is an overlay on disk: the backing into which the write cache destages.
+// files is an overlay on disk. The write cache destages into it, and direct writes go straight to it.
 type files struct {
 	header        header
 	data, mapFile disk.File
 	sectors       *sectorMap
+	journal       journal
+	direct        *directWrites
+	// committing admits one commit at a time. The kernel reports a lost write to one sync only.
+	committing *semaphore.Weighted
+}
+
+func newFiles(fsys disk.FS, dir string) *files {
+	f := &files{committing: semaphore.NewWeighted(1)}
+	f.journal = journal{fs: fsys, name: path.Join(dir, journalName), creating: semaphore.NewWeighted(1)}
+	// After an error the writes stay in the journal, and the next flush reports the cause.
+	f.direct = newDirectWrites(func() { _ = f.commitDirect(context.Background()) })
+	return f
 }
 
 func createFiles(fsys disk.FS, dir string, h header) (_ *files, err error) {
-	f := &files{header: h}
+	f := newFiles(fsys, dir)
+	f.header = h
 	defer f.closeAfter(&err)
 	if f.data, err = fsys.Create(path.Join(dir, dataName)); err != nil {
 		return nil, err
@@ -49,7 +65,7 @@ func createFiles(fsys disk.FS, dir string, h header) (_ *files, err error) {
 }
 
 func openFiles(fsys disk.FS, dir string, cache nvcache.ID) (_ *files, err error) {
-	f := &files{}
+	f := newFiles(fsys, dir)
 	defer f.closeAfter(&err)
 	if f.mapFile, err = fsys.Open(path.Join(dir, mapName)); err != nil {
 		return nil, err
@@ -73,6 +89,9 @@ func openFiles(fsys disk.FS, dir string, cache nvcache.ID) (_ *files, err error)
 		return nil, err
 	}
 	if err := f.sectors.load(); err != nil {
+		return nil, err
+	}
+	if err := f.replayJournal(); err != nil {
 		return nil, err
 	}
 	return f, nil
@@ -113,7 +132,12 @@ func (f *files) closeAfter(err *error) {
 	}
 }
 
-func (f *files) close() (err error) {
+// close returns once nothing uses the files any more, but for reads.
+func (f *files) close() error {
+	f.direct.close()
+	_ = f.committing.Acquire(context.Background(), 1) // fails only with its context
+	defer f.committing.Release(1)
+	err := f.journal.close()
 	for _, file := range []disk.File{f.data, f.mapFile} {
 		if file != nil {
 			err = errors.Join(err, file.Close())
@@ -129,9 +153,7 @@ func (f *files) read(p []byte, off int64, base func(p []byte, off int64) error) 
 		switch {
 		case err != nil:
 		case written:
-			if _, err = f.data.ReadAt(p[:n], off); err != nil {
-				err = fmt.Errorf("read %s: %w", dataName, err)
-			}
+			err = f.readData(p[:n], off)
 		default:
 			err = base(p[:n], off)
 		}
@@ -143,8 +165,15 @@ func (f *files) read(p []byte, off int64, base func(p []byte, off int64) error) 
 	return nil
 }
 
-// Write implements [nvcache.Backing].
-func (f *files) Write(p []byte, off int64) error {
+func (f *files) readData(p []byte, off int64) error {
+	if _, err := f.data.ReadAt(p, off); err != nil {
+		return fmt.Errorf("read %s: %w", dataName, err)
+	}
+	return f.direct.err()
+}
+
+// write puts p in the data file, and marks it in memory.
+func (f *files) write(p []byte, off int64) error {
 	if _, err := f.data.WriteAt(p, off); err != nil {
 		return err
 	}
@@ -152,20 +181,4 @@ func (f *files) Write(p []byte, off int64) error {
 		f.data.StartSync(off, int64(len(p)))
 	}
 	return f.sectors.mark(off, int64(len(p)))
-}
-
-// Zero implements [nvcache.Backing].
-func (f *files) Zero(off, n int64) error {
-	if err := f.data.PunchHole(off, n); err != nil {
-		return err
-	}
-	return f.sectors.mark(off, n)
-}
-
-// Sync implements [nvcache.Backing].
-func (f *files) Sync() error {
-	if err := f.data.Sync(); err != nil {
-		return err
-	}
-	return f.sectors.sync()
 }

@@ -35,7 +35,7 @@ type header struct {
 
 func (h header) checksum() uint32 {
 	b, _ := binary.Append(nil, binary.LittleEndian, h) // a struct of fixed size always encodes
-	return crc32.Checksum(b[:len(b)-4], crc32.MakeTable(crc32.Castagnoli))
+	return crc32.Checksum(b[:len(b)-4], castagnoli)
 }
 
 func writeHeader(f disk.File, h header) error {

@@ -1,6 +1,7 @@
 package overlay
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync/atomic"
@@ -17,30 +18,39 @@ type Overlay struct {
 	volume *nvcache.Volume
 	// touched is false while the volume is open and has never been written. Reads then take no lock.
 	touched atomic.Bool
+	// unflushed counts the bytes written since the last flush.
+	unflushed atomic.Int64
 }
 
 // Size returns the volume's size in bytes.
 func (o *Overlay) Size() int64 { return o.files.header.Size }
 
-func (o *Overlay) check(off, n int64) error {
-	if off < 0 || n < 0 || n > o.Size()-off || (off|n)%disk.SectorSize != 0 {
-		return fmt.Errorf("%d bytes at offset %d are not whole sectors within a volume of %d bytes", n, off, o.Size())
+func (o *Overlay) check(off, n int64) error { return checkRange(off, n, o.Size()) }
+
+func checkRange(off, n, size int64) error {
+	if off < 0 || n < 0 || n > size-off || (off|n)%disk.SectorSize != 0 {
+		return fmt.Errorf("%d bytes at offset %d are not whole sectors within a volume of %d bytes", n, off, size)
 	}
 	return nil
 }
 
 // Write stores p. Once it has returned, p survives a killed process.
 func (o *Overlay) Write(ctx context.Context, p []byte, off int64) error {
-	if err := o.check(off, int64(len(p))); err != nil {
+	n := int64(len(p))
+	if err := cmp.Or(o.check(off, n), o.files.direct.err()); err != nil {
 		return err
 	}
 	o.touched.Store(true)
+	unflushed := o.unflushed.Add(n)
+	if o.files.direct.policy.admits(n, unflushed) && o.writeDirectly(ctx, p, off) {
+		return nil
+	}
 	return o.volume.Write(ctx, p, off)
 }
 
 // Zero is a Write of zeros that takes no space, and gives back what the range took.
 func (o *Overlay) Zero(ctx context.Context, off, n int64) error {
-	if err := o.check(off, n); err != nil {
+	if err := cmp.Or(o.check(off, n), o.files.direct.err()); err != nil {
 		return err
 	}
 	o.touched.Store(true)
@@ -48,7 +58,14 @@ func (o *Overlay) Zero(ctx context.Context, off, n int64) error {
 }
 
 // Flush makes the writes that have returned survive power loss.
-func (o *Overlay) Flush(ctx context.Context) error { return o.volume.Flush(ctx) }
+func (o *Overlay) Flush(ctx context.Context) error {
+	o.unflushed.Store(0)
+	if err := o.volume.Flush(ctx); err != nil {
+		return err
+	}
+	defer o.store.countCommit(o.store.clock.Now())
+	return o.files.commitDirect(ctx)
+}
 
 // Read fills p. For each run that was never written it calls base, with no lock held.
 func (o *Overlay) Read(p []byte, off int64, base func(p []byte, off int64) error) error {

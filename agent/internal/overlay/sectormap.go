@@ -1,6 +1,7 @@
 package overlay
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -25,10 +26,10 @@ const maxLeaves = 256
 //	4096  the directory: one state byte for each region, padded to a multiple of 4096
 //	then  a leaf for each region, meaningful only while that is partial
 //
-// Bits are only ever set, and states only ever rise. So the file is updated in place and in any order: whatever mix of
-// old and new sectors a crash leaves, it claims no more than the data file holds, and the write cache has the rest.
+// Bits are only ever set, and states only ever rise. So the file is updated in place: whatever mix of old and new
+// sectors a crash leaves, it claims no more than the data file holds, and the write cache or the journal has the rest.
 //
-// extent may be called from anywhere; mark and sync from one goroutine at a time.
+// It is safe for concurrent use, but one call of changes and its store must end before the next begins.
 type sectorMap struct {
 	file disk.File
 	size int64
@@ -36,8 +37,9 @@ type sectorMap struct {
 	mu        sync.RWMutex
 	directory []byte
 	leaves    map[int64]*leaf // some of the partial regions', and all that are unsynced
-	unsynced  map[int64]bool  // regions whose leaf has changed
-	blocks    map[int64]bool  // unsynced blocks of the directory
+	version   int64           // rises with each change
+	unsynced  map[int64]int64 // regions whose leaf has changed, with the version of the last change
+	blocks    map[int64]int64 // the same for blocks of the directory
 	syncs     int64           // rises whenever a leaf that was changed may leave memory
 }
 
@@ -45,7 +47,7 @@ func newSectorMap(file disk.File, size int64) *sectorMap {
 	regions := (size + regionSize - 1) / regionSize
 	return &sectorMap{
 		file: file, size: size, directory: make([]byte, regions),
-		leaves: map[int64]*leaf{}, unsynced: map[int64]bool{}, blocks: map[int64]bool{},
+		leaves: map[int64]*leaf{}, unsynced: map[int64]int64{}, blocks: map[int64]int64{},
 	}
 }
 
@@ -131,7 +133,7 @@ func (m *sectorMap) evict(keep int) {
 		if len(m.leaves)-len(m.unsynced) <= keep {
 			return
 		}
-		if !m.unsynced[region] {
+		if m.unsynced[region] == 0 {
 			delete(m.leaves, region)
 		}
 	}
@@ -139,6 +141,9 @@ func (m *sectorMap) evict(keep int) {
 
 // mark records n bytes at off as written, in memory.
 func (m *sectorMap) mark(off, n int64) error {
+	if err := m.allocate(off/regionSize, (off+n-1)/regionSize); err != nil {
+		return err
+	}
 	for end := off + n; off < end; {
 		region := off / regionSize
 		start := region * regionSize
@@ -152,6 +157,19 @@ func (m *sectorMap) mark(off, n int64) error {
 	return nil
 }
 
+// allocate takes the space that marks from one region to another will need, so that a full disk fails no flush. The
+// regions between the two will be full, and need no leaves.
+func (m *sectorMap) allocate(first, last int64) error {
+	m.mu.RLock()
+	needed := slices.Contains(m.directory[first:last+1], untouched)
+	m.mu.RUnlock()
+	if !needed {
+		return nil
+	}
+	return cmp.Or(m.file.Allocate(leafSize+first, last+1-first),
+		m.file.Allocate(m.leafOffset(first), leafSize), m.file.Allocate(m.leafOffset(last), leafSize))
+}
+
 // markInMemory sets sectors [from, to) of a region, and returns false if it lacks the leaf.
 func (m *sectorMap) markInMemory(region, from, to int64) bool {
 	m.mu.Lock()
@@ -160,54 +178,73 @@ func (m *sectorMap) markInMemory(region, from, to int64) bool {
 	if m.directory[region] == full {
 		return true
 	}
+	m.version++
 	if to-from < sectors {
 		if m.directory[region] == untouched {
-			m.directory[region], m.leaves[region], m.blocks[region/leafSize] = partial, new(leaf), true
+			m.directory[region], m.leaves[region], m.blocks[region/leafSize] = partial, new(leaf), m.version
 		}
 		l := m.leaves[region]
 		if l == nil || l.covers(from, to) {
 			return l != nil
 		}
 		l.set(from, to)
-		m.unsynced[region] = true
+		m.unsynced[region] = m.version
 		if !l.covers(0, sectors) {
 			return true
 		}
 	}
-	m.directory[region], m.blocks[region/leafSize] = full, true
+	m.directory[region], m.blocks[region/leafSize] = full, m.version
 	delete(m.leaves, region)
 	delete(m.unsynced, region)
 	return true
 }
 
-// sync makes the marks durable. The data that they stand for must be so already. After an error all stays unsynced.
-func (m *sectorMap) sync() error {
-	// Only mark changes what is written here, so the bytes need no lock once they are found.
-	writes := map[int64][]byte{}
+// mapChanges is a copy of the parts of a map that were unsynced at one moment, by their offset in its file.
+type mapChanges struct {
+	version        int64
+	leaves, blocks map[int64][]byte
+}
+
+// changes returns what store must write to make the marks so far durable.
+func (m *sectorMap) changes() mapChanges {
 	m.mu.RLock()
+	defer m.mu.RUnlock()
+	c := mapChanges{m.version, map[int64][]byte{}, map[int64][]byte{}}
 	for block := range m.blocks {
-		writes[(1+block)*leafSize] = m.directory[block*leafSize : min((block+1)*leafSize, int64(len(m.directory)))]
+		c.blocks[(1+block)*leafSize] = slices.Clone(m.directory[block*leafSize : min((block+1)*leafSize, int64(len(m.directory)))])
 	}
 	for region := range m.unsynced {
-		writes[m.leafOffset(region)] = m.leaves[region][:]
+		c.leaves[m.leafOffset(region)] = slices.Clone(m.leaves[region][:])
 	}
-	m.mu.RUnlock()
-	if len(writes) == 0 {
-		return nil
-	}
-	for _, off := range slices.Sorted(maps.Keys(writes)) {
-		if _, err := m.file.WriteAt(writes[off], off); err != nil {
+	return c
+}
+
+// store makes changes durable. The data that they stand for must be so already. After an error all stays unsynced.
+func (m *sectorMap) store(c mapChanges) error {
+	// Leaves go first. An untouched region may have one from before a crash, whose writes have since been seen as lost.
+	for _, parts := range []map[int64][]byte{c.leaves, c.blocks} {
+		if err := m.writeDurably(parts); err != nil {
 			return err
 		}
 	}
-	if err := m.file.Sync(); err != nil {
-		return err
-	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	clear(m.blocks)
-	clear(m.unsynced)
+	stored := func(_, version int64) bool { return version <= c.version }
+	maps.DeleteFunc(m.blocks, stored)
+	maps.DeleteFunc(m.unsynced, stored)
 	m.syncs++
 	m.evict(maxLeaves)
 	return nil
+}
+
+func (m *sectorMap) writeDurably(parts map[int64][]byte) error {
+	if len(parts) == 0 {
+		return nil
+	}
+	for _, off := range slices.Sorted(maps.Keys(parts)) {
+		if _, err := m.file.WriteAt(parts[off], off); err != nil {
+			return err
+		}
+	}
+	return m.file.Sync()
 }

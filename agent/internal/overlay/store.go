@@ -4,10 +4,13 @@
 // map of the sectors that it holds. A read takes each sector from the first of these that has it: the write cache, the
 // overlay, the base image. The map is by sector, so no write ever needs the base.
 //
+// A long write to sectors that the volume has never written skips the cache, and goes directly to the data file.
+//
 // Data is durable before the map that points to it, and the map before the write cache forgets.
 package overlay
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -15,7 +18,6 @@ import (
 	"path"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"
@@ -41,14 +43,22 @@ type Config struct {
 type Store struct {
 	disk  *disk.Disk
 	cache *nvcache.Cache
+	clock disk.Clock
+	// direct says which writes skip the cache.
+	direct directPolicy
 
 	mu   sync.Mutex
 	open map[string]*Overlay // by folder
+	// directStats holds what the cache does not see.
+	directStats nvcache.Stats
 }
 
 // Open recovers the write cache, or creates it.
 func Open(c Config) (*Store, error) {
-	s := &Store{disk: c.Disk, open: map[string]*Overlay{}}
+	s := &Store{disk: c.Disk, clock: c.Clock, direct: defaultDirectPolicy, open: map[string]*Overlay{}}
+	if s.clock == nil {
+		s.clock = disk.SystemClock{}
+	}
 	var err error
 	s.cache, err = nvcache.Open(nvcache.Config{
 		FS: c.CacheFS, StoreID: c.StoreID, Clock: c.Clock, SinceRead: c.Disk.SinceRead, PutAside: c.PutAside,
@@ -65,9 +75,6 @@ func Open(c Config) (*Store, error) {
 func (s *Store) Configure(bytes int64, cleaning nvcache.Cleaning) error {
 	return s.cache.Configure(nvcache.Settings{Bytes: bytes, Cleaning: cleaning, Model: s.disk.Model()})
 }
-
-// Stats returns the write cache's counts.
-func (s *Store) Stats() nvcache.Stats { return s.cache.Stats() }
 
 // Err returns the failure that has stopped the write cache, if any.
 func (s *Store) Err() error { return s.cache.Err() }
@@ -119,7 +126,8 @@ func (s *Store) Attach(dir string) (*Overlay, error) {
 }
 
 func (s *Store) attach(dir string, f *files) (*Overlay, error) {
-	volume, err := s.cache.Attach(f.header.ID, backing{f, s.disk, path.Join(dir, dataName)})
+	f.direct.policy = s.direct
+	volume, err := s.cache.Attach(f.header.ID, &backing{files: f, disk: s.disk, name: path.Join(dir, dataName)})
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("attach the overlay in %s: %w", dir, err), f.close())
 	}
@@ -130,18 +138,6 @@ func (s *Store) attach(dir string, f *files) (*Overlay, error) {
 	defer s.mu.Unlock()
 	s.open[dir] = o
 	return o, nil
-}
-
-// backing is an overlay's files on the modelled drive.
-type backing struct {
-	*files
-	disk *disk.Disk
-	name string
-}
-
-// Reach implements [nvcache.Backing].
-func (b backing) Reach(off int64) time.Duration {
-	return b.disk.Cost(b.name, disk.Access{Write: true, Offset: off, Bytes: disk.SectorSize})
 }
 
 func (s *Store) find(dir string) *Overlay {
@@ -174,7 +170,8 @@ func (s *Store) Discard(dir string) error {
 func (s *Store) Close() error {
 	err := s.cache.Close()
 	for _, o := range s.all() {
-		err = errors.Join(err, o.close())
+		o.files.direct.close()
+		err = errors.Join(err, o.files.commitDirect(context.Background()), o.close())
 	}
 	return err
 }
