@@ -54,8 +54,11 @@ type Config struct {
 	WriteCache disk.FS
 	Network    peer.Network
 	Log        *slog.Logger
-	// Queued returns for how long, in all, some task on the node has had to wait for a processor. If it is nil, none has.
+	// Queued returns for how long, in all, some task on the node has had to wait for a processor. A boot's
+	// estimated gain is reduced by that share of its time. If it is nil, there is no such reduction.
 	Queued func() time.Duration
+	// Busy says whether the node has no processor to spare at this moment. It must not block, and nil stands for false.
+	Busy func() bool
 	// Decode stands in for image.Decode, unless it is nil. With it a simulated fleet shares one copy of each chunk.
 	Decode func(digest image.Digest, stored []byte) ([]byte, error)
 }

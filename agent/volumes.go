@@ -46,7 +46,7 @@ func (a *Agent) configureVolumes(cache pool.WriteCache) error {
 	}
 	volumes, err := volume.Open(volume.Config{
 		FS: a.disk, Dir: volumesDir, Overlays: overlays, Admit: a.room.AdmitWrite, Log: a.log,
-		Node: boot.Node{Fetcher: a.fetcher, Members: a.members, Views: &a.views, Queued: a.config.Queued},
+		Node: boot.Node{Fetcher: a.fetcher, Members: a.members, Views: &a.views, Queued: a.config.Queued, Busy: a.config.Busy},
 	})
 	if err != nil {
 		return err

@@ -64,7 +64,9 @@ func Open(config Config) (*Daemon, error) {
 func (d *Daemon) open() (err error) {
 	network := peer.NewGRPC(d.config.Credentials)
 	d.closers = append(d.closers, network.Close)
-	config := agent.Config{Node: d.config.Node, Network: network, Log: d.config.Log, Queued: queued}
+	runQueue := openRunQueue("/")
+	d.closers = append(d.closers, runQueue.close)
+	config := agent.Config{Node: d.config.Node, Network: network, Log: d.config.Log, Busy: runQueue.busy}
 	if config.Data, err = d.lock(d.config.DataDir); err != nil {
 		return err
 	}

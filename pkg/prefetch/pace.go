@@ -7,6 +7,10 @@ const (
 	leadTime = 100 * time.Millisecond
 	// The others are fetched at paceMargin times the least steady rate that brings each in by then.
 	paceMargin = 2
+	// They go out in batches, so that the node and its peers are not woken for each chunk.
+	paceBatch = 32
+	// While the node is busy, the scheduler looks again after busyPause.
+	busyPause = 10 * time.Millisecond
 	// The rate is worked out anew once in paceStep, and counts hints in steps of that length up to paceHorizon.
 	paceStep    = 50 * time.Millisecond
 	paceHorizon = time.Minute
@@ -18,6 +22,7 @@ type pacer struct {
 	interval time.Duration // between fetches
 	planned  time.Time     // when that was worked out
 	last     time.Time     // when the last fetch was due to start
+	batch    int           // fetches that are left of the present one
 }
 
 // plan works out the interval, unless it has just done so. position is the instance's time in the profile.
@@ -40,17 +45,24 @@ func (p *pacer) plan(hints []Hint, position time.Duration) {
 
 // delay returns how long the earliest of the hints must wait before it is asked about again. If that is 0, it counts
 // as fetched.
-func (p *pacer) delay(hints []Hint, position time.Duration) time.Duration {
+func (p *pacer) delay(hints []Hint, position time.Duration, busy func() bool) time.Duration {
 	now := time.Now()
 	if hints[0].Mean-position <= leadTime {
-		p.last = now
+		p.last, p.batch = now, paceBatch-1
 		return 0
+	}
+	if busy() {
+		return busyPause
 	}
 	p.plan(hints, position)
 	next := p.last.Add(p.interval)
-	if next.After(now) {
-		return min(next.Sub(now), paceStep)
+	if p.batch == 0 {
+		if next.After(now) {
+			return min(next.Sub(now), paceStep)
+		}
+		p.batch = paceBatch
 	}
+	p.batch--
 	// It makes up for a timer that was late, and not for a long pause.
 	if p.last = next; now.Sub(next) > paceStep {
 		p.last = now

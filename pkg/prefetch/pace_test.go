@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -73,8 +74,28 @@ func TestPacedHintsAreSpreadOut(t *testing.T) {
 		for _, at := range fetchTimes(t, hints, follow(hints, 1)) {
 			perSecond[at/time.Second]++
 		}
-		if slices.Max(perSecond[:]) > 110*paceMargin || perSecond[0] < 100 || perSecond[10] > 0 {
+		if slices.Max(perSecond[:]) > 110*paceMargin+paceBatch || perSecond[0] < 100 || perSecond[10] > 0 {
 			t.Errorf("the fetches of each second are %v", perSecond)
+		}
+	})
+}
+
+func TestBusyNodeFetchesOnlyWhatIsDue(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var busy atomic.Bool
+		busy.Store(true)
+		s := NewScheduler(Options{Paced: true, ReadAhead: true, Busy: busy.Load})
+		s.Offer([]Hint{{Chunk: 1}, {Chunk: 2, Mean: 10 * time.Second}})
+		s.Read(100)
+		started := running(t, s, 100)
+		time.Sleep(5 * time.Second)
+		if got := started(); !slices.Equal(got, []int64{1}) {
+			t.Errorf("while the node is busy, %v are fetched", got)
+		}
+		busy.Store(false)
+		time.Sleep(busyPause)
+		if got := started(); !slices.Contains(got, 2) || !slices.Contains(got, 101) {
+			t.Errorf("once it is not, %v are", got)
 		}
 	})
 }

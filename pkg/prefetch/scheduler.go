@@ -34,6 +34,9 @@ type Options struct {
 	Contention func() float64
 	// Paced spreads the fetching of hints over the time until they are due. It has no effect with MostAccessed.
 	Paced bool
+	// Busy says whether the node has no processor to spare. Meanwhile no guess is fetched and, with Paced, no hint
+	// before it is due. It must not block, and nil stands for false.
+	Busy func() bool
 	// Window says how many fetches may be in flight now, within the limit given to Run. It must not block, and nil
 	// stands for that limit.
 	Window func() int
@@ -76,6 +79,9 @@ type status struct {
 func NewScheduler(options Options) *Scheduler {
 	if options.Contention == nil {
 		options.Contention = func() float64 { return 0 }
+	}
+	if options.Busy == nil {
+		options.Busy = func() bool { return false }
 	}
 	return &Scheduler{
 		options: options, wake: make(chan struct{}, 1), chunks: map[int64]status{},
@@ -212,7 +218,10 @@ func (s *Scheduler) start(limit int) (chunk int64, ok bool, delay time.Duration)
 		return 0, false, 0
 	}
 	chunk, ok, delay = s.nextHint()
-	if !ok {
+	if !ok && len(s.ahead.backlog) > 0 {
+		if s.options.Busy() {
+			return 0, false, busyPause
+		}
 		chunk, ok = s.ahead.next(s.wanted)
 	}
 	if ok {
@@ -246,7 +255,7 @@ func (s *Scheduler) nextHint() (chunk int64, ok bool, delay time.Duration) {
 		return 0, false, 0
 	}
 	if s.options.Paced && s.options.Order == Earliest {
-		if delay = s.pacer.delay(s.hints.hints, s.clock.now()+s.shift); delay > 0 {
+		if delay = s.pacer.delay(s.hints.hints, s.clock.now()+s.shift, s.options.Busy); delay > 0 {
 			return 0, false, delay
 		}
 	}

@@ -26,6 +26,8 @@ type Node struct {
 	Views   *profiles.Views
 	// Queued is as in agent.Config, and never nil.
 	Queued func() time.Duration
+	// Busy is as in agent.Config.
+	Busy func() bool
 }
 
 // Boot is safe for concurrent use.

@@ -21,6 +21,7 @@ func (b *Boot) startPrefetch(ctx context.Context, spec pool.VolumeSpec) {
 		ReadAhead:  spec.Prefetch.ReadAhead,
 		Contention: func() float64 { return max(sameDisk, node.Fetcher.OwnShare()) },
 		Paced:      true,
+		Busy:       node.Busy,
 		Window:     node.Fetcher.Window,
 	}
 	if spec.Prefetch.Order == pool.MostAccessed {
