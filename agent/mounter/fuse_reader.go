@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/rawio"
 )
 
 // pollFor is how long the reader keeps asking for the next request before it sleeps. Waking a thread takes longer than
@@ -63,7 +64,7 @@ func (r *requestReader) try(fd uintptr) bool {
 		r.buffer = requestBuffers.Get().(*requestBuffer)
 	}
 	for {
-		r.n, r.err = unix.Read(int(fd), r.buffer[:])
+		r.n, r.err = rawio.Read(fd, r.buffer[:])
 		switch {
 		case errors.Is(r.err, unix.EINTR) || errors.Is(r.err, unix.ENOENT): // the latter for a request that was withdrawn
 		case !errors.Is(r.err, unix.EAGAIN):

@@ -19,6 +19,11 @@ const (
 	DataName  = "chunks"
 )
 
+// writeSize bounds one write to the data file, and so the pieces in which the page cache takes memory. Large pieces must
+// come from long free runs, which the hypervisor of a virtual node often has taken back. Faulting those in again costs
+// ten times as much as the write.
+const writeSize = 32 << 10
+
 // File is the agent's side of the slots. It is safe for concurrent use, with one writer to a slot.
 type File struct {
 	*Reader
@@ -128,8 +133,12 @@ func (f *File) Write(ref Ref, digest image.Digest, plain []byte) error {
 	if _, err := f.indexFile.WriteAt(record, f.recordAt(ref.Slot())); err != nil {
 		return err
 	}
-	_, err := f.dataFile.WriteAt(plain, f.dataAt(ref.Slot()))
-	return err
+	for at := 0; at < len(plain); at += writeSize {
+		if _, err := f.dataFile.WriteAt(plain[at:min(at+writeSize, len(plain))], f.dataAt(ref.Slot())+int64(at)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Free empties a slot and gives its space back. The space goes even if the record cannot be written, as on a full disk:

@@ -4,6 +4,8 @@ import (
 	"errors"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/paceline-io/paceline/internal/rawio"
 )
 
 // readResident reads from the page cache alone.
@@ -12,7 +14,7 @@ func (s source) readResident(p []byte, off int64) error {
 		n   int
 		err error
 	}
-	err := s.raw.Control(func(fd uintptr) { result.n, result.err = unix.Preadv2(int(fd), [][]byte{p}, off, unix.RWF_NOWAIT) })
+	err := s.raw.Control(func(fd uintptr) { result.n, result.err = rawio.ReadResident(fd, p, off) })
 	switch {
 	case err != nil:
 		return err
