@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
@@ -69,6 +70,10 @@ func ok(t *testing.T, err error) {
 
 // overGRPC serves a strict peer, and reaches it in the given role.
 func overGRPC(t *testing.T, role pki.Role) Peer {
+	return serve(t, role, func(s *grpc.Server) { Register(s, strict{}) })
+}
+
+func serve(t *testing.T, role pki.Role, register func(*grpc.Server)) Peer {
 	authority, err := pki.NewAuthority("pool")
 	ok(t, err)
 	credentials := func(holder pki.Identity) *pki.Credentials {
@@ -80,7 +85,7 @@ func overGRPC(t *testing.T, role pki.Role) Peer {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	ok(t, err)
 	server := wire.NewServer(credentials(pki.Identity{Role: pki.Agent, Name: "b"}))
-	Register(server, strict{})
+	register(server)
 	go func() { _ = server.Serve(listener) }()
 	network := NewGRPC(credentials(pki.Identity{Role: role, Name: "a"}))
 	t.Cleanup(func() {

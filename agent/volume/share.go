@@ -25,19 +25,28 @@ func (s *Set) ChunkMap(id string, chunkSize int) (*chunkmap.Map, error) {
 	if err != nil {
 		return nil, err
 	}
-	v.sharing.mu.Lock()
-	defer v.sharing.mu.Unlock()
-	if v.sharing.closed {
-		return nil, fmt.Errorf("volume %q: %w", id, fs.ErrClosed)
+	m, err := v.sharing.open(v.Size(), chunkSize)
+	if err != nil {
+		return nil, fmt.Errorf("volume %q: %w", id, err)
 	}
-	m := v.sharing.chunks.Load()
-	if m == nil {
-		if m, err = chunkmap.New(v.Size(), chunkSize); err != nil {
-			return nil, err
-		}
-		v.sharing.chunks.Store(m)
+	if b := v.booting(); b != nil {
+		b.Mounted()
 	}
 	return m, nil
+}
+
+func (s *sharing) open(size int64, chunkSize int) (*chunkmap.Map, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return nil, fs.ErrClosed
+	}
+	if m := s.chunks.Load(); m != nil {
+		return m, nil
+	}
+	m, err := chunkmap.New(size, chunkSize)
+	s.chunks.Store(m)
+	return m, err
 }
 
 // ResetChunkMaps sends the next read of each chunk of each volume through the agent. It leaves out the volumes

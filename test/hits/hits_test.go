@@ -3,6 +3,7 @@ package hits_test
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -71,6 +72,45 @@ func TestEachVolumesHitsAreCounted(t *testing.T) {
 			t.Errorf("volume %s has the boot %+v", v.Name, b)
 		}
 	}
+}
+
+func TestPrefetchedChunksAreHitsAtOnceAndStillCounted(t *testing.T) {
+	if *mounterBin != "" {
+		t.Skip("a mounter of another release may serve no hits")
+	}
+	const chunk = 8
+	n := newNode(t)
+	read := func(v *volume) {
+		got := make([]byte, sectorSize)
+		if _, err := v.file.ReadAt(got, chunk*chunkSize); err != nil || !bytes.Equal(got, content()[chunk*chunkSize:][:sectorSize]) {
+			t.Fatalf("chunk %d is wrong: %v", chunk, err)
+		}
+	}
+	first := n.newVolume("first")
+	read(first)
+	must(t, n.pool.VolumeReady(t.Context(), first.Volume))
+
+	attempt := 0
+	n.eventually("a first read needs no agent", func() bool {
+		attempt++
+		v := n.newVolume(fmt.Sprint("v", attempt))
+		defer v.close()
+		time.Sleep(time.Duration(attempt) * 200 * time.Millisecond) // for the prefetch
+		n.signal(syscall.SIGSTOP)
+		thaw := time.AfterFunc(time.Second, func() { n.signal(syscall.SIGCONT) })
+		read(v)
+		alone := thaw.Stop()
+		n.signal(syscall.SIGCONT)
+		must(t, n.pool.VolumeReady(t.Context(), v.Volume))
+		volumes, err := n.pool.Volumes(t.Context())
+		must(t, err)
+		for _, other := range volumes {
+			if b := other.Boot; other.Name == v.Name && (b == nil || b.Hits+b.OnDemand+b.Local != 1) {
+				t.Fatalf("one chunk was read, and the boot is %+v", b)
+			}
+		}
+		return alone
+	})
 }
 
 // The mounter learns of the agent's end only when it runs again, with a read already waiting.

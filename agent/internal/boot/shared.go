@@ -36,6 +36,7 @@ type sharedChunks struct {
 
 	mu     sync.Mutex
 	hinted map[int64]bool
+	early  []sharedChunk // they wait for a mounter
 	unread []sharedChunk
 }
 
@@ -61,14 +62,28 @@ func (s *sharedChunks) noteHints(hints []prefetch.Hint) {
 // be missed.
 func (s *sharedChunks) offer(index int64, digest image.Digest) {
 	s.mu.Lock()
-	hinted := s.hinted[index] && s.mounter.Watch(index)
-	if hinted {
-		s.unread = append(s.unread, sharedChunk{index: index, digest: digest})
+	chunk := sharedChunk{index: index, digest: digest}
+	watched := s.hinted[index] && s.mounter.Watch(index)
+	if watched {
+		s.unread = append(s.unread, chunk)
+	} else if s.hinted[index] {
+		s.early = append(s.early, chunk)
 	}
 	s.mu.Unlock()
-	if hinted {
+	if watched {
 		s.mounter.Share(index, digest)
 		s.added.Send()
+	}
+}
+
+// Mounted shares what was prefetched before the volume had a mounter.
+func (b *Boot) Mounted() {
+	b.shared.mu.Lock()
+	early := b.shared.early
+	b.shared.early = nil
+	b.shared.mu.Unlock()
+	for _, chunk := range early {
+		b.shared.offer(chunk.index, chunk.digest)
 	}
 }
 
