@@ -128,8 +128,9 @@ func TestCopyStaysUntilItsOwnerHoldsASoundOne(t *testing.T) {
 		// The new owner hears of no image and reaches no peer, so it fetches nothing. Its files are damaged.
 		p.state.Images = nil
 		p.network.Listen(name(0), nil)
-		p.resize(0, 1)
+		p.resize(1, 0) // it must be forgetful before it owns anything
 		p.network.Listen(name(1), forgetful{p.agents[1].Peer()})
+		p.resize(0, 1)
 		p.settle()
 		eachChunk(data, func(_ int64, digest image.Digest, stored []byte) {
 			p.ok(p.disks[1].MkdirAll("chunks/" + digest.Hex()[:2]))
