@@ -58,7 +58,7 @@ func (v *Volume) ReadAt(ctx context.Context, p []byte, off int64) error {
 	return v.overlay.Read(p, off, func(p []byte, off int64) error { return v.readImage(ctx, p, off) })
 }
 
-// readImage splits a read by chunks, which lie on different nodes and so are fetched side by side.
+// readImage splits a read by chunks, which lie on different nodes. Those that are not in memory are read side by side.
 func (v *Volume) readImage(ctx context.Context, p []byte, off int64) error {
 	manifest, err := v.openManifest(ctx)
 	if err != nil {
@@ -73,7 +73,9 @@ func (v *Volume) readImage(ctx context.Context, p []byte, off int64) error {
 	reads.SetLimit(chunksAtOnce)
 	for len(p) > 0 {
 		part, at := p[:min(int64(len(p)), chunkSize-off%chunkSize)], off
-		reads.Go(func() error { return v.readChunk(ctx, manifest, part, at) })
+		if !v.readCachedChunk(ctx, manifest, part, at) {
+			reads.Go(func() error { return v.readChunk(ctx, manifest, part, at) })
+		}
 		p, off = p[len(part):], off+int64(len(part))
 	}
 	return reads.Wait()
