@@ -2,6 +2,7 @@ package mounter
 
 import (
 	"errors"
+	"runtime"
 	"sync"
 	"syscall"
 	"time"
@@ -9,12 +10,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/internal/bufpool"
-	"github.com/paceline-io/paceline/internal/rawio"
 )
 
 // pollFor is how long the reader keeps asking for the next request before it sleeps. Waking a thread takes longer than
 // answering a hit does, so a guest that waits for each reply would spend most of its time on that.
 const pollFor = 30 * time.Microsecond
+
+// yieldAfter is how many requests in a row the reader takes before it yields once. Its thread may be the one that was
+// waiting for all the process's descriptors, and yielding wakes another to do so. Go's monitor would take up to 10 ms.
+const yieldAfter = 8
 
 // requestBuffer has room for the largest write with its headers. The kernel refuses a smaller one for any request.
 type requestBuffer [maxRequest + 4096]byte
@@ -28,6 +32,7 @@ type requestReader struct {
 	// answered is set by the caller if it has answered the last request itself.
 	answered bool
 	brisk    bool
+	run      int // requests since it last slept
 
 	attempt func(fd uintptr) bool // r.try, made once
 	buffer  *requestBuffer
@@ -44,6 +49,9 @@ func newRequestReader(kernel syscall.RawConn) *requestReader {
 
 // next returns a request, which is valid until the next call.
 func (r *requestReader) next() ([]byte, error) {
+	if r.run++; r.run == yieldAfter {
+		runtime.Gosched()
+	}
 	r.began = time.Now()
 	if err := r.kernel.Read(r.attempt); err != nil {
 		// The poller has seen the mount end, and reading tells how.
@@ -64,14 +72,14 @@ func (r *requestReader) try(fd uintptr) bool {
 		r.buffer = requestBuffers.Get().(*requestBuffer)
 	}
 	for {
-		r.n, r.err = rawio.Read(fd, r.buffer[:])
+		r.n, r.err = unix.Read(int(fd), r.buffer[:])
 		switch {
 		case errors.Is(r.err, unix.EINTR) || errors.Is(r.err, unix.ENOENT): // the latter for a request that was withdrawn
 		case !errors.Is(r.err, unix.EAGAIN):
 			return true
 		case !r.brisk || !r.answered || time.Since(r.began) > pollFor:
 			requestBuffers.Put(r.buffer)
-			r.buffer = nil
+			r.buffer, r.run = nil, 0
 			return false
 		}
 	}

@@ -14,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/internal/bufpool"
-	"github.com/paceline-io/paceline/internal/rawio"
 )
 
 // The operations that the server tells apart, numbered as in linux/fuse.h.
@@ -120,7 +119,7 @@ func (s *fuseServer) read(in fuse.ReadIn) bool {
 		data := bufpool.Get(n)
 		hit := s.folder.readResident(data.Bytes, off)
 		if hit {
-			s.write(unique, replyHeader(unique, fuse.OK, n), data.Bytes, true)
+			s.reply(unique, fuse.OK, data.Bytes)
 		}
 		if data.Release(); hit {
 			return true
@@ -146,7 +145,7 @@ func (s *fuseServer) dispatch(request []byte) {
 	case !status.Ok():
 		s.reply(header.Unique, status, nil)
 	case n > 0:
-		s.write(header.Unique, out.Bytes[:n], nil, false)
+		s.write(header.Unique, out.Bytes[:n], nil)
 	}
 }
 
@@ -155,25 +154,14 @@ func (s *fuseServer) reply(unique uint64, status fuse.Status, data []byte) {
 	if !status.Ok() {
 		data = nil
 	}
-	s.write(unique, replyHeader(unique, status, len(data)), data, false)
-}
-
-func replyHeader(unique uint64, status fuse.Status, dataSize int) []byte {
 	const size = unsafe.Sizeof(fuse.OutHeader{})
-	header := fuse.OutHeader{Length: uint32(int(size) + dataSize), Status: -int32(status), Unique: unique}
-	return (*[size]byte)(unsafe.Pointer(&header))[:]
+	header := fuse.OutHeader{Length: uint32(int(size) + len(data)), Status: -int32(status), Unique: unique}
+	s.write(unique, (*[size]byte)(unsafe.Pointer(&header))[:], data)
 }
 
-// write sends a reply. An inline one is a small hit, which the kernel only copies.
-func (s *fuseServer) write(unique uint64, head, data []byte, inline bool) {
+func (s *fuseServer) write(unique uint64, head, data []byte) {
 	var err error
-	_ = s.kernel.Control(func(fd uintptr) { // it is open while workers run
-		if inline {
-			err = rawio.Write(fd, head, data)
-		} else {
-			_, err = unix.Writev(int(fd), [][]byte{head, data})
-		}
-	})
+	_ = s.kernel.Control(func(fd uintptr) { _, err = unix.Writev(int(fd), [][]byte{head, data}) }) // it is open while workers run
 	// The kernel has forgotten a request whose mount has ended.
 	if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
 		s.folder.log.Error("The kernel refused a reply", "request", unique, "error", err)

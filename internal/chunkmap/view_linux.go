@@ -13,7 +13,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/rawio"
 	"github.com/paceline-io/paceline/internal/slots"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -194,6 +193,6 @@ func (v *view) readChunk(p []byte, off int64, wait bool) error {
 // connected asks the kernel whether the agent is still there. The goroutine that waits for its end may not have run
 // since, while the next agent has already taken a write from another client.
 func (v *view) connected() bool {
-	ready, err := rawio.Readable(v.socket)
-	return err == nil && !ready
+	ready, err := unix.Poll([]unix.PollFd{{Fd: int32(v.socket), Events: unix.POLLIN}}, 0)
+	return err == nil && ready == 0
 }

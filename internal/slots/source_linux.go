@@ -4,8 +4,6 @@ import (
 	"errors"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/paceline-io/paceline/internal/rawio"
 )
 
 // readResident reads from the page cache alone.
@@ -14,7 +12,7 @@ func (s source) readResident(p []byte, off int64) error {
 		n   int
 		err error
 	}
-	err := s.raw.Control(func(fd uintptr) { result.n, result.err = rawio.ReadResident(fd, p, off) })
+	err := s.raw.Control(func(fd uintptr) { result.n, result.err = unix.Preadv2(int(fd), [][]byte{p}, off, unix.RWF_NOWAIT) })
 	switch {
 	case err != nil:
 		return err
