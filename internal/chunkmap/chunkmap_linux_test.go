@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"io"
 	"net"
 	"os"
 	"path/filepath"
@@ -154,6 +155,27 @@ func TestMapIsVoidOnceItsConnectionHasEnded(t *testing.T) {
 	if s.stop(); !before || s.hit(0) {
 		t.Errorf("a hit is %v before and %v after", before, s.hit(0))
 	}
+}
+
+// A read that has passed every check of the slot may still have copied the next agent's filling.
+func TestAgentThatEndsDuringACopyMakesItAMiss(t *testing.T) {
+	s := share(t)
+	s.Set(0, s.sevens, unwritten)
+	var err error
+	s.view.cache, err = slots.NewReader(s.view.files[2], beforeRead{s.view.files[3], s.stop})
+	if must(t, err); s.hit(0) {
+		t.Error("it is a hit")
+	}
+}
+
+type beforeRead struct {
+	io.ReaderAt
+	call func()
+}
+
+func (r beforeRead) ReadAt(p []byte, off int64) (int, error) {
+	r.call()
+	return r.ReaderAt.ReadAt(p, off)
 }
 
 func TestUnknownVolumeHasNoMap(t *testing.T) {

@@ -155,9 +155,6 @@ func (v *view) read(p []byte, off int64, wait bool) error {
 			return ErrMiss
 		}
 	}
-	if !v.connected() {
-		return ErrMiss
-	}
 	for len(p) > 0 {
 		part := p[:min(int64(len(p)), v.chunkSize-off%v.chunkSize)]
 		if err := v.readChunk(part, off, wait); err != nil {
@@ -165,6 +162,9 @@ func (v *view) read(p []byte, off int64, wait bool) error {
 		}
 		v.stamps.stamp(off / v.chunkSize)
 		p, off = p[len(part):], off+int64(len(part))
+	}
+	if !v.connected() {
+		return ErrMiss
 	}
 	return nil
 }
@@ -191,7 +191,8 @@ func (v *view) readChunk(p []byte, off int64, wait bool) error {
 }
 
 // connected asks the kernel whether the agent is still there. The goroutine that waits for its end may not have run
-// since, while the next agent has already taken a write from another client.
+// since, while the next agent has already taken a write from another client. It is asked after the copy, because the
+// next agent may also fill a slot again under a serial number that this one has used.
 func (v *view) connected() bool {
 	ready, err := unix.Poll([]unix.PollFd{{Fd: int32(v.socket), Events: unix.POLLIN}}, 0)
 	return err == nil && ready == 0

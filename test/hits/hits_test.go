@@ -113,6 +113,19 @@ func TestPrefetchedChunksAreHitsAtOnceAndStillCounted(t *testing.T) {
 	})
 }
 
+// A write of a part of a sector reads the chunk first, and so enters it in the map while the write is under way.
+func TestReadDuringAWriteLeavesNoStaleEntry(t *testing.T) {
+	n := newNode(t)
+	v := n.newVolume("v")
+	n.awaitHits(v)
+	must(t, v.client.WriteAt(t.Context(), []byte{^content()[0]}, 0))
+	got := make([]byte, sectorSize)
+	if _, err := v.file.ReadAt(got, 0); err != nil || got[0] == content()[0] {
+		t.Errorf("the read does not show the write: %v", err)
+	}
+	v.close()
+}
+
 // The mounter learns of the agent's end only when it runs again, with a read already waiting.
 func TestMapOfAnEarlierAgentIsVoid(t *testing.T) {
 	n := newNode(t)
