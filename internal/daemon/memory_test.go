@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"math"
+	"runtime"
 	"runtime/debug"
 	"sync/atomic"
 	"testing"
@@ -42,4 +43,19 @@ func TestMemoryLimitFollowsTheCache(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestMemoryLimitStaysAboveWhatIsInUse(t *testing.T) {
+	t.Setenv("GOMEMLIMIT", "")
+	defer runtime.GC() // so that other tests do not find it in use
+	inUse := make([]byte, 2*headroom)
+	runtime.GC()
+	synctest.Test(t, func(t *testing.T) {
+		go limitMemory(t.Context(), func() int64 { return 0 })
+		synctest.Wait()
+		if got := debug.SetMemoryLimit(-1); got < 2*headroom+leastSlack {
+			t.Errorf("the limit is %d", got)
+		}
+	})
+	runtime.KeepAlive(inUse)
 }
