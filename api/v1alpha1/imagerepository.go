@@ -124,13 +124,15 @@ type ImageRepositorySpec struct {
 
 // NodeCache bounds what a node keeps of the chunks that it has read.
 type NodeCache struct {
-	// size bounds the compressed chunks on disk, beside the copies that are placed on the node.
+	// size bounds the decompressed chunks in the node cache's file, beside the copies that are placed on the node. The
+	// kernel decides how much of that file stays in memory.
 	// +optional
 	// +kubebuilder:default="10Gi"
 	// +kubebuilder:validation:XValidation:rule="!quantity(string(self)).isLessThan(quantity('0')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be from 0 to 1Pi"
 	Size *resource.Quantity `json:"size,omitempty"`
 
-	// memory bounds the decompressed chunks in the agent's memory. It is used only as far as it is filled.
+	// memory is the part of size that is kept for the most recently used chunks, whatever the eviction policy says. At most
+	// half of size is kept so. It is taken from the agent's heap only while the file is smaller than this or cannot be written.
 	// +optional
 	// +kubebuilder:default="1Gi"
 	// +kubebuilder:validation:XValidation:rule="!quantity(string(self)).isLessThan(quantity('0')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be from 0 to 1Pi"

@@ -100,8 +100,9 @@ spec:
                     - type: integer
                     - type: string
                     default: 1Gi
-                    description: memory bounds the decompressed chunks in the agent's
-                      memory. It is used only as far as it is filled.
+                    description: |-
+                      memory is the part of size that is kept for the most recently used chunks, whatever the eviction policy says. At most
+                      half of size is kept so. It is taken from the agent's heap only while the file is smaller than this or cannot be written.
                     pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -113,8 +114,9 @@ spec:
                     - type: integer
                     - type: string
                     default: 10Gi
-                    description: size bounds the compressed chunks on disk, beside
-                      the copies that are placed on the node.
+                    description: |-
+                      size bounds the decompressed chunks in the node cache's file, beside the copies that are placed on the node. The
+                      kernel decides how much of that file stays in memory.
                     pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
