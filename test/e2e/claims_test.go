@@ -80,8 +80,19 @@ func (s *story) bootFromClaim(t *testing.T) {
 	for _, name := range []string{"boot", "vmlinuz", "initrd"} {
 		run(t, s.open(t, name), "kubectl", "exec", "-i", "vm", "--", "sh", "-c", "cat >/tmp/"+name)
 	}
-	if console := inPod(t, "vm", "id -u; sh /tmp/boot /disk/disk.img"); !strings.HasPrefix(console, "107\n") || !strings.Contains(console, "GUEST-READY") {
-		t.Fatalf("the guest did not get ready:\n%s", console)
+	// An agent empties its chunk maps every five minutes, which can spoil one boot's check and not the next one's too.
+	for boots := 1; ; boots++ {
+		console := inPod(t, "vm", "id -u; sh /tmp/boot /disk/disk.img")
+		if !strings.HasPrefix(console, "107\n") || !strings.Contains(console, "GUEST-READY") {
+			t.Fatalf("the guest did not get ready:\n%s", console)
+		}
+		if s.mounterServesBoot(t, "vm", workers[0]) {
+			t.Logf("after boot %d the mounter served %s while the agent was stopped", boots, bootedFile)
+			break
+		}
+		if boots == 2 {
+			t.Fatal("the mounter asks the agent for what the guest has read before")
+		}
 	}
 	inPod(t, "vm", `head -c 1M /dev/zero | tr '\0' '\345' | dd of=/disk/disk.img bs=1M seek=2500 iflag=fullblock oflag=direct conv=notrunc,fsync`)
 	show(t, "get", "pvc,pv")

@@ -16,7 +16,7 @@ import (
 
 func TestCluster(t *testing.T) {
 	testenv.NeedEnv(t, "KIND_CLUSTER_NAME", "test-cluster")
-	testenv.NeedPrograms(t, "kubectl", "docker", "kind", "cksum", "qemu-img")
+	testenv.NeedPrograms(t, "kubectl", "docker", "kind", "cksum", "qemu-img", "debugfs")
 	debian := testenv.NeedEnv(t, "PACELINE_DEBIAN", "test-cluster")
 	// The suite deletes things cluster-wide.
 	if context := strings.TrimSpace(kubectl(t, "config", "current-context")); context != "kind-paceline" {
@@ -51,9 +51,10 @@ func TestCluster(t *testing.T) {
 		{"another namespace is refused until the image is shared", s.sharing},
 		{"copies follow a change of capacity", s.changeCapacity},
 		{"a claim smaller than its image is told both sizes", s.smallClaim},
-		{"QEMU boots from a claim as uid 107", s.bootFromClaim},
+		{"QEMU boots from a claim as uid 107, and the mounter serves its hits", s.bootFromClaim},
 		{"a committed volume starts a fleet of block devices", s.commit},
 		{"no process crashed or lacked a permission", s.quiet},
+		{"a pod's socket serves its volume alone, and outlasts its agent", s.socketMode},
 		{"I/O goes on through SIGKILL of its agent", s.killAgent},
 		{"and through a rolling restart of all agents", s.restartAgents},
 		{"and without an operator", s.deleteOperator},

@@ -14,14 +14,19 @@ import (
 	"github.com/paceline-io/paceline/api/v1alpha1"
 )
 
-// kill sends SIGKILL to a node's agent or mounter.
 func kill(t *testing.T, node, component string) {
 	t.Helper()
-	onNode(t, node, `killed=1
+	signal(t, node, component, "KILL")
+}
+
+// signal sends the named signal to a node's agent or mounter.
+func signal(t *testing.T, node, component, name string) {
+	t.Helper()
+	onNode(t, node, `missing=1
 		for process in /proc/[0-9]*; do
-			case $(tr '\0' ' ' <$process/cmdline 2>/dev/null) in "paceline `+component+` "*) kill -9 ${process#/proc/}; killed=0;; esac
+			case $(tr '\0' ' ' <$process/cmdline 2>/dev/null) in "paceline `+component+` "*) kill -s `+name+` ${process#/proc/}; missing=0;; esac
 		done
-		exit $killed`)
+		exit $missing`)
 }
 
 func (s *story) killAgent(t *testing.T) {
