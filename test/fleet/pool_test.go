@@ -58,7 +58,8 @@ func startPool(nodes int, img *standIn, writeCacheBytes int64) (p *virtualPool, 
 		name := nodeName(node)
 		a, err := agent.Open(agent.Config{
 			Node: name, Data: data, WriteCache: disk.NewMemory(), Network: port{p.fabric, p.fabric.hosts[name]},
-			Decode: p.fabric.hosts[name].decoder(img), Log: slog.New(slog.DiscardHandler),
+			Decode: p.fabric.hosts[name].decoder(img), Busy: p.fabric.hosts[name].processor.full,
+			Log: slog.New(slog.DiscardHandler),
 		})
 		if err != nil {
 			return p, err

@@ -30,6 +30,13 @@ func (q *queue) book(work time.Duration) (wait time.Duration) {
 // run returns when the work is done.
 func (q *queue) run(work time.Duration) { time.Sleep(q.book(work) + work) }
 
+// full reports whether work would have to wait now.
+func (q *queue) full() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return slices.MinFunc(q.busyUntil, time.Time.Compare).After(time.Now())
+}
+
 // busy returns how long a server has worked, on average.
 func (q *queue) busy() time.Duration {
 	q.mu.Lock()

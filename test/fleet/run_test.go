@@ -144,7 +144,7 @@ func (f *fleet) rollOut(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			var disk trace.Disk = newChargedDisk(volume, f.pool.fabric.hosts[nodeName(node)].processor)
+			var disk trace.Disk = newChargedDisk(volume, f.pool.fabric.hosts[nodeName(node)].processor, f.run.Name == "learned")
 			if f.timeline {
 				disks[node] = &watchedDisk{Disk: disk, began: began, firstRead: map[int64]time.Duration{}}
 				disk = disks[node]
