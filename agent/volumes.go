@@ -35,7 +35,7 @@ func (a *Agent) configureVolumes(cache pool.WriteCache) error {
 		return err
 	}
 	overlays, err := overlay.Open(overlay.Config{
-		Disk: a.disk, CacheFS: cacheFS, StoreID: a.storeID, Clock: disk.SystemClock{},
+		Disk: a.disk, CacheFS: cacheFS, SeparateCache: a.config.WriteCache != nil, StoreID: a.storeID, Clock: disk.SystemClock{},
 		Bytes: cache.Bytes, Cleaning: cache.Cleaning(),
 		PutAside: func(cause error, name string) {
 			a.log.Error("Making a new write cache; the volumes that used the old one are refused", "error", cause, "keptAs", name)

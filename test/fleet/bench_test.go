@@ -172,3 +172,21 @@ func TestBurstAfterAPause(t *testing.T) {
 		t.Errorf("learned takes %.2f s and wastes %.2f, with a floor of %.2f s", r.LearnedSeconds, r.LearnedWaste, r.FloorSeconds)
 	}
 }
+
+// TestFlushesDoNotWaitForTheDisk boots a guest that flushes after each long write. Its node's write cache takes those,
+// so it waits for little but the creation of its volume.
+func TestFlushesDoNotWaitForTheDisk(t *testing.T) {
+	if len(scenarios) > 0 {
+		t.Skip("the benchmark was asked for")
+	}
+	const writes, size, seek = 8, 2 << 20, 8 * time.Millisecond
+	var steps []trace.Step
+	for i := range int64(writes) {
+		steps = append(steps, trace.Step{Op: trace.Write, Offset: i * size, Bytes: size}, trace.Step{Op: trace.Flush})
+	}
+	steps[0].Think = time.Second
+	r := simulate(t, scenario{nodes: 1, seed: 1, traces: []trace.Schedule{trace.Serial(steps)}, prefetch: pool.DefaultPrefetch()})
+	if waited := r.OnDemandSeconds - r.FloorSeconds; waited > 2*writes*seek.Seconds() {
+		t.Errorf("%d flushed writes waited %.3f s", writes, waited)
+	}
+}

@@ -29,8 +29,10 @@ type Config struct {
 	Disk *disk.Disk
 	// CacheFS holds the write cache, in files in its root whose names start with "write-cache".
 	CacheFS disk.FS
-	StoreID string
-	Clock   disk.Clock
+	// SeparateCache says that CacheFS is not on Disk.
+	SeparateCache bool
+	StoreID       string
+	Clock         disk.Clock
 	// Bytes and Cleaning are those of [nvcache.Settings].
 	Bytes    int64
 	Cleaning nvcache.Cleaning
@@ -58,6 +60,10 @@ func Open(c Config) (*Store, error) {
 	s := &Store{disk: c.Disk, clock: c.Clock, direct: defaultDirectPolicy, open: map[string]*Overlay{}}
 	if s.clock == nil {
 		s.clock = disk.SystemClock{}
+	}
+	if c.SeparateCache {
+		// The log then costs the disk nothing, and a flush of it waits for no seek. Only a stream gains by skipping it.
+		s.direct.unflushed = s.direct.commit
 	}
 	var err error
 	s.cache, err = nvcache.Open(nvcache.Config{
