@@ -25,7 +25,7 @@ func (v *Volume) Extent(ctx context.Context, off, limit int64) (n int64, zero bo
 		}
 		n += more
 	}
-	return n, zero, nil
+	return n, zero, nil //nolint:nilerr // a step that fails ends the run, and the next call starts with it
 }
 
 // shortExtent describes one run of the overlay or, where that has nothing, of the manifest.
