@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/paceline-io/paceline/internal/pool"
@@ -18,6 +19,7 @@ func TestVolumeLendsOnlyWhatItWouldRead(t *testing.T) {
 			p.Error("a cold volume lent its bytes")
 		}
 		p.expectContent(v, model)
+		synctest.Wait() // a chunk is cached after its read has been answered
 		if _, ok := v.Lend(p.Context(), nil, 1, v.Size()); ok {
 			p.Error("bytes beyond the end were lent")
 		}
@@ -58,6 +60,7 @@ func TestLentReadsCountInABoot(t *testing.T) {
 		model := content(1, 30)
 		digest := p.importImage(model)
 		p.expectContent(p.create(0, pool.VolumeSpec{ID: "a", Image: digest}), model)
+		synctest.Wait() // a chunk is cached after its read has been answered
 		if _, ok := p.create(0, pool.VolumeSpec{ID: "b", Image: digest}).Lend(p.Context(), nil, 0, int64(len(model))); !ok {
 			p.Fatal("a second volume of a warm image lent nothing")
 		}
