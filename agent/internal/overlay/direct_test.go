@@ -68,14 +68,19 @@ func TestDirectWriteSurvivesAKillUnderLaterWrites(t *testing.T) {
 	}
 }
 
+// writeBeforeAndDuringCommit makes a direct write, and has a second one follow the next commit's sync of the data.
+func (r *directRig) writeBeforeAndDuringCommit(t *testing.T) {
+	write(t, r.Overlay, 1, 0, long)
+	r.fs.once("sync", dataName, func(sync func() error) error {
+		defer write(t, r.Overlay, 2, long*sector, long)
+		return sync()
+	})
+}
+
 func TestWriteDuringACommitIsNotMappedByIt(t *testing.T) {
 	for seed := range uint64(10) {
 		withDirectRig(t, func(t *testing.T, r *directRig) {
-			write(t, r.Overlay, 1, 0, long)
-			r.fs.once("sync", dataName, func(sync func() error) error {
-				defer write(t, r.Overlay, 2, long*sector, long)
-				return sync()
-			})
+			r.writeBeforeAndDuringCommit(t)
 			check(t, r.Flush(t.Context()))
 			r.kill(seed)
 			wantStamps(t, r.Overlay, 0, repeat(1, long)...)
@@ -90,11 +95,7 @@ func TestWriteDuringACommitIsNotMappedByIt(t *testing.T) {
 func TestWriteDuringACommitIsCoveredByTheNextFlush(t *testing.T) {
 	for seed := range uint64(10) {
 		withDirectRig(t, func(t *testing.T, r *directRig) {
-			write(t, r.Overlay, 1, 0, long)
-			r.fs.once("sync", dataName, func(sync func() error) error {
-				defer write(t, r.Overlay, 2, long*sector, long)
-				return sync()
-			})
+			r.writeBeforeAndDuringCommit(t)
 			check(t, r.Flush(t.Context()), r.Flush(t.Context()))
 			r.kill(seed)
 			wantStamps(t, r.Overlay, long*sector, repeat(2, long)...)
