@@ -25,7 +25,7 @@ const (
 var errNoStream = errors.New("no stream to the peer")
 
 // chunkStreams sends a peer's chunk requests over one call, and starts another when that has ended. A call for each
-// chunk costs both ends more than sending the chunk does.
+// chunk would cost both ends a stream's setup, headers and trailers each time.
 type chunkStreams struct {
 	remote wire.PeerClient
 

@@ -47,7 +47,9 @@ func (v *Volume) readCachedChunk(ctx context.Context, manifest *image.Manifest, 
 			b.Hit(index, digest)
 		}
 	}
-	v.share(manifest, index, digest)
+	if m := v.mapFor(manifest); m != nil {
+		v.enter(m, index, digest) // there is no fetch to wait for
+	}
 	return true
 }
 

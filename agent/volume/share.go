@@ -86,6 +86,7 @@ func (v *Volume) mapFor(manifest *image.Manifest) *chunkmap.Map {
 	return nil
 }
 
+// enter is share for a chunk that is not on its way to the node cache.
 func (v *Volume) enter(m *chunkmap.Map, index int64, digest image.Digest) {
 	entry := chunkmap.Zeros
 	if !digest.IsZero() {
@@ -110,11 +111,14 @@ type mounterOf struct {
 
 func (o *mounterOf) Watch(index int64) bool {
 	v := o.volume.Load()
-	if v == nil || v.mapFor(o.manifest) == nil {
+	if v == nil {
 		return false
 	}
-	v.mapFor(o.manifest).Watch(index)
-	return true
+	m := v.mapFor(o.manifest)
+	if m != nil {
+		m.Watch(index)
+	}
+	return m != nil
 }
 
 func (o *mounterOf) Share(index int64, digest image.Digest) {

@@ -78,7 +78,8 @@ func (b *Boot) prefetch(ctx context.Context, index int64) {
 		return
 	}
 	fetched := b.node.Fetcher.Prefetch(ctx, digest, b.hints)
-	if b.shared.offer(index, digest); !fetched {
+	b.shared.offer(index, digest)
+	if !fetched {
 		return
 	}
 	b.mu.Lock()
