@@ -10,6 +10,7 @@ linters:
     - copyloopvar
     - depguard
     - errorlint
+    - forbidigo
     - gocritic
     - misspell
     - nilerr
@@ -36,6 +37,9 @@ linters:
           deny:
             - {pkg: github.com/paceline-io/paceline/agent, desc: imports point from agent to pkg and api}
             - {pkg: github.com/paceline-io/paceline/controllers, desc: imports point from controllers to pkg and api}
+    forbidigo:
+      forbid:
+        - {pattern: '^synctest\.Test$', msg: 'it can crash the race detector; use testenv.InVirtualTime'}
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -17,6 +17,7 @@ import (
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/agent/volume"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -60,7 +61,7 @@ func (p *powered) Open(name string) (disk.File, error)   { return whilePowered(p
 func (p *powered) Create(name string) (disk.File, error) { return whilePowered(p, p.FS.Create, name) }
 
 func inPool(t *testing.T, nodes int, test func(*testPool)) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		p := &testPool{T: t, copies: 2, supplies: map[int]*powered{}, state: pool.State{Layout: pool.NewLayout("pool"), Settings: pool.DefaultSettings()}}
 		p.state.Settings.ChunkSize = chunkSize
 		p.state.Settings.WriteCache.Bytes = 1 << 20

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 func TestReadOnlyExportsKeepTheFastPaths(t *testing.T) {
@@ -40,7 +42,7 @@ func (b backlog) Accept() (net.Conn, error) {
 }
 
 func TestConnectionsBeyondTheLimitWait(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		const surplus = 3
 		ctx, stop := context.WithCancel(t.Context())
 		l := backlog{waiting: make(chan net.Conn, exportConnections+surplus), ctx: ctx}

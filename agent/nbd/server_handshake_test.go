@@ -4,8 +4,9 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 func TestOptions(t *testing.T) {
@@ -79,7 +80,7 @@ func TestBrokenHandshakesAreDropped(t *testing.T) {
 }
 
 func TestOnlyTheHandshakeHasADeadline(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		start := time.Now()
 		idle := enterWire(t, newMemory(4096))
 		openWire(t, shelf{}).expectEnd()

@@ -11,6 +11,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 // lender lends the first half of a device that nobody writes, a page to a part.
@@ -85,7 +87,7 @@ func TestHeldRepliesLeaveBeforeAnyWait(t *testing.T) {
 		"a disconnect":          request{command: cmdDisconnect}.appendTo(nil),
 	} {
 		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			testenv.InVirtualTime(t, func(t *testing.T) {
 				device := lender{newMemory(size)}
 				copy(device.data, "lent")
 				device.before = func(ctx context.Context, _ command, _ int64) error {
@@ -103,7 +105,7 @@ func TestHeldRepliesLeaveBeforeAnyWait(t *testing.T) {
 }
 
 func TestConnectionsShareABoundAndNoneIsStopped(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		const length, sent, connections = 4 << 20, 8, 6
 		var started atomic.Int32
 		gate := make(chan struct{})

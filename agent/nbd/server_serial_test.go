@@ -5,13 +5,14 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 // The client sends one flush at a time until the reader serves them, and the device then holds one up.
 func TestSerialClientThatIsHeldUpIsStillRead(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		device, gate := newMemory(4096), make(chan struct{})
 		w := enterWire(t, device)
 		exchange := func(c command, cookie uint64) {
@@ -55,7 +56,7 @@ func TestSerialClientThatIsHeldUpIsStillRead(t *testing.T) {
 
 // Flushes of every length up to several checks come one at a time, so readers are replaced at every point of their work.
 func TestSerialClientIsAnsweredAcrossChangesOfReader(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		device := newMemory(4096)
 		var takes atomic.Int64
 		device.before = func(context.Context, command, int64) error {

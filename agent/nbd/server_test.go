@@ -13,6 +13,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 func TestRefusedRequestsLeaveTheConnectionWhole(t *testing.T) {
@@ -94,7 +96,7 @@ func TestFUAFlushesAfterWritingAndBeforeReplying(t *testing.T) {
 // A client sends reads and a disconnect, and takes no reply until the server has come to rest.
 func TestRequestsInFlightAreBounded(t *testing.T) {
 	for _, c := range []struct{ length, sent, want uint32 }{{512, 300, maxInFlight}, {4 << 20, 12, maxBuffered / (4 << 20)}} {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			var started atomic.Uint32
 			gate := make(chan struct{})
 			device := newMemory(4 << 20)
@@ -131,7 +133,7 @@ func TestRequestsInFlightAreBounded(t *testing.T) {
 }
 
 func TestShutdownAnswersNoErrorAndClosesLast(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		var finished atomic.Bool
 		device := newMemory(4096)
 		device.before = func(ctx context.Context, _ command, off int64) error {
@@ -160,7 +162,7 @@ func TestShutdownAnswersNoErrorAndClosesLast(t *testing.T) {
 }
 
 func TestShutdownDoesNotWaitForAStuckClient(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		w := enterWire(t, newMemory(4096))
 		w.write(request{command: cmdRead, length: 512}.appendTo(nil))
 		synctest.Wait()
@@ -195,7 +197,7 @@ func (l *failingListener) Accept() (net.Conn, error) {
 }
 
 func TestServeOutlastsAShortageOfDescriptors(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		l := &failingListener{errs: []error{syscall.EMFILE, syscall.ENFILE, net.ErrClosed}}
 		if err := Serve(t.Context(), l, shelf{}, quiet); !errors.Is(err, net.ErrClosed) {
 			t.Errorf("got %v, want the listener's last error", err)
@@ -204,7 +206,7 @@ func TestServeOutlastsAShortageOfDescriptors(t *testing.T) {
 }
 
 func TestTruncatedWriteChangesNothing(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		device := newMemory(4096)
 		w := enterWire(t, device)
 		w.write(request{command: cmdWrite, length: 4096}.appendTo(nil), randomBytes(1, 4095))

@@ -10,10 +10,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/paceline-io/paceline/agent/nbd"
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/internal/trace"
 )
 
@@ -65,7 +65,7 @@ func TestRecordLogsRequestsAndLeavesTheImageAlone(t *testing.T) {
 }
 
 func TestThinkTimeIsIdleTimeLessTheWaitForACPU(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		var (
 			r          recorder
 			vcpu, loop time.Duration

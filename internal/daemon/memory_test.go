@@ -9,6 +9,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 func TestMemoryLimitFollowsTheCache(t *testing.T) {
@@ -24,7 +26,7 @@ func TestMemoryLimitFollowsTheCache(t *testing.T) {
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			t.Setenv("GOMEMLIMIT", test.environment)
-			synctest.Test(t, func(t *testing.T) {
+			testenv.InVirtualTime(t, func(t *testing.T) {
 				ctx, stop := context.WithCancel(t.Context())
 				var cache atomic.Int64
 				cache.Store(64 << 20)
@@ -50,7 +52,7 @@ func TestMemoryLimitStaysAboveWhatIsInUse(t *testing.T) {
 	defer runtime.GC() // so that other tests do not find it in use
 	inUse := make([]byte, 2*headroom)
 	runtime.GC()
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		go limitMemory(t.Context(), func() int64 { return 0 })
 		synctest.Wait()
 		if got := debug.SetMemoryLimit(-1); got < 2*headroom+leastSlack {

@@ -4,12 +4,13 @@ import (
 	"log/slog"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 func TestConnectionsShareOneRecordAnInterval(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		var out strings.Builder
 		log := slog.New(limitRate(slog.NewTextHandler(&out, nil)))
 		for connection := range 20 {

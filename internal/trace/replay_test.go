@@ -8,8 +8,9 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 // slowDisk takes a millisecond for each request, and logs when it came.
@@ -53,7 +54,7 @@ func TestReplayThinksAfterEachReply(t *testing.T) {
 		1:   {"10ms R 0+4", "11ms W 2+2", "16ms F 0+0", "17ms R 3+7"},
 		2.5: {"25ms R 0+4", "26ms W 2+2", "37ms F 0+0", "38ms R 3+7"},
 	} {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			disk := newSlowDisk()
 			sum, err := Replay(t.Context(), disk, requests, slowness)
 			if err != nil || !slices.Equal(disk.log, want) {
@@ -76,7 +77,7 @@ func TestReplayStopsAtAFault(t *testing.T) {
 		`request 1 of the trace: unknown operation "X"`: {first: Step{Op: "X"}},
 		"deadline exceeded":                             {first: Step{Think: time.Hour, Op: Flush}},
 	} {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 			defer cancel()
 			disk := newSlowDisk()

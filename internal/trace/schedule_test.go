@@ -9,8 +9,9 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 const responseHeader = "time_us,op,offset,bytes,response_us\n"
@@ -64,7 +65,7 @@ func parseSchedule(t *testing.T, text string) Schedule {
 func TestScheduleKeepsOverlap(t *testing.T) {
 	const requests, slowness = 60, 2
 	for seed := range uint64(30) {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
 			var began, ended, takes [requests]time.Duration
 			text, now := responseHeader, time.Duration(0)
@@ -103,7 +104,7 @@ func TestScheduleChecksOnlyReadsThatRaceNoWrite(t *testing.T) {
 		"0,R,0,4,9\n1,W,2,4,9\n2,R,3,4,9\n3,R,6,4,9\n"+ // two reads race a write, and the third does not
 		"20,W,20,4,9\n21,W,22,4,9\n40,R,23,1,1\n50,R,19,3,1\n") // two writes race for bytes 22 and 23
 	sum := func(takes func(int64) time.Duration, damaged int) (sum uint32) {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			disk := newParallelDisk(takes)
 			disk.content[damaged]++
 			var err error
@@ -125,7 +126,7 @@ func TestScheduleChecksOnlyReadsThatRaceNoWrite(t *testing.T) {
 }
 
 func TestScheduleStopsAtAFault(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		disk := newParallelDisk(func(int64) time.Duration { return time.Microsecond })
 		disk.err = errors.New("broken")
 		_, err := parseSchedule(t, responseHeader+"0,R,0,1,10\n5,R,1,1,1\n20,R,2,1,1\n").Replay(t.Context(), disk, 1)

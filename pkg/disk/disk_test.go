@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 // slow takes 10 ms to reach a place, and 1 ms for each 1000 bytes.
@@ -24,7 +26,7 @@ func pacedFile(t *testing.T, clock Clock) (*Disk, File) {
 }
 
 func TestPacingModelsAPageCache(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		d, f := pacedFile(t, SystemClock{})
 		read := func(off, n int64) func() error { return func() error { return errOf(f.ReadAt(make([]byte, n), off)) } }
 		write := func(off, n int64) func() error { return func() error { return errOf(f.WriteAt(make([]byte, n), off)) } }
@@ -68,7 +70,7 @@ func TestPacingModelsAPageCache(t *testing.T) {
 }
 
 func TestPacingServesInOrderOfArrival(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		_, f := pacedFile(t, SystemClock{})
 		start := time.Now()
 		var readers sync.WaitGroup
@@ -116,7 +118,7 @@ func TestUnpacedDiskOnlyAccounts(t *testing.T) {
 
 func TestCostIsWhatAPacedAccessTakes(t *testing.T) {
 	for _, m := range models {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			d, f := pacedFile(t, SystemClock{})
 			d.SetModel(m, true)
 			for _, a := range []Access{{false, 70_000, 4096}, {true, 512, 40_000}, {true, 40_512, 512}, {false, 74_096, 512}} {
@@ -152,7 +154,7 @@ func TestUnpacedCostFollowsTheHead(t *testing.T) {
 }
 
 func TestSinceRead(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		d, f := pacedFile(t, SystemClock{})
 		after := func(sleep, want time.Duration) {
 			t.Helper()

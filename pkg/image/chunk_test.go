@@ -9,9 +9,10 @@ import (
 	"math/rand/v2"
 	"strings"
 	"testing"
-	"testing/synctest"
 
 	"github.com/zeebo/blake3"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 func noise(seed byte, n int) []byte {
@@ -162,8 +163,8 @@ func TestCodersCrossSynctestBubbles(t *testing.T) {
 	for compressors.Get().(*compressor).frame.Cap() > 0 { // so that the first bubble makes its own
 		continue
 	}
-	synctest.Test(t, use)
-	synctest.Test(t, use)
+	testenv.InVirtualTime(t, use)
+	testenv.InVirtualTime(t, use)
 	use(t)
 }
 

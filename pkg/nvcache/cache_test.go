@@ -9,6 +9,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 func TestThresholdsAndOrder(t *testing.T) {
@@ -22,7 +24,7 @@ func TestThresholdsAndOrder(t *testing.T) {
 		"write-behind": {100, 100, 17, []int64{1}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			testenv.InVirtualTime(t, func(t *testing.T) {
 				r := newRig(t, c.high, c.low)
 				for track := range c.tracks - 1 {
 					check(t, r.write(1, track*trackSize, trackSize))
@@ -46,7 +48,7 @@ func TestThresholdsAndOrder(t *testing.T) {
 }
 
 func TestHotTrackDoesNotPinTheLog(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		r := newRig(t, 90, 15)
 		check(t, r.write(1, 0, sector))
 		for i := range 2000 { // about 16 laps, with the cache never near its threshold
@@ -75,7 +77,7 @@ func TestZeroTakesOneSector(t *testing.T) {
 }
 
 func TestFlushesShareASync(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		r := newRig(t, 90, 15)
 		syncs := 0
 		r.onSync = func() error { syncs++; time.Sleep(time.Millisecond); return nil }
@@ -110,7 +112,7 @@ func TestNothingIsAcknowledgedAfterAFailedSync(t *testing.T) {
 }
 
 func TestFullBackingFailsWritesAndLosesNone(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		r := newRig(t, 90, 15)
 		r.broken = syscall.ENOSPC
 		check(t, r.write(1, 0, MinBytes))
@@ -149,7 +151,7 @@ func TestStreamThatIsNotFlushedNeverSyncsTheLog(t *testing.T) {
 }
 
 func TestStalledWriteEndsWithItsContext(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		r := newRig(t, 90, 15)
 		r.syncTakes = time.Hour
 		check(t, r.write(1, 0, MinBytes))

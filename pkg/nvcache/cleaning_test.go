@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
@@ -29,7 +30,7 @@ func (r *rig) wantDestaged(tracks ...int64) {
 
 func TestOrders(t *testing.T) {
 	for order, want := range map[Order]int64{LRU: 1, STF: 7, LST: 12} {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			r := newRig(t, 90, 15)
 			check(t, r.write(1, 1*trackSize, 4*sector), r.write(1, 12*trackSize, trackSize), r.write(1, 7*trackSize, 4*sector))
 			r.wantDestaged()
@@ -40,7 +41,7 @@ func TestOrders(t *testing.T) {
 }
 
 func TestIdleCleaningWaitsForReadsToEnd(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		r := newRig(t, 90, 15)
 		r.kill()
 		readsEnd := time.Now().Add(time.Second)
@@ -58,7 +59,7 @@ func TestIdleCleaningWaitsForReadsToEnd(t *testing.T) {
 }
 
 func TestBusyVolumeDoesNotStarveAnother(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		r := newRig(t, 90, 15)
 		r.syncTakes = time.Millisecond
 		quiet, err := r.cache.Attach(ID{2}, r)
@@ -79,7 +80,7 @@ func TestBusyVolumeDoesNotStarveAnother(t *testing.T) {
 }
 
 func TestStats(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		r := newRig(t, 100, 100)
 		check(t, r.write(1, 0, MinBytes), r.write(2, trackSize, sector), r.write(3, MinBytes, sector), r.volume.Flush(t.Context()))
 		r.want(2, trackSize, sector)

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 // fetchTimes runs a paced scheduler for a while with fetches that take no time, and returns when each hint was fetched.
@@ -44,7 +46,7 @@ func follow(hints []Hint, speed time.Duration) func(*Scheduler) {
 
 func TestPacedHintsArriveInTime(t *testing.T) {
 	for seed := range uint64(10) {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
 			var hints []Hint
 			for at := time.Duration(0); len(hints) < 400; at += time.Duration(random.Int64N(int64(2 * time.Second))) {
@@ -65,7 +67,7 @@ func TestPacedHintsArriveInTime(t *testing.T) {
 }
 
 func TestPacedHintsAreSpreadOut(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		hints := []Hint{{}}
 		for chunk := range int64(1000) {
 			hints = append(hints, Hint{Chunk: 1 + chunk, Mean: 10 * time.Second})
@@ -81,7 +83,7 @@ func TestPacedHintsAreSpreadOut(t *testing.T) {
 }
 
 func TestBusyNodeFetchesOnlyWhatIsDue(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		var busy atomic.Bool
 		busy.Store(true)
 		s := NewScheduler(Options{Paced: true, ReadAhead: true, Busy: busy.Load})
@@ -101,7 +103,7 @@ func TestBusyNodeFetchesOnlyWhatIsDue(t *testing.T) {
 }
 
 func TestHintsArePaidForWhenTheirTimeHasCome(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		s := NewScheduler(Options{})
 		offer := func(from, count int64, mean time.Duration) {
 			for chunk := range count {
@@ -130,7 +132,7 @@ func TestHintsArePaidForWhenTheirTimeHasCome(t *testing.T) {
 }
 
 func TestElapsedLeavesOutWaits(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		s := NewScheduler(Options{})
 		s.Offer([]Hint{{Chunk: 2}})
 		time.Sleep(time.Hour)
@@ -155,7 +157,7 @@ func TestElapsedLeavesOutWaits(t *testing.T) {
 
 func TestWindowOpensGraduallyAndOnlyAtFullTrust(t *testing.T) {
 	for unhinted, want := range map[int64][]int{0: {8, 16, 30, 30}, 4: {8, 8, 8, 8}} {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			s := NewScheduler(Options{Window: func() int { return 30 }})
 			for chunk := range unhinted {
 				s.Read(1000 + chunk)

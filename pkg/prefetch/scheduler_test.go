@@ -7,6 +7,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 // running runs a scheduler whose fetches take a second each, and returns a function that lists those started.
@@ -32,7 +34,7 @@ func running(t *testing.T, s *Scheduler, window int) func() []int64 {
 
 func TestSchedulerOrder(t *testing.T) {
 	for order, want := range map[Order][]int64{Earliest: {3, 5, 1, 2}, MostAccessed: {3, 2, 1, 5}} {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			s := NewScheduler(Options{Order: order})
 			s.Offer([]Hint{{1, 2, time.Second}, {2, 9, 5 * time.Second}, {3, 9, time.Second}, {4, 9, 0}, {5, 1, 0}, {3, 10, 0}})
 			s.Read(4)
@@ -47,7 +49,7 @@ func TestSchedulerOrder(t *testing.T) {
 }
 
 func TestHintsAreFollowedOnlyWhileTheyComeTrue(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		s := NewScheduler(Options{})
 		for chunk := range int64(20) {
 			s.Read(chunk)
@@ -69,7 +71,7 @@ func TestHintsAreFollowedOnlyWhileTheyComeTrue(t *testing.T) {
 }
 
 func TestHintsThatAreNotReadUseUpCredit(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		offer := func(s *Scheduler) func() []int64 {
 			for chunk := range int64(1000) {
 				s.Offer([]Hint{{Chunk: chunk}})
@@ -93,7 +95,7 @@ func TestHintsThatAreNotReadUseUpCredit(t *testing.T) {
 }
 
 func TestReadAheadIsWaryWhereFetchesContend(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		s := NewScheduler(Options{ReadAhead: true, Contention: func() float64 { return 1 }})
 		started := running(t, s, 10_000)
 		s.Read(1000)
@@ -110,7 +112,7 @@ func TestReadAheadIsWaryWhereFetchesContend(t *testing.T) {
 }
 
 func TestReadAheadWidensAndStops(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		s := NewScheduler(Options{ReadAhead: true})
 		started := running(t, s, 10_000)
 		// read returns how many chunks a read made the scheduler fetch, and the furthest.
@@ -155,7 +157,7 @@ func TestReadAheadWidensAndStops(t *testing.T) {
 }
 
 func TestSchedulerGivesWay(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		s := NewScheduler(Options{})
 		s.Offer([]Hint{{Chunk: 1}, {Chunk: 2}, {Chunk: 3}, {Chunk: 4}, {Chunk: 5}})
 		started := running(t, s, 2)

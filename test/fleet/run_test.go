@@ -7,12 +7,12 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/internal/trace"
 )
 
@@ -72,7 +72,7 @@ func simulate(t *testing.T, s scenario) (r result) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		p, err := startPool(s.nodes, img, s.writeCacheBytes)
 		if err == nil {
 			r, err = s.compare(t.Context(), p)

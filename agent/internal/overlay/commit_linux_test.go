@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
@@ -30,7 +31,9 @@ func residentBytes(t *testing.T, name string, off, n int64) (bytes int64) {
 	return bytes
 }
 
-func TestOnlyAStreamLeavesThePageCache(t *testing.T) { synctest.Test(t, onlyAStreamLeavesThePageCache) }
+func TestOnlyAStreamLeavesThePageCache(t *testing.T) {
+	testenv.InVirtualTime(t, onlyAStreamLeavesThePageCache)
+}
 
 func onlyAStreamLeavesThePageCache(t *testing.T) {
 	const n = long * sector

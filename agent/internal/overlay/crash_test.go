@@ -11,6 +11,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"
 )
@@ -253,6 +254,7 @@ func (s *simulation) run() {
 // TestCrashes checks random operations, restarts, kills and power cuts against the model. Each check is at least ten
 // restarts; -rapid.checks sets their number.
 func TestCrashes(t *testing.T) {
+	testenv.SerializeTimers(t)
 	var direct int64
 	rapid.Check(t, func(t *rapid.T) {
 		seed := rapid.Uint64().Draw(t, "seed")

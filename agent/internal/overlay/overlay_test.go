@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"
 )
@@ -114,7 +115,7 @@ func TestTebibyteVolumeOnRealFiles(t *testing.T) {
 }
 
 func TestZeroGivesSpaceBack(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		memory := disk.NewMemory()
 		config := smallConfig(memory)
 		config.CacheFS = disk.NewMemory()
@@ -134,7 +135,7 @@ func TestZeroGivesSpaceBack(t *testing.T) {
 }
 
 func TestLeavesComeAndGo(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		const regions = 2 * maxLeaves
 		config := smallConfig(disk.NewMemory())
 		o := createOverlay(t, openStore(t, config), "v", regions*regionSize)
@@ -154,7 +155,7 @@ func TestLeavesComeAndGo(t *testing.T) {
 }
 
 func TestReadsDoNotAllocate(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		o := createOverlay(t, openStore(t, smallConfig(disk.NewMemory())), "v", 1<<20)
 		p := make([]byte, 1<<20)
 		for _, state := range []string{"untouched", "written"} {

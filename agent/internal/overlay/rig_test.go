@@ -6,8 +6,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"
 )
@@ -84,7 +84,7 @@ type directRig struct {
 }
 
 func withDirectRig(t *testing.T, use func(t *testing.T, r *directRig)) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		r := &directRig{t: t, memory: disk.NewMemory()}
 		r.open()
 		r.Overlay = createOverlay(t, r.store, "v", 4*regionSize)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/evict"
 	"github.com/paceline-io/paceline/internal/slots"
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -66,7 +67,7 @@ func openCache(t *testing.T, files *hookedFS, policy string, chunks int, ttl tim
 func underEachPolicy(t *testing.T, chunks int, ttl time.Duration, test func(*testing.T, cacheRig)) {
 	for _, policy := range evict.Policies() {
 		t.Run(string(policy), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			testenv.InVirtualTime(t, func(t *testing.T) {
 				test(t, openCache(t, &hookedFS{disk.NewMemory(), proceed}, string(policy), chunks, ttl))
 			})
 		})
@@ -202,7 +203,7 @@ func TestCacheReturnsNoWrongByteAfterAPowerCut(t *testing.T) {
 func TestCacheKeepsNewChunksThatThePolicyWouldNot(t *testing.T) {
 	const size, recent = 200, 20
 	for _, keep := range []int64{0, recent} {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			r := openCache(t, &hookedFS{disk.NewMemory(), proceed}, "WTinyLFU", size, 0)
 			ok(t, r.KeepRecent(keep*slotSize))
 			r.fill(size)

@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -49,7 +50,7 @@ func (d *slowDisk) expect(t *testing.T, after time.Duration, want string) {
 }
 
 func TestDemandReadsGoFirst(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		d := newSlowDisk()
 		abandoned, abandon := context.WithCancel(t.Context())
 		d.ask(t.Context(), "aab")
@@ -66,7 +67,7 @@ func TestDemandReadsGoFirst(t *testing.T) {
 }
 
 func TestBackgroundReadsAreNotStarved(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		d := newSlowDisk()
 		d.ask(t.Context(), "AzBCDEFGHIJKLMNO")
 		d.expect(t, 0, "abcdefghijklmno")
@@ -81,7 +82,7 @@ func TestBackgroundReadsAreNotStarved(t *testing.T) {
 }
 
 func TestDiskStaysFreeForTheNextDemandRead(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		d := newSlowDisk()
 		d.ask(t.Context(), "Az")
 		d.expect(t, time.Second+time.Millisecond, "a")

@@ -16,8 +16,9 @@ import (
 	"path/filepath"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 func TestOneGETOverTLS(t *testing.T) {
@@ -204,7 +205,7 @@ func sending(length int, body []byte) Options {
 
 func TestStalls(t *testing.T) {
 	for i, o := range []Options{scripted(func(net.Conn) {}), sending(1<<20, noise(1, 100)), sending(1<<20, noise(1, 600<<10))} {
-		synctest.Test(t, func(t *testing.T) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
 			start := time.Now()
 			failed(SourceUnreachable, "sent nothing", false)(t, importURL(t, sign("http://host"), o))
 			// Only a download that has begun is tried again.
@@ -224,7 +225,7 @@ func TestStalls(t *testing.T) {
 }
 
 func TestSlownessIsNoStall(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		content := noise(1, 8<<20)
 		o := scripted(func(c net.Conn) {
 			_, _ = fmt.Fprintf(c, "HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n", len(content))
@@ -243,7 +244,7 @@ func TestSlownessIsNoStall(t *testing.T) {
 }
 
 func TestFailedEmitDoesNotWaitForTheServer(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		start := time.Now()
 		s := must(OpenURL(t.Context(), "http://host/", sending(1<<20, noise(1, 300<<10))))
 		_, err := s.Read(t.Context(), testChunkSize, func(Chunk) error { return os.ErrClosed })

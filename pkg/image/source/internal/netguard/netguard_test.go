@@ -10,8 +10,9 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 // Nothing here touches the network: every guard has a dialer and a resolver of the test's.
@@ -63,7 +64,7 @@ func TestProxy(t *testing.T) {
 }
 
 func TestSilentAddressIsPassedOver(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		start, dialled := time.Now(), make(chan string, 3)
 		g := Guard{Resolve: resolving("2001:db8::1 192.0.2.1 192.0.2.2"), Dial: func(ctx context.Context, _, address string) (net.Conn, error) {
 			switch dialled <- address; address {
