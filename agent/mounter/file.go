@@ -48,12 +48,9 @@ func (f *folder) readRange(in *fuse.ReadIn) (off int64, n int, _ fuse.Status) {
 	return off, int(length), fuse.OK
 }
 
-// readResident reports whether it could fill p without waiting for a drive or the agent.
-func (f *folder) readResident(p []byte, off int64) bool { return f.hits.Read(p, off, false) == nil }
-
 // read fills p from the node cache if the volume's chunk map has all of it, and otherwise from the agent.
 func (f *folder) read(p []byte, off int64) fuse.Status {
-	if f.hits.Read(p, off, true) == nil {
+	if f.hits.Read(p, off) {
 		return fuse.OK
 	}
 	return f.status("read", f.device.ReadAt(uninterrupted, p, off))

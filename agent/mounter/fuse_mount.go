@@ -25,7 +25,7 @@ func serveFolder(path string, m Mount, device *nbd.Client, log *slog.Logger) (<-
 		defer close(released)
 		defer device.Close()
 		defer hits.Close()
-		defer kernel.Close()
+		defer unix.Close(kernel)
 		if err := serveFUSE(kernel, newFolder(device, hits, log)); err != nil {
 			log.Error("Could not go on serving a mount", "error", err)
 		}
@@ -34,10 +34,10 @@ func serveFolder(path string, m Mount, device *nbd.Client, log *slog.Logger) (<-
 }
 
 // mountFUSE returns the descriptor on which the kernel sends the new mount's requests.
-func mountFUSE(path string, m Mount) (*os.File, error) {
+func mountFUSE(path string, m Mount) (int, error) {
 	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return nil, fmt.Errorf("opening /dev/fuse: %w", err)
+		return -1, fmt.Errorf("opening /dev/fuse: %w", err)
 	}
 	flags := uintptr(unix.MS_NODEV | unix.MS_NOSUID | unix.MS_NOATIME)
 	if m.ReadOnly {
@@ -47,10 +47,9 @@ func mountFUSE(path string, m Mount) (*os.File, error) {
 		fd, unix.S_IFDIR, os.Geteuid(), os.Getegid(), maxRequest)
 	if err := unix.Mount(m.Export, path, "fuse."+fuseName, flags, options); err != nil {
 		_ = unix.Close(fd)
-		return nil, err
+		return -1, err
 	}
-	// Only now can the descriptor be polled, which package os begins at once.
-	return os.NewFile(uintptr(fd), "/dev/fuse"), nil
+	return fd, nil
 }
 
 // disablePolling polls the file once, which tells the kernel for good that the server does not support that. Otherwise

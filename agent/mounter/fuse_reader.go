@@ -4,21 +4,17 @@ import (
 	"errors"
 	"runtime"
 	"sync"
-	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/busypoll"
 )
 
-// pollFor is how long the reader keeps asking for the next request before it sleeps. Waking a thread takes longer than
-// answering a hit does, so a guest that waits for each reply would spend most of its time on that.
-const pollFor = 30 * time.Microsecond
-
-// yieldAfter is how many requests in a row the reader takes before it yields once. Its thread may be the one that was
-// waiting for all the process's descriptors, and yielding wakes another to do so. Go's monitor would take up to 10 ms.
-const yieldAfter = 8
+// busyAfter is how often the reader goes for a request without sleeping before it counts as busy. It then suspends its watch.
+// It also yields once, since its thread may be the one that was waiting for all the process's descriptors, and yielding
+// wakes another to do so. Go's monitor would take up to 10 ms.
+const busyAfter = 8
 
 // requestBuffer has room for the largest write with its headers. The kernel refuses a smaller one for any request.
 type requestBuffer [maxRequest + 4096]byte
@@ -26,63 +22,79 @@ type requestBuffer [maxRequest + 4096]byte
 var requestBuffers = sync.Pool{New: func() any { return new(requestBuffer) }}
 
 // requestReader reads a mount's requests. It holds a buffer only while it is awake, so an idle mount costs no memory.
-// It polls only after a hit, and only while requests follow their replies within pollFor.
 type requestReader struct {
-	kernel syscall.RawConn
-	// answered is set by the caller if it has answered the last request itself.
-	answered bool
-	brisk    bool
-	run      int // requests since it last slept
+	device int
+	watch  *deviceWatch
+	wait   busypoll.Wait
+	run    int // counts up to busyAfter and beyond
 
-	attempt func(fd uintptr) bool // r.try, made once
+	attempt func(uintptr) bool // r.tryOrRest, made once
 	buffer  *requestBuffer
-	began   time.Time
 	n       int
 	err     error
 }
 
-func newRequestReader(kernel syscall.RawConn) *requestReader {
-	r := &requestReader{kernel: kernel}
-	r.attempt = r.try
+func newRequestReader(device int, watch *deviceWatch) *requestReader {
+	r := &requestReader{device: device, watch: watch}
+	r.attempt = r.tryOrRest
 	return r
 }
 
-// next returns a request, which is valid until the next call.
-func (r *requestReader) next() ([]byte, error) {
-	if r.run++; r.run == yieldAfter {
-		runtime.Gosched()
-	}
-	r.began = time.Now()
-	if err := r.kernel.Read(r.attempt); err != nil {
-		// The poller has seen the mount end, and reading tells how.
-		if closed := r.kernel.Control(func(fd uintptr) { r.try(fd) }); closed != nil || errors.Is(r.err, unix.EAGAIN) {
-			return nil, err
+// take reads a request if there is one, and reports whether there was.
+func (r *requestReader) take() bool {
+	r.count()
+	return r.try()
+}
+
+// await reads a request, and waits for one if need be. It may poll if the caller has answered the last one itself.
+func (r *requestReader) await(answered bool) {
+	r.count()
+	r.wait.Begin(answered)
+	defer r.wait.End()
+	for !r.try() {
+		if !r.wait.Again() {
+			r.watch.until(r.attempt)
+			return
 		}
 	}
+}
+
+// current returns the request that was read last. It is valid until the next is.
+func (r *requestReader) current() ([]byte, error) {
 	if r.err != nil {
 		return nil, r.err
 	}
-	r.brisk, r.answered = time.Since(r.began) < 2*pollFor, false
 	return r.buffer[:r.n], nil
 }
 
-// try reports false to sleep until there is a request.
-func (r *requestReader) try(fd uintptr) bool {
+func (r *requestReader) count() {
+	if r.run++; r.run == busyAfter {
+		r.watch.suspend()
+		runtime.Gosched()
+	}
+}
+
+// try reports false if there is no request.
+func (r *requestReader) try() bool {
 	if r.buffer == nil {
 		r.buffer = requestBuffers.Get().(*requestBuffer)
 	}
 	for {
-		r.n, r.err = unix.Read(int(fd), r.buffer[:])
-		switch {
-		case errors.Is(r.err, unix.EINTR) || errors.Is(r.err, unix.ENOENT): // the latter for a request that was withdrawn
-		case !errors.Is(r.err, unix.EAGAIN):
-			return true
-		case !r.brisk || !r.answered || time.Since(r.began) > pollFor:
-			requestBuffers.Put(r.buffer)
-			r.buffer, r.run = nil, 0
-			return false
+		r.n, r.err = unix.Read(r.device, r.buffer[:])
+		if !errors.Is(r.err, unix.EINTR) && !errors.Is(r.err, unix.ENOENT) { // the latter for a request that was withdrawn
+			return !errors.Is(r.err, unix.EAGAIN)
 		}
 	}
+}
+
+// tryOrRest is try before a sleep.
+func (r *requestReader) tryOrRest(uintptr) bool {
+	if r.try() {
+		return true
+	}
+	requestBuffers.Put(r.buffer)
+	r.buffer, r.run = nil, 0
+	return false
 }
 
 // keep returns the last request in memory that stays valid until release is called.

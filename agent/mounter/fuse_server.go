@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"os"
 	"sync"
-	"syscall"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -39,20 +37,22 @@ const (
 // fuseServer answers the requests of one mount. One goroutine reads them and answers the small hits itself, so that a
 // warm read costs no change of thread. Anything that may wait gets a goroutine of its own.
 type fuseServer struct {
-	kernel   syscall.RawConn
+	device   int
 	folder   *folder
 	protocol *fuse.ProtocolServer
+	batch    hitBatch // belongs to the reader
 	buffered *semaphore.Weighted
 	workers  sync.WaitGroup
 }
 
 // serveFUSE returns when the mount has ended and every request is finished.
-func serveFUSE(kernel *os.File, f *folder) error {
-	raw, err := kernel.SyscallConn()
+func serveFUSE(device int, f *folder) error {
+	watch, err := newDeviceWatch(device)
 	if err != nil {
 		return err
 	}
-	s := &fuseServer{kernel: raw, folder: f, buffered: semaphore.NewWeighted(maxBuffered)}
+	defer watch.close()
+	s := &fuseServer{device: device, folder: f, batch: hitBatch{reads: f.hits.Batch()}, buffered: semaphore.NewWeighted(maxBuffered)}
 	s.protocol = fuse.NewProtocolServer(f, &fuse.MountOptions{
 		MaxWrite:                 maxRequest,
 		MaxBackground:            maxInFlight,
@@ -67,9 +67,13 @@ func serveFUSE(kernel *os.File, f *folder) error {
 		},
 	})
 	defer s.workers.Wait()
+	defer s.answerHits()
 
-	for requests := newRequestReader(raw); ; {
-		request, err := requests.next()
+	for requests := newRequestReader(device, watch); ; {
+		if !s.batch.hasRoom() || !requests.take() {
+			requests.await(s.answerHits())
+		}
+		request, err := requests.current()
 		if errors.Is(err, unix.ENODEV) { // unmounted
 			return nil
 		} else if err != nil {
@@ -77,13 +81,14 @@ func serveFUSE(kernel *os.File, f *folder) error {
 		}
 		switch header := view[fuse.InHeader](request); header.Opcode {
 		case opRead:
-			requests.answered = s.read(*view[fuse.ReadIn](request))
+			s.read(*view[fuse.ReadIn](request))
 		case opInterrupt: // The kernel then sends no more of them. See uninterrupted.
 			s.reply(header.Unique, fuse.ENOSYS, nil)
 		case opInit:
 			f.initialise(view[fuse.InitIn](request))
 			s.dispatch(request)
 		default:
+			s.answerHits()
 			request, release := requests.keep(request)
 			s.start(cap(request), func() {
 				defer release()
@@ -107,30 +112,22 @@ func (s *fuseServer) start(bytes int, work func()) {
 	})
 }
 
-// read reports whether it has answered already.
-func (s *fuseServer) read(in fuse.ReadIn) bool {
-	unique := in.Unique
-	off, n, status := s.folder.readRange(&in)
-	if n == 0 {
-		s.reply(unique, status, nil)
-		return true
+func (s *fuseServer) read(in fuse.ReadIn) {
+	switch off, n, status := s.folder.readRange(&in); {
+	case n == 0:
+		s.reply(in.Unique, status, nil)
+	case n > maxInline || !s.batch.add(in.Unique, off, n):
+		s.answerHits()
+		s.startRead(in.Unique, off, n)
 	}
-	if n <= maxInline {
-		data := bufpool.Get(n)
-		hit := s.folder.readResident(data.Bytes, off)
-		if hit {
-			s.reply(unique, fuse.OK, data.Bytes)
-		}
-		if data.Release(); hit {
-			return true
-		}
-	}
+}
+
+func (s *fuseServer) startRead(unique uint64, off int64, n int) {
 	s.start(bufpool.Cost(n), func() {
 		data := bufpool.Get(n)
 		defer data.Release()
 		s.reply(unique, s.folder.read(data.Bytes, off), data.Bytes)
 	})
-	return false
 }
 
 // dispatch has the library decode a request and call the folder.
@@ -160,8 +157,7 @@ func (s *fuseServer) reply(unique uint64, status fuse.Status, data []byte) {
 }
 
 func (s *fuseServer) write(unique uint64, head, data []byte) {
-	var err error
-	_ = s.kernel.Control(func(fd uintptr) { _, err = unix.Writev(int(fd), [][]byte{head, data}) }) // it is open while workers run
+	_, err := unix.Writev(s.device, [][]byte{head, data})
 	// The kernel has forgotten a request whose mount has ended.
 	if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
 		s.folder.log.Error("The kernel refused a reply", "request", unique, "error", err)

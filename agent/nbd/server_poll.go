@@ -5,24 +5,20 @@ import (
 	"io"
 	"net"
 	"syscall"
-	"time"
+
+	"github.com/paceline-io/paceline/internal/busypoll"
 )
 
-// pollFor is how long a reader keeps asking its socket before it sleeps. Waking a thread takes longer than answering a
-// warm read does, so a client that waits for each reply would spend most of its time on that.
-const pollFor = 50 * time.Microsecond
-
-// poller reads a socket. While a client's requests follow their replies within pollFor, it polls for the next one, as
-// QEMU's I/O threads do. One longer pause ends that, so an idle or a slow client costs no processor time.
+// poller reads a socket. While a client's requests closely follow their replies, it polls for the next one, as QEMU's
+// I/O threads do.
 type poller struct {
 	socket syscall.RawConn
 	// answered is set by the reader when it has answered all that it has read, and so holds up no worker.
 	answered bool
-	brisk    bool
+	wait     busypoll.Wait
 
 	attempt func(fd uintptr) bool // p.try, made once
 	into    []byte
-	began   time.Time
 	n       int
 	err     error
 }
@@ -43,11 +39,12 @@ func newPoller(conn net.Conn) *poller {
 }
 
 func (p *poller) Read(into []byte) (int, error) {
-	p.into, p.began = into, time.Now()
+	p.wait.Begin(p.answered)
+	defer p.wait.End()
+	p.into, p.answered = into, false
 	if err := p.socket.Read(p.attempt); err != nil {
 		return 0, err
 	}
-	p.brisk, p.answered = time.Since(p.began) < 2*pollFor, false
 	if p.err == nil && p.n == 0 && len(into) > 0 {
 		return 0, io.EOF
 	}
@@ -62,7 +59,7 @@ func (p *poller) try(fd uintptr) bool {
 		case errors.Is(p.err, syscall.EINTR):
 		case !errors.Is(p.err, syscall.EAGAIN):
 			return true
-		case !p.brisk || !p.answered || time.Since(p.began) > pollFor:
+		case !p.wait.Again():
 			return false
 		}
 	}

@@ -3,7 +3,6 @@ package chunkmap
 import (
 	"bytes"
 	"context"
-	"errors"
 	"io"
 	"net"
 	"os"
@@ -82,8 +81,15 @@ func share(t *testing.T) *shared {
 	return s
 }
 
+// client returns one that has the view.
+func (s *shared) client() *Client {
+	c := new(Client)
+	c.view.Store(s.view)
+	return c
+}
+
 func (s *shared) hit(chunk int64) bool {
-	return s.view.read(make([]byte, chunkSize), chunk*chunkSize, true) == nil
+	return s.client().Read(make([]byte, chunkSize), chunk*chunkSize)
 }
 
 func TestReadNeedsEveryChunkThatItTouches(t *testing.T) {
@@ -91,12 +97,12 @@ func TestReadNeedsEveryChunkThatItTouches(t *testing.T) {
 	s.Set(0, s.sevens, unwritten)
 	s.Set(1, Zeros, unwritten)
 	got := []byte{1, 1, 1, 1}
-	if err := s.view.read(got, chunkSize-2, true); err != nil || !bytes.Equal(got, []byte{7, 7, 0, 0}) {
-		t.Errorf("got %v, %v", got, err)
+	if hit := s.client().Read(got, chunkSize-2); !hit || !bytes.Equal(got, []byte{7, 7, 0, 0}) {
+		t.Errorf("got %v, %v", got, hit)
 	}
 	for _, off := range []int64{-2, 2*chunkSize - 2, chunks*chunkSize - 2, 1 << 60} {
-		if err := s.view.read(got, off, true); !errors.Is(err, ErrMiss) {
-			t.Errorf("a read at %d gives %v", off, err)
+		if s.client().Read(got, off) {
+			t.Errorf("a read at %d is a hit", off)
 		}
 	}
 }
@@ -165,6 +171,43 @@ func TestAgentThatEndsDuringACopyMakesItAMiss(t *testing.T) {
 	s.view.cache, err = slots.NewReader(s.view.files[2], beforeRead{s.view.files[3], s.stop})
 	if must(t, err); s.hit(0) {
 		t.Error("it is a hit")
+	}
+}
+
+func TestBatchHoldsOnlyIfTheAgentOutlastsIt(t *testing.T) {
+	s := share(t)
+	s.Set(0, s.sevens, unwritten)
+	batch, got := s.client().Batch(), make([]byte, 1)
+	if batch.Confirm() || batch.Read(got, chunkSize) || batch.Confirm() {
+		t.Error("a batch with no hit holds")
+	}
+	if !batch.Read(got, 0) || got[0] != 7 || batch.Read(got, chunkSize) || !batch.Confirm() {
+		t.Error("a hit and a miss do not hold")
+	}
+	copied := batch.Read(got, 0)
+	if s.stop(); !copied || batch.Confirm() {
+		t.Errorf("a hit, which is %v, holds after the agent has ended", copied)
+	}
+	if users := s.view.users.Load(); users != 1 {
+		t.Errorf("the view has %d users", users)
+	}
+}
+
+// The reads of one batch must all be vouched for by the connection that it asks about.
+func TestBatchDoesNotMoveToTheNextAgent(t *testing.T) {
+	first, next := share(t), share(t)
+	first.Set(0, first.sevens, unwritten)
+	next.Set(0, next.sevens, unwritten)
+	client, got := first.client(), make([]byte, 1)
+	batch := client.Batch()
+	batch.Read(got, 0)
+	first.stop()
+	client.view.Store(next.view)
+	if batch.Read(got, 0); batch.Confirm() {
+		t.Error("a hit from the first agent holds")
+	}
+	if !batch.Read(got, 0) || !batch.Confirm() {
+		t.Error("the next batch does not use the next agent")
 	}
 }
 

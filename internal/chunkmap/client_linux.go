@@ -2,7 +2,6 @@ package chunkmap
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"sync/atomic"
 	"time"
@@ -16,9 +15,6 @@ const (
 	firstPause   = 20 * time.Millisecond
 	longestPause = 2 * time.Second
 )
-
-// ErrMiss says that a read must go to the agent.
-var ErrMiss = errors.New("the chunk map does not have the range")
 
 // Client reads a volume's hits, and gets the map anew whenever the agent has restarted. It is safe for concurrent use.
 type Client struct {
@@ -59,14 +55,54 @@ func (c *Client) run(ctx context.Context, socket, volume string, log *slog.Logge
 	}
 }
 
-// Read fills p from the node cache. The error is ErrMiss or, without wait, slots.ErrWouldBlock; p then holds garbage.
-func (c *Client) Read(p []byte, off int64, wait bool) error {
-	v := c.view.Load()
-	if v == nil || !v.acquire() {
-		return ErrMiss
+// Read fills p from the node cache, and may wait for its drive. If it reports false, p holds garbage, and the read must
+// go to the agent.
+func (c *Client) Read(p []byte, off int64) bool {
+	v := c.acquire()
+	if v == nil {
+		return false
 	}
 	defer v.release()
-	return v.read(p, off, wait)
+	return v.read(p, off, true) && v.connected()
+}
+
+// acquire returns the view, which the caller must release, or nil.
+func (c *Client) acquire() *view {
+	if v := c.view.Load(); v != nil && v.acquire() {
+		return v
+	}
+	return nil
+}
+
+// Batch makes reads that share one check that the agent is still there. One goroutine may use it, again and again.
+type Batch struct {
+	client *Client
+	view   *view // that all reads since the last Confirm were made from
+	copied bool
+}
+
+// Batch returns an empty batch.
+func (c *Client) Batch() Batch { return Batch{client: c} }
+
+// Read is [Client.Read], except that it never waits, and that p may be used only if Confirm then reports true.
+func (b *Batch) Read(p []byte, off int64) bool {
+	if b.view == nil {
+		b.view = b.client.acquire()
+	}
+	hit := b.view != nil && b.view.read(p, off, false)
+	b.copied = b.copied || hit
+	return hit
+}
+
+// Confirm empties the batch, and reports whether it had hits that hold. It must follow any Read, also a miss.
+func (b *Batch) Confirm() bool {
+	if b.view == nil {
+		return false
+	}
+	defer b.view.release()
+	holds := b.copied && b.view.connected()
+	b.view, b.copied = nil, false
+	return holds
 }
 
 // Close gives the map up.

@@ -25,6 +25,7 @@ type view struct {
 	memory    *mapping
 	stamps    *mapping
 	cache     *slots.Reader
+	unmap     func() // the cache
 	chunkSize int64
 	// users counts the reads under way, and one for the connection. The last to leave closes all of the above.
 	users atomic.Int64
@@ -76,6 +77,7 @@ func (v *view) handshake(volume string) error {
 	if v.cache, err = slots.NewReader(v.files[2], v.files[3]); err != nil {
 		return err
 	}
+	v.unmap = v.cache.Map()
 	if v.memory, err = mapSharedMemory(v.files[0], unix.PROT_READ); err != nil {
 		return err
 	}
@@ -133,6 +135,9 @@ func (v *view) release() {
 	if v.users.Add(-1) > 0 {
 		return
 	}
+	if v.unmap != nil {
+		v.unmap()
+	}
 	for _, m := range []*mapping{v.memory, v.stamps} {
 		if m != nil {
 			m.unmap()
@@ -144,29 +149,26 @@ func (v *view) release() {
 	_ = v.conn.Close()
 }
 
-// read fills p, if every chunk of it has an entry that holds.
-func (v *view) read(p []byte, off int64, wait bool) error {
+// read fills p, if every chunk of it has an entry that holds. The bytes are right only if connected then reports true.
+func (v *view) read(p []byte, off int64, wait bool) bool {
 	end := off + int64(len(p))
 	if off < 0 || (end-1)/v.chunkSize >= int64(len(v.memory.entries)) {
-		return ErrMiss
+		return false
 	}
 	for at := off; at < end; at += v.chunkSize - at%v.chunkSize { // so that a miss copies nothing
 		if _, ok := v.entry(at); !ok {
-			return ErrMiss
+			return false
 		}
 	}
 	for len(p) > 0 {
 		part := p[:min(int64(len(p)), v.chunkSize-off%v.chunkSize)]
-		if err := v.readChunk(part, off, wait); err != nil {
-			return err
+		if !v.readChunk(part, off, wait) {
+			return false
 		}
 		v.stamps.stamp(off / v.chunkSize)
 		p, off = p[len(part):], off+int64(len(part))
 	}
-	if !v.connected() {
-		return ErrMiss
-	}
-	return nil
+	return true
 }
 
 func (v *view) entry(off int64) (Entry, bool) {
@@ -174,20 +176,13 @@ func (v *view) entry(off int64) (Entry, bool) {
 	return e, e == Zeros || e != absent && e < reserved
 }
 
-func (v *view) readChunk(p []byte, off int64, wait bool) error {
+func (v *view) readChunk(p []byte, off int64, wait bool) bool {
 	e, ok := v.entry(off)
-	if !ok {
-		return ErrMiss
-	}
 	if e == Zeros {
 		clear(p)
-		return nil
+		return true
 	}
-	err := v.cache.Read(slots.Chunk{Ref: slots.Ref(e), Length: int(v.chunkSize)}, p, int(off%v.chunkSize), wait)
-	if err != nil && !errors.Is(err, slots.ErrWouldBlock) {
-		return ErrMiss
-	}
-	return err
+	return ok && v.cache.Read(slots.Chunk{Ref: slots.Ref(e), Length: int(v.chunkSize)}, p, int(off%v.chunkSize), wait) == nil
 }
 
 // connected asks the kernel whether the agent is still there. The goroutine that waits for its end may not have run

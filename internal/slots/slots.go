@@ -88,6 +88,7 @@ type Chunk struct {
 type Reader struct {
 	index, data source
 	slotSize    int
+	mapping     *mapping // nil unless Map was called
 }
 
 // NewReader checks the label of an index file, and returns a reader of it and its data file. It does not own them.
@@ -133,14 +134,16 @@ func (r *Reader) Read(c Chunk, p []byte, off int, wait bool) error {
 
 // readBlocks is Read for whole blocks, of which the chunk's last may be short.
 func (r *Reader) readBlocks(c Chunk, p []byte, off int, wait bool) error {
-	if err := r.data.read(p, r.dataAt(c.Ref.Slot())+int64(off), wait); err != nil {
-		return err
-	}
 	buffer := bufpool.Get(sumsAt + 4*((off+len(p)+blockSize-1)/blockSize))
 	defer buffer.Release()
 	record := buffer.Bytes
-	if err := r.index.read(record, r.recordAt(c.Ref.Slot()), wait); err != nil {
-		return err
+	if !r.mapping.read(r, c, p, off, record) {
+		if err := r.data.read(p, r.dataAt(c.Ref.Slot())+int64(off), wait); err != nil {
+			return err
+		}
+		if err := r.index.read(record, r.recordAt(c.Ref.Slot()), wait); err != nil {
+			return err
+		}
 	}
 	if Ref(le.Uint64(record)) != c.Ref || int(le.Uint32(record[lengthAt:])) != c.Length {
 		return ErrMismatch

@@ -6,8 +6,7 @@ import (
 	"syscall"
 )
 
-// source is a file to read. It is read with system calls and not through a mapping: a page that has left memory would
-// stall the Go runtime in a fault, and a truncated file would raise a signal.
+// source is a file to read with system calls.
 type source struct {
 	io.ReaderAt
 	raw syscall.RawConn // nil unless it is the system's
