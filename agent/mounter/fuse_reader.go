@@ -3,7 +3,6 @@ package mounter
 import (
 	"errors"
 	"runtime"
-	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -15,11 +14,6 @@ import (
 // It also yields once, since its thread may be the one that was waiting for all the process's descriptors, and yielding
 // wakes another to do so. Go's monitor would take up to 10 ms.
 const busyAfter = 8
-
-// requestBuffer has room for the largest write with its headers. The kernel refuses a smaller one for any request.
-type requestBuffer [maxRequest + 4096]byte
-
-var requestBuffers = sync.Pool{New: func() any { return new(requestBuffer) }}
 
 // requestReader reads a mount's requests. It holds a buffer only while it is awake, so an idle mount costs no memory.
 type requestReader struct {
@@ -64,7 +58,7 @@ func (r *requestReader) current() ([]byte, error) {
 	if r.err != nil {
 		return nil, r.err
 	}
-	return r.buffer[:r.n], nil
+	return r.buffer.bytes[:r.n], nil
 }
 
 func (r *requestReader) count() {
@@ -77,10 +71,10 @@ func (r *requestReader) count() {
 // try reports false if there is no request.
 func (r *requestReader) try() bool {
 	if r.buffer == nil {
-		r.buffer = requestBuffers.Get().(*requestBuffer)
+		r.buffer = getRequestBuffer()
 	}
 	for {
-		r.n, r.err = unix.Read(r.device, r.buffer[:])
+		r.n, r.err = unix.Read(r.device, r.buffer.bytes)
 		if !errors.Is(r.err, unix.EINTR) && !errors.Is(r.err, unix.ENOENT) { // the latter for a request that was withdrawn
 			return !errors.Is(r.err, unix.EAGAIN)
 		}
@@ -92,9 +86,16 @@ func (r *requestReader) tryOrRest(uintptr) bool {
 	if r.try() {
 		return true
 	}
-	requestBuffers.Put(r.buffer)
-	r.buffer, r.run = nil, 0
+	r.rest()
 	return false
+}
+
+// rest gives up the buffer, and with it the last request.
+func (r *requestReader) rest() {
+	if r.buffer != nil {
+		r.buffer.release()
+	}
+	r.buffer, r.run = nil, 0
 }
 
 // keep returns the last request in memory that stays valid until release is called.
@@ -106,5 +107,5 @@ func (r *requestReader) keep(request []byte) (kept []byte, release func()) {
 	}
 	buffer := r.buffer
 	r.buffer = nil
-	return request, func() { requestBuffers.Put(buffer) }
+	return request, buffer.release
 }

@@ -69,7 +69,9 @@ func serveFUSE(device int, f *folder) error {
 	defer s.workers.Wait()
 	defer s.answerHits()
 
-	for requests := newRequestReader(device, watch); ; {
+	requests := newRequestReader(device, watch)
+	defer requests.rest()
+	for {
 		if !s.batch.hasRoom() || !requests.take() {
 			requests.await(s.answerHits())
 		}

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/internal/memlimit"
 )
 
 func mounterCommand() *cobra.Command {
@@ -18,6 +19,8 @@ func mounterCommand() *cobra.Command {
 			"while the agent restarts. The mounts stop working when the mounter ends.",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			// With request buffers, chunk maps and page tables, which are not on the heap, the base stays under 128 MiB.
+			go memlimit.Budget{Base: 64 << 20, Slack: 32 << 20}.Keep(cmd.Context())
 			return mounter.Serve(cmd.Context(), mounter.Config{
 				Socket:     filepath.Join(runDir, "mounter.sock"),
 				StateDir:   filepath.Join(runDir, "mounts"),

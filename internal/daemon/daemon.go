@@ -21,6 +21,7 @@ import (
 	"github.com/paceline-io/paceline/agent/volume"
 	"github.com/paceline-io/paceline/internal/chunkmap"
 	"github.com/paceline-io/paceline/internal/control"
+	"github.com/paceline-io/paceline/internal/memlimit"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/unixsocket"
 	"github.com/paceline-io/paceline/internal/upload"
@@ -141,7 +142,8 @@ func (d *Daemon) Run(ctx context.Context) error {
 		return nil
 	})
 	group.Go(func() error {
-		limitMemory(ctx, d.Agent.HeapCacheBytes)
+		// With the program's own pages, the base stays under 256 MiB.
+		memlimit.Budget{Base: 176 << 20, Cache: d.Agent.HeapCacheBytes, Slack: 48 << 20}.Keep(ctx)
 		return nil
 	})
 	return errors.Join(group.Wait(), d.close())

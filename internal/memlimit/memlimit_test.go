@@ -1,4 +1,4 @@
-package daemon
+package memlimit
 
 import (
 	"context"
@@ -13,14 +13,16 @@ import (
 	"github.com/paceline-io/paceline/internal/testenv"
 )
 
+const base, slack = 176 << 20, 48 << 20
+
 func TestMemoryLimitFollowsTheCache(t *testing.T) {
 	before := debug.SetMemoryLimit(-1)
 	for _, test := range []struct {
 		name, environment string
 		cache, want       int64
 	}{
-		{"a cache", "", 1 << 30, 1<<30 + headroom},
-		{"no cache", "", 0, headroom},
+		{"a cache", "", 1 << 30, 1<<30 + base},
+		{"no cache", "", 0, base},
 		{"an endless cache", "", math.MaxInt64, math.MaxInt64},
 		{"GOMEMLIMIT", "3GiB", 1 << 30, before},
 	} {
@@ -30,10 +32,10 @@ func TestMemoryLimitFollowsTheCache(t *testing.T) {
 				ctx, stop := context.WithCancel(t.Context())
 				var cache atomic.Int64
 				cache.Store(64 << 20)
-				go limitMemory(ctx, cache.Load)
+				go Budget{Base: base, Cache: cache.Load, Slack: slack}.Keep(ctx)
 				synctest.Wait()
 				cache.Store(test.cache)
-				time.Sleep(2 * limitInterval)
+				time.Sleep(2 * interval)
 				if got := debug.SetMemoryLimit(-1); got != test.want {
 					t.Errorf("the limit is %d, want %d", got, test.want)
 				}
@@ -50,12 +52,12 @@ func TestMemoryLimitFollowsTheCache(t *testing.T) {
 func TestMemoryLimitStaysAboveWhatIsInUse(t *testing.T) {
 	t.Setenv("GOMEMLIMIT", "")
 	defer runtime.GC() // so that other tests do not find it in use
-	inUse := make([]byte, 2*headroom)
+	inUse := make([]byte, 2*base)
 	runtime.GC()
 	testenv.InVirtualTime(t, func(t *testing.T) {
-		go limitMemory(t.Context(), func() int64 { return 0 })
+		go Budget{Base: base, Slack: slack}.Keep(t.Context())
 		synctest.Wait()
-		if got := debug.SetMemoryLimit(-1); got < 2*headroom+leastSlack {
+		if got := debug.SetMemoryLimit(-1); got < 2*base+slack {
 			t.Errorf("the limit is %d", got)
 		}
 	})
