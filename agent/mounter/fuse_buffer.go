@@ -1,10 +1,6 @@
 package mounter
 
-import (
-	"sync"
-
-	"golang.org/x/sys/unix"
-)
+import "golang.org/x/sys/unix"
 
 const (
 	// requestBufferSize has room for the largest write with its headers. The kernel refuses a smaller buffer for any request.
@@ -21,13 +17,10 @@ type requestBuffer struct {
 }
 
 // spareBuffers is a stack, so that the same few pages are used again.
-var spareBuffers struct {
-	sync.Mutex
-	stack []*requestBuffer
-}
+var spareBuffers stack[*requestBuffer]
 
 func getRequestBuffer() *requestBuffer {
-	if b := popSpareBuffer(); b != nil {
+	if b, ok := spareBuffers.pop(); ok {
 		return b
 	}
 	bytes, err := unix.Mmap(-1, 0, requestBufferSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
@@ -38,24 +31,9 @@ func getRequestBuffer() *requestBuffer {
 	return &requestBuffer{bytes: bytes, mapped: true}
 }
 
-func popSpareBuffer() (b *requestBuffer) {
-	spareBuffers.Lock()
-	defer spareBuffers.Unlock()
-	if last := len(spareBuffers.stack) - 1; last >= 0 {
-		b, spareBuffers.stack = spareBuffers.stack[last], spareBuffers.stack[:last]
-	}
-	return b
-}
-
 // release gives the buffer back. Nothing may use its memory afterwards.
 func (b *requestBuffer) release() {
-	spareBuffers.Lock()
-	kept := len(spareBuffers.stack) < maxSpareBuffers
-	if kept {
-		spareBuffers.stack = append(spareBuffers.stack, b)
-	}
-	spareBuffers.Unlock()
-	if !kept && b.mapped {
+	if !spareBuffers.push(b, maxSpareBuffers) && b.mapped {
 		_ = unix.Munmap(b.bytes) // it fails only for what was not mapped
 	}
 }

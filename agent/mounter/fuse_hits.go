@@ -24,7 +24,7 @@ type hit struct {
 	data   *bufpool.Buffer
 }
 
-// add reports whether it could copy a read's bytes without waiting for a drive or the agent.
+// add reports whether it could copy a read's bytes from memory alone.
 func (b *hitBatch) add(unique uint64, off int64, n int) bool {
 	data := bufpool.Get(n)
 	if !b.reads.Read(data.Bytes, off) {

@@ -126,9 +126,7 @@ func (s *fuseServer) read(in fuse.ReadIn) {
 
 func (s *fuseServer) startRead(unique uint64, off int64, n int) {
 	s.start(bufpool.Cost(n), func() {
-		data := bufpool.Get(n)
-		defer data.Release()
-		s.reply(unique, s.folder.read(data.Bytes, off), data.Bytes)
+		withReplyBuffer(n, func(data []byte) { s.reply(unique, s.folder.read(data, off), data) })
 	})
 }
 

@@ -17,6 +17,8 @@ const (
 	// streakNeeded is how many requests in a row must come within the limit before polling starts. One that does not
 	// ends it, so an idle or a slow client costs no processor time.
 	streakNeeded = 16
+	// mostPolling bounds the processors that a process spends on polling, however many the node has.
+	mostPolling = 4
 )
 
 // polling counts the process's waits that are polling. The runtime looks for other clients' requests only on a processor
@@ -32,8 +34,8 @@ type Wait struct {
 	most    int32
 }
 
-// Begin starts the wait for a request. It may poll only if the caller is idle: it has handed no work to a goroutine that
-// would need the processor.
+// Begin starts the wait for a request. It may poll only if the caller is idle, having answered the last request itself.
+// Work that it has handed to another goroutine would need the processor.
 func (w *Wait) Begin(idle bool) {
 	w.began, w.allowed = time.Now(), idle && w.streak == streakNeeded
 }
@@ -59,7 +61,7 @@ func (w *Wait) End() {
 		w.streak = 0
 	case w.streak < streakNeeded:
 		if w.streak++; w.streak == streakNeeded {
-			w.most = int32(runtime.GOMAXPROCS(0) / 2) // here, because asking takes the scheduler's lock
+			w.most = int32(min(runtime.GOMAXPROCS(0)/2, mostPolling)) // here, because asking takes the scheduler's lock
 		}
 	}
 }

@@ -221,6 +221,17 @@ func (r beforeRead) ReadAt(p []byte, off int64) (int, error) {
 	return r.ReaderAt.ReadAt(p, off)
 }
 
+func TestHotChunksAreReadFromAMapping(t *testing.T) {
+	s := share(t)
+	s.Set(0, s.sevens, unwritten)
+	for range 100 {
+		s.hit(0)
+	}
+	if must(t, s.view.files[3].Close()); !s.hit(0) {
+		t.Error("a read needs the data file")
+	}
+}
+
 func TestUnknownVolumeHasNoMap(t *testing.T) {
 	if _, err := dialView(t.Context(), share(t).socket, "other"); err == nil || !strings.Contains(err.Error(), os.ErrNotExist.Error()) {
 		t.Errorf("got %v", err)

@@ -84,7 +84,8 @@ type Batch struct {
 // Batch returns an empty batch.
 func (c *Client) Batch() Batch { return Batch{client: c} }
 
-// Read is [Client.Read], except that it never waits, and that p may be used only if Confirm then reports true.
+// Read is [Client.Read], except that it takes only what was just found in memory, and that p may be used only
+// if Confirm then reports true.
 func (b *Batch) Read(p []byte, off int64) bool {
 	if b.view == nil {
 		b.view = b.client.acquire()

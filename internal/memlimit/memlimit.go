@@ -20,7 +20,7 @@ type Budget struct {
 	Base int64
 	// Cache, unless it is nil, returns the size of a cache on the heap, which is allowed on top.
 	Cache func() int64
-	// Slack is always left above the heap that is in use. Clients can make that larger than the budget, and the collector
+	// Slack is always left above what is in use. Clients can make that larger than the budget, and the collector
 	// would then run all the time, at every volume's cost.
 	Slack int64
 }
@@ -32,7 +32,6 @@ func (b Budget) Keep(ctx context.Context) {
 	}
 	applied := debug.SetMemoryLimit(-1)
 	defer debug.SetMemoryLimit(applied)
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
 	for {
@@ -40,8 +39,7 @@ func (b Budget) Keep(ctx context.Context) {
 		if b.Cache != nil {
 			limit += min(max(b.Cache(), 0), math.MaxInt64-b.Base)
 		}
-		metrics.Read(live)
-		if limit = max(limit, int64(live[0].Value.Uint64())+b.Slack); limit != applied {
+		if limit = max(limit, inUse()+b.Slack); limit != applied {
 			debug.SetMemoryLimit(limit)
 			applied = limit
 		}
@@ -51,4 +49,17 @@ func (b Budget) Keep(ctx context.Context) {
 			return
 		}
 	}
+}
+
+// inUse returns the least limit that lets the heap hold what is live. The runtime counts stacks, its own structures and
+// the gaps in its spans against the limit, and keeps 3% of the rest in reserve.
+func inUse() int64 {
+	samples := []metrics.Sample{
+		{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/objects:bytes"},
+		{Name: "/memory/classes/heap/free:bytes"}, {Name: "/memory/classes/heap/released:bytes"},
+	}
+	metrics.Read(samples)
+	value := func(i int) int64 { return int64(samples[i].Value.Uint64()) }
+	live, overhead := value(0), value(1)-value(2)-value(3)-value(4)
+	return live + live/16 + overhead
 }

@@ -5,6 +5,7 @@ import (
 	"math"
 	"runtime"
 	"runtime/debug"
+	"runtime/metrics"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -16,6 +17,7 @@ import (
 const base, slack = 176 << 20, 48 << 20
 
 func TestMemoryLimitFollowsTheCache(t *testing.T) {
+	runtime.GC()
 	before := debug.SetMemoryLimit(-1)
 	for _, test := range []struct {
 		name, environment string
@@ -49,16 +51,26 @@ func TestMemoryLimitFollowsTheCache(t *testing.T) {
 	}
 }
 
-func TestMemoryLimitStaysAboveWhatIsInUse(t *testing.T) {
+func TestHeapHasRoomToGrowBeyondTheBudget(t *testing.T) {
 	t.Setenv("GOMEMLIMIT", "")
 	defer runtime.GC() // so that other tests do not find it in use
 	inUse := make([]byte, 2*base)
-	runtime.GC()
 	testenv.InVirtualTime(t, func(t *testing.T) {
+		for range 2000 {
+			go func() {
+				var stack [16 << 10]byte
+				<-t.Context().Done()
+				runtime.KeepAlive(&stack)
+			}()
+		}
+		synctest.Wait()
+		runtime.GC()
 		go Budget{Base: base, Slack: slack}.Keep(t.Context())
 		synctest.Wait()
-		if got := debug.SetMemoryLimit(-1); got < 2*base+slack {
-			t.Errorf("the limit is %d", got)
+		heap := []metrics.Sample{{Name: "/gc/heap/goal:bytes"}, {Name: "/gc/heap/live:bytes"}}
+		metrics.Read(heap)
+		if room := heap[0].Value.Uint64() - heap[1].Value.Uint64(); room < slack*3/4 || room > 2*slack {
+			t.Errorf("the next collection is due after %d bytes", room)
 		}
 	})
 	runtime.KeepAlive(inUse)

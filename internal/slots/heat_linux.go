@@ -6,14 +6,14 @@ import (
 )
 
 const (
-	// hotAfter is how many reads make a slot hot. Making its page table entries costs about what that many save, and a
-	// boot reads few chunks so often.
+	// hotAfter is how many reads, by any volume, make a slot hot. Making its page table entries costs about what that
+	// many save. It stays hot until it is found to have left memory.
 	hotAfter = 8
 	// trustFor is how long a slot that was found in memory is taken to stay there, at most.
 	trustFor = time.Second
 )
 
-// heat tells the slots that are read often and are in memory. It is safe for concurrent use.
+// heat tells the slots that have been read several times and are in memory. It is safe for concurrent use.
 //
 // Slots whose numbers are equal modulo the table's size share a word, and take it from each other. A word has the slot's
 // number in its top 24 bits, then 8 for a count of its reads, and then the period in which it was last found in memory.

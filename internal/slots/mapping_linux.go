@@ -27,6 +27,7 @@ const (
 //
 // Copying from it takes a fraction of the time of two system calls. But a fault on a page that is not in memory would
 // hold up the Go runtime until the drive answers. So it is used only for hot slots that the kernel has just had in memory.
+// One that it reclaims right afterwards can still cause such a wait, as a page of the program itself can.
 type mapping struct {
 	key   [2]fileID
 	users int // guarded by the lock of mappings
@@ -102,7 +103,7 @@ func (m *mapping) read(r *Reader, c Chunk, p []byte, off int, record []byte) boo
 		exhausted = !m.reserveTables(r.dataAt(slot), r.dataAt(slot+1))
 		return !exhausted && isResident(m.data, r.dataAt(slot), c.Length) && isResident(m.index, r.recordAt(slot), r.recordSize())
 	})
-	done := hot && m.copyOut(p, r.dataAt(slot)+int64(off), record, r.recordAt(slot))
+	done := hot && m.copyOut(c.Ref, p, r.dataAt(slot)+int64(off), record, r.recordAt(slot))
 	m.mu.RUnlock()
 	if exhausted && m.mu.TryLock() {
 		defer m.mu.Unlock()
@@ -126,13 +127,18 @@ func (m *mapping) reserveTables(start, end int64) bool {
 	return true
 }
 
-// copyOut reports false for a fault, as when a file has been cut off, or its drive or a hole in it gives no page.
-func (m *mapping) copyOut(p []byte, dataAt int64, record []byte, recordAt int64) (done bool) {
+// copyOut reports false for a slot that has been freed, whose hole it must not fill again, and for a fault, as when a
+// file has been cut off.
+func (m *mapping) copyOut(ref Ref, p []byte, dataAt int64, record []byte, recordAt int64) (done bool) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() { _ = recover() }()
+	if Ref(le.Uint64(m.index[recordAt:])) != ref {
+		return false
+	}
 	copy(p, m.data[dataAt:][:len(p)])
 	var fence atomic.Uint32
-	fence.Add(1) // the processor must not read the record ahead of the data
+	fence.Add(1) // with the load, it keeps the processor from reading the record ahead of the data
+	fence.Load()
 	copy(record, m.index[recordAt:][:len(record)])
 	return true
 }

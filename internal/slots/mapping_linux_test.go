@@ -5,8 +5,11 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"runtime"
+	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/paceline-io/paceline/internal/testenv"
@@ -22,7 +25,8 @@ type mappedCache struct {
 	dir    string
 	writer *File
 	*Reader
-	files []*os.File // the reader's
+	files   []*os.File // the reader's
+	release func()
 }
 
 func (c *mappedCache) ok(err error) {
@@ -39,9 +43,8 @@ func newMappedCache(t *testing.T) *mappedCache {
 	c.writer, err = Create(fs, "cache", mappedSlotSize)
 	c.ok(err)
 	t.Cleanup(func() { c.ok(c.writer.Close()) })
-	var release func()
-	c.Reader, release = c.open()
-	t.Cleanup(release)
+	c.Reader, c.release = c.open()
+	t.Cleanup(c.release)
 	return c
 }
 
@@ -56,21 +59,30 @@ func (c *mappedCache) open() (_ *Reader, release func()) {
 	}
 	r, err := NewReader(c.files[len(c.files)-2], c.files[len(c.files)-1])
 	c.ok(err)
-	return r, r.Map()
+	return r, sync.OnceFunc(r.Map())
 }
 
-// fill sets every byte of a slot to its serial number.
-func (c *mappedCache) fill(slot int, serial byte) Chunk {
-	plain, ref := bytes.Repeat([]byte{serial}, mappedSlotSize), NewRef(slot, uint64(serial))
+// filling returns what a slot is filled with. Its blocks are zeros or, for an odd serial number, the CRC's polynomial, so
+// the checksums cannot tell one filling from the next.
+func filling(serial uint64) []byte {
+	block := make([]byte, blockSize)
+	if serial%2 == 1 {
+		copy(block, []byte{0xf1, 0x76, 0xec, 0x05, 0x01})
+	}
+	return bytes.Repeat(block, mappedSlotSize/blockSize)
+}
+
+func (c *mappedCache) fill(slot int, serial uint64) Chunk {
+	plain, ref := filling(serial), NewRef(slot, serial)
 	c.ok(c.writer.Write(ref, image.Sum(plain), plain))
 	return Chunk{Ref: ref, Length: mappedSlotSize}
 }
 
-// check reads the end of a chunk, and fails the test if that gives wrong bytes.
+// check reads a chunk, and fails the test if that gives wrong bytes.
 func (c *mappedCache) check(r *Reader, chunk Chunk) error {
-	got := make([]byte, 2*blockSize)
-	err := r.Read(chunk, got, mappedSlotSize-len(got), true)
-	if err == nil && bytes.Count(got, []byte{byte(chunk.Ref.Serial())}) != len(got) {
+	got := make([]byte, mappedSlotSize)
+	err := r.Read(chunk, got, 0, true)
+	if err == nil && !bytes.Equal(got, filling(chunk.Ref.Serial())) {
 		c.Errorf("filling %d has wrong bytes", chunk.Ref.Serial())
 	}
 	return err
@@ -133,21 +145,59 @@ func TestMappedSlotThatChangesIsAMiss(t *testing.T) {
 }
 
 func TestMappedReadsRaceReuse(t *testing.T) {
+	if checksum(7, 0, filling(0)) != checksum(7, 0, filling(1)) {
+		t.Fatal("the checksums tell the fillings apart")
+	}
 	c := newMappedCache(t)
-	chunks := make(chan Chunk)
+	chunks, reuse := make(chan Chunk), make(chan struct{})
 	var reader sync.WaitGroup
 	defer reader.Wait()
 	defer close(chunks)
 	reader.Go(func() {
 		for chunk := range chunks {
-			for range 20 {
-				_ = c.check(c.Reader, chunk)
+			c.heatUp(chunk)
+			reuse <- struct{}{}
+			for c.check(c.Reader, chunk) == nil && !t.Failed() {
+				runtime.Gosched()
 			}
 		}
 	})
-	for i := range 500 {
-		chunks <- c.fill(0, byte(1+i%255))
+	for serial := range uint64(500) {
+		chunks <- c.fill(0, 1+serial)
+		<-reuse
 	}
+	c.fill(0, 501)
+}
+
+func TestFreedSlotIsNotBroughtBack(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
+		c := newMappedCache(t)
+		chunk := c.fill(0, 1)
+		c.heatUp(chunk)
+		if c.ok(c.writer.Free(0)); c.isMapped(chunk) || isResident(c.mapping.data, 0, blockSize) {
+			t.Error("a read has faulted it in")
+		}
+	})
+}
+
+// mappingsOfData counts the process's mappings of the data file, once those that were given up are gone.
+func (c *mappedCache) mappingsOfData() int {
+	synctest.Wait()
+	maps, err := os.ReadFile("/proc/self/maps")
+	c.ok(err)
+	return strings.Count(string(maps), c.path(DataName))
+}
+
+func TestLastReaderEndsTheMapping(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
+		c := newMappedCache(t)
+		_, release := c.open()
+		c.release()
+		before := c.mappingsOfData()
+		if release(); before != 1 || c.mappingsOfData() != 0 {
+			t.Errorf("there are %d mappings before and %d after", before, c.mappingsOfData())
+		}
+	})
 }
 
 func TestSlotThatIsNotInMemoryIsNotMapped(t *testing.T) {
@@ -180,6 +230,9 @@ func TestPageTablesAreBoundedAndRenewed(t *testing.T) {
 		c.heatUp(late)
 		if c.heatUp(late); !c.isMapped(late) {
 			t.Error("the slots that are hot now never get page tables")
+		}
+		if n := c.mappingsOfData(); n != 1 {
+			t.Errorf("there are %d mappings", n)
 		}
 	})
 }

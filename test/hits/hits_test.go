@@ -135,11 +135,11 @@ func TestMapOfAnEarlierAgentIsVoid(t *testing.T) {
 	defer func() { _ = n.process.Signal(syscall.SIGCONT) }()
 	n.signal(syscall.SIGKILL)
 	want := bytes.Repeat([]byte{7}, sectorSize)
-	must(t, v.client.WriteAt(t.Context(), want, 0))
+	must(t, v.client.WriteAt(t.Context(), want, chunkSize+sectorSize))
 
 	time.AfterFunc(100*time.Millisecond, func() { _ = n.process.Signal(syscall.SIGCONT) })
 	got := make([]byte, sectorSize)
-	if _, err := v.file.ReadAt(got, 0); err != nil || !bytes.Equal(got, want) {
+	if _, err := v.file.ReadAt(got, chunkSize+sectorSize); err != nil || !bytes.Equal(got, want) {
 		t.Errorf("the read does not show the write: %v", err)
 	}
 	v.close()
