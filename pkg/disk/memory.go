@@ -1,6 +1,7 @@
 package disk
 
 import (
+	cryptorand "crypto/rand"
 	"errors"
 	"io/fs"
 	"maps"
@@ -25,6 +26,7 @@ type Memory struct {
 	root     *inode
 	unsynced []change // oldest first
 	boot     int      // counts crashes; a file opened in an earlier boot is dead
+	bootID   string
 }
 
 // inode is a file if it has content, and otherwise a folder.
@@ -61,7 +63,7 @@ func (c change) commit() {
 func newFolder() *inode { return &inode{names: map[string]*inode{}, durable: map[string]*inode{}} }
 
 // NewMemory returns an empty file system.
-func NewMemory() *Memory { return &Memory{root: newFolder()} }
+func NewMemory() *Memory { return &Memory{root: newFolder(), bootID: cryptorand.Text()} }
 
 // Crash cuts the power and brings it back. Of the names created, renamed or removed since their folder was synced, any
 // may revert. Each sector written since its file was synced holds any one of the values that it has had since, so
@@ -76,7 +78,7 @@ func (m *Memory) Crash(seed uint64) {
 		}
 	}
 	m.unsynced = nil
-	m.boot++
+	m.boot, m.bootID = m.boot+1, cryptorand.Text()
 	m.root.crash(random, map[*inode]bool{m.root: true})
 }
 

@@ -17,7 +17,7 @@ import (
 //  4. Move the tracks to the clean list.
 //  5. If the log is crowded, advance its tail to the oldest record that is still dirty.
 //
-// The log is not synced first. So after a loss of power a backing may be ahead of it, and replay may put an older write
+// The log is synced first only for a [CheckedBacking] that is overwritten. So after a loss of power a backing may be ahead of it, and replay may put an older write
 // over a newer one. That one was never flushed, since a flush syncs the log up to it.
 //
 // The order and policy choose by dirty bytes, and know nothing of the log. But overwritten records fill the ring too,
@@ -44,6 +44,7 @@ type goal struct {
 type job struct {
 	volume  *Volume
 	backing Backing // nil: park the volume
+	logged  int64   // the volume's records ended here when the job was planned
 	zeroes  []run
 	tracks  []*track
 	runs    []run
@@ -159,7 +160,7 @@ func (c *Cache) plan(g goal) []*job {
 		}
 		j := byVolume[v]
 		if j == nil {
-			j = &job{volume: v, backing: v.backing, zeroes: slices.Clone(v.zeroes)}
+			j = &job{volume: v, backing: v.backing, logged: v.logged, zeroes: slices.Clone(v.zeroes)}
 			byVolume[v], jobs = j, append(jobs, j)
 			if v.backing == nil { // a volume is parked whole
 				for _, t := range v.tracks {
@@ -205,7 +206,19 @@ func (c *Cache) perform(j *job) error {
 	if j.backing == nil {
 		return c.park(j)
 	}
+	if j.overwrites() {
+		if err := c.log.syncTo(context.Background(), j.logged); err != nil {
+			return err
+		}
+	}
 	return c.copyOut(j, j.backing)
+}
+
+// overwrites reports whether the job replaces data that its backing has a checksum of.
+func (j *job) overwrites() bool {
+	checked, ok := j.backing.(CheckedBacking)
+	replaces := func(r run) bool { return checked.Overwrites(r.start, r.end-r.start) }
+	return ok && (slices.ContainsFunc(j.zeroes, replaces) || slices.ContainsFunc(j.runs, replaces))
 }
 
 // target is the part of a Backing that takes data.

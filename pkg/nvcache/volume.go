@@ -24,6 +24,18 @@ type Backing interface {
 	Reach(off int64) time.Duration
 }
 
+// CheckedBacking is a [Backing] that keeps checksums of its data, and can remember that a range is lost.
+type CheckedBacking interface {
+	Backing
+	// Overwrites reports whether a Write or Zero of the range would replace checked data in place. The cache then syncs
+	// its log before that call, so that replay covers a loss of power which leaves the data and its checksum apart.
+	Overwrites(off, n int64) bool
+	// Lose makes reads of a range fail until it is written again. It is called in the log's order among the calls of
+	// Zero, before those of Write, and Sync makes it durable. Unless the lost write was flushed, the volume's flushes
+	// must fail too while the range stays lost.
+	Lose(off, n int64, flushed bool) error
+}
+
 // Volume is one volume's view of a cache. It is safe for concurrent use. Offsets and lengths are multiples of
 // [disk.SectorSize]; keeping them within the volume is the caller's task.
 type Volume struct {
@@ -141,6 +153,15 @@ func (v *Volume) Extent(off, limit int64) (n int64, cached bool, err error) {
 	}
 	r, where, err := v.locate(off, off+limit)
 	return r.end - r.start, where != inBacking, err
+}
+
+// Zeroed is like [Volume.Extent], and says whether the stretch is a zeroed range that the cache still holds.
+func (v *Volume) Zeroed(off, limit int64) (n int64, zero bool, err error) {
+	if err := checkRange(off, limit); err != nil {
+		return 0, false, err
+	}
+	r, where, err := v.locate(off, off+limit)
+	return r.end - r.start, where == zeroed, err
 }
 
 // Empty reports whether the cache holds nothing of the volume.
