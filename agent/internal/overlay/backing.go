@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/pkg/disk"
+	"github.com/paceline-io/paceline/pkg/nvcache"
 )
 
 // backing is an overlay as the write cache sees it: files on the modelled drive.
@@ -13,16 +14,40 @@ type backing struct {
 	files *files
 	disk  *disk.Disk
 	name  string
-	// zeroed is marked at the next Sync. On a full disk the map may need the space that a later hole gives back.
-	zeroed []span
+	// waiting is marked at the next Write or Sync. On a full disk the map may need the space that a later hole gives back.
+	waiting []waitingMark
+}
+
+type waitingMark struct {
+	span
+	word word
+}
+
+var _ nvcache.CheckedBacking = (*backing)(nil)
+
+// Overwrites implements [nvcache.CheckedBacking]. A direct write is marked before it gives up its claim, so looking in
+// this order misses none.
+func (b *backing) Overwrites(off, n int64) bool {
+	s := span{off, off + n}
+	if b.files.direct.overlaps(s) {
+		return true
+	}
+	none, err := s.all(false, func(off, limit int64) (int64, bool, error) {
+		n, kind, err := b.files.sectors.run(off, limit, nil)
+		return n, kind.hasData(), err
+	})
+	return !none || err != nil
 }
 
 // Write implements [nvcache.Backing].
 func (b *backing) Write(p []byte, off int64) error {
+	if err := b.markWaiting(); err != nil {
+		return err
+	}
 	if err := b.files.commitUnder(span{off, off + int64(len(p))}); err != nil {
 		return err
 	}
-	return b.files.write(p, off)
+	return b.files.shared(func() error { return b.files.write(p, off, b.files.sectors.seed.words(p, off)) })
 }
 
 // Zero implements [nvcache.Backing].
@@ -31,23 +56,51 @@ func (b *backing) Zero(off, n int64) error {
 	if err := b.files.commitUnder(s); err != nil {
 		return err
 	}
-	if err := b.files.data.PunchHole(off, n); err != nil {
+	if err := b.files.shared(func() error { return b.files.data.PunchHole(off, n) }); err != nil {
 		return err
 	}
-	if !slices.Contains(b.zeroed, s) { // it comes again after an error
-		b.zeroed = append(b.zeroed, s)
+	b.markLater(s, zeroed)
+	return nil
+}
+
+// Lose implements [nvcache.CheckedBacking].
+func (b *backing) Lose(off, n int64, flushed bool) error {
+	s, w := span{off, off + n}, lost
+	if flushed {
+		w = damaged
+	}
+	if err := b.files.commitUnder(s); err != nil {
+		return err
+	}
+	b.markLater(s, w)
+	return nil
+}
+
+func (b *backing) markLater(s span, w word) {
+	k := waitingMark{s, w}
+	b.waiting = append(slices.DeleteFunc(b.waiting, func(earlier waitingMark) bool { return earlier == k }), k) // it comes again after an error
+}
+
+func (b *backing) markWaiting() error {
+	waiting := b.waiting
+	b.waiting = nil
+	for _, k := range waiting {
+		if err := b.files.shared(func() error { return b.files.sectors.markAll(k.span, k.word) }); err != nil {
+			return err
+		}
+		if k.word == zeroed {
+			b.files.damage.remove(k.span)
+		} else {
+			b.files.damage.add(k.span)
+		}
 	}
 	return nil
 }
 
 // Sync implements [nvcache.Backing].
 func (b *backing) Sync() error {
-	zeroed := b.zeroed
-	b.zeroed = nil
-	for _, s := range zeroed {
-		if err := b.files.sectors.mark(s.start, s.length()); err != nil {
-			return err
-		}
+	if err := b.markWaiting(); err != nil {
+		return err
 	}
 	return b.files.commitAll(context.Background())
 }

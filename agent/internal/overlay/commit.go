@@ -1,10 +1,6 @@
 package overlay
 
-import (
-	"context"
-
-	"github.com/paceline-io/paceline/pkg/disk"
-)
+import "context"
 
 // commitAll makes durable all that has been marked.
 func (f *files) commitAll(ctx context.Context) error {
@@ -69,6 +65,6 @@ func (f *files) evictStream(writes []span) {
 		return
 	}
 	for _, s := range merge(writes) {
-		disk.Evict(f.data, s.start, s.length())
+		f.evict(s)
 	}
 }

@@ -2,9 +2,11 @@ package overlay
 
 import (
 	"context"
+	"errors"
 	"math"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -16,10 +18,10 @@ import (
 	"github.com/paceline-io/paceline/pkg/nvcache"
 )
 
-// The test works in a window that spans the end of one region and the whole of a short last one.
+// The test works in a window that spans the end of one inner node and the whole of a short last one.
 const (
 	windowSectors = 320
-	windowStart   = regionSize - 256*sector
+	windowStart   = fanout*leafBytes - 256*sector
 	volumeSize    = windowStart + windowSectors*sector
 )
 
@@ -40,6 +42,8 @@ type plainVolume struct {
 	// journaled says that a kill has left direct writes uncommitted. They become durable when the volume is attached,
 	// and a store that never attaches it cannot make them so by closing.
 	journaled bool
+	// migrating says that it is of format version 1, or has been since before the last migration that finished.
+	migrating bool
 }
 
 func (v *plainVolume) reset(known []stamp) {
@@ -57,6 +61,9 @@ func (v *plainVolume) match(first int64, stamps []stamp) bool {
 	return slices.Equal(state[first:][:len(stamps)], stamps)
 }
 
+// tally counts what the simulations have reached.
+type tally struct{ direct, powerCuts, cutsInMigration int64 }
+
 type simulation struct {
 	t       *rapid.T
 	random  *rand.Rand
@@ -65,7 +72,9 @@ type simulation struct {
 	store   *Store
 	volumes []*plainVolume
 	stamp   stamp
-	direct  int64 // writes that have skipped the cache
+	tally   *tally
+	// background is a migration or a scrub.
+	background sync.WaitGroup
 }
 
 // ok reports whether an operation worked. Only a dead process may fail.
@@ -122,19 +131,27 @@ func (s *simulation) attach(v *plainVolume) {
 	if !v.match(0, stamps) {
 		s.t.Fatalf("%s recovered to %v\nfrom %v\nand %v, of which %d were promised", v.dir, stamps, v.known, v.history, v.promised)
 	}
+	if s.ok(o.Scrub(s.t.Context(), unpaced)) && len(o.Damage()) > 0 {
+		s.t.Fatalf("%s is said to be damaged at %v", v.dir, o.Damage())
+	}
 	v.overlay = o
 	v.reset(stamps) // what recovery has shown once must stay
 }
 
 // stop ends the process, cleanly if it is alive, and may cut the power.
 func (s *simulation) stop() {
+	s.background.Wait()
+	migrating := slices.ContainsFunc(s.volumes, func(v *plainVolume) bool { return v.migrating })
 	clean := s.store != nil && s.ok(s.store.Close()) && !s.process.dead()
 	if s.store != nil {
-		s.direct += s.store.directStats.Writes
+		s.tally.direct += s.store.directStats.Writes
 	}
 	cut := s.random.IntN(3) > 0
 	if cut {
 		s.memory.Crash(s.random.Uint64())
+		if s.tally.powerCuts++; migrating {
+			s.tally.cutsInMigration++
+		}
 	}
 	for _, v := range s.volumes {
 		if o := v.overlay; o != nil {
@@ -152,9 +169,41 @@ func (s *simulation) stop() {
 func (s *simulation) recreate(v *plainVolume) {
 	s.process.steps.Add(1 << 20)
 	defer s.process.steps.Add(-1 << 20)
+	s.background.Wait()
 	check(s.t, s.store.Discard(v.dir))
-	v.overlay = createOverlay(s.t, s.store, v.dir, volumeSize)
-	v.reset(slices.Repeat([]stamp{baseStamp}, windowSectors))
+	known := repeat(baseStamp, windowSectors)
+	if v.migrating = s.random.IntN(2) == 0; v.migrating {
+		for range s.random.IntN(12) {
+			first := s.random.IntN(windowSectors)
+			s.stamp++
+			copy(known[first:], repeat([]stamp{0, s.stamp, s.stamp}[s.random.IntN(3)], s.random.IntN(40)))
+		}
+		v.overlay = createVersion1(s.t, s.store, v.dir, volumeSize, windowStart, known)
+	} else {
+		v.overlay = createOverlay(s.t, s.store, v.dir, volumeSize)
+	}
+	v.reset(known)
+}
+
+// maintain migrates a volume or scrubs it, beside the next operations. A migration ends after some steps.
+func (s *simulation) maintain(v *plainVolume) {
+	s.background.Wait()
+	o, process, steps := v.overlay, s.process, s.random.IntN(30)
+	s.background.Go(func() {
+		interrupted := errors.New("interrupted")
+		err := o.Migrate(context.Background(), func(context.Context, int) error {
+			if steps--; steps < 0 {
+				return interrupted
+			}
+			return nil
+		})
+		if err == nil {
+			v.migrating, err = false, o.Scrub(context.Background(), unpaced)
+		}
+		if !process.dead() && (err != nil && !errors.Is(err, interrupted) || len(o.Damage()) > 0) {
+			s.t.Errorf("%s gives %v, and is said to be damaged at %v", v.dir, err, o.Damage())
+		}
+	})
 }
 
 func (s *simulation) operate(ctx context.Context, v *plainVolume) {
@@ -176,6 +225,9 @@ func (s *simulation) operate(ctx context.Context, v *plainVolume) {
 	case roll < 50:
 		s.stamp++
 		change(s.stamp, func() error { return v.overlay.Write(ctx, s.stamp.fill(make([]byte, n*sector), off), off) })
+	case roll < 52: // all before it, which drops whole nodes
+		first, n = 0, first+n
+		change(0, func() error { return v.overlay.Zero(ctx, 0, windowStart+n*sector) })
 	case roll < 58:
 		change(0, func() error { return v.overlay.Zero(ctx, off, n*sector) })
 	case roll < 68:
@@ -184,6 +236,8 @@ func (s *simulation) operate(ctx context.Context, v *plainVolume) {
 		}
 	case roll < 80:
 		s.read(v, first, n)
+	case roll < 83:
+		s.maintain(v)
 	case roll < 96:
 		synctest.Wait()
 	case roll < 98:
@@ -211,7 +265,7 @@ func (s *simulation) read(v *plainVolume, first, n int64) {
 func (s *simulation) run() {
 	s.start(math.MaxInt32)
 	defer func() { // lets the goroutines end after a failure too
-		if s.store != nil {
+		if s.background.Wait(); s.store != nil {
 			_ = s.store.Close()
 		}
 	}()
@@ -255,17 +309,16 @@ func (s *simulation) run() {
 // restarts; -rapid.checks sets their number.
 func TestCrashes(t *testing.T) {
 	testenv.SerializeTimers(t)
-	var direct int64
+	var reached tally
 	rapid.Check(t, func(t *rapid.T) {
 		seed := rapid.Uint64().Draw(t, "seed")
 		rapid.SyncTest(t, func(t *rapid.T) {
-			s := &simulation{t: t, random: rand.New(rand.NewPCG(seed, 0)), memory: disk.NewMemory()}
+			s := &simulation{t: t, random: rand.New(rand.NewPCG(seed, 0)), memory: disk.NewMemory(), tally: &reached}
 			s.run()
-			direct += s.direct
 		})
 	})
-	if t.Logf("%d direct writes", direct); direct == 0 {
-		t.Error("no write skipped the cache")
+	if t.Logf("reached %+v", reached); reached.direct == 0 || reached.cutsInMigration == 0 {
+		t.Error("no write skipped the cache, or no power cut met a migration")
 	}
 }
 

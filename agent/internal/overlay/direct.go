@@ -40,14 +40,14 @@ func (p directPolicy) admits(length, unflushed int64) bool {
 func (o *Overlay) writeDirectly(ctx context.Context, p []byte, off int64) (done bool) {
 	f, s, began := o.files, span{off, off + int64(len(p))}, o.store.clock.Now()
 	// This first look keeps an overwrite from waiting for a commit. Only the second, under the claim, is binding.
-	if ctx.Err() != nil || o.store.Err() != nil || !o.unwritten(s) {
+	if ctx.Err() != nil || o.store.Err() != nil || !o.IsAll(Base, off, s.length()) {
 		return false
 	}
 	slot, err := f.claim(ctx, s)
 	if err != nil {
 		return false
 	}
-	if !o.unwritten(s) || f.write(p, off) != nil || f.journal.put(ctx, slot, newEntry(f.header.ID, p, off)) != nil {
+	if !o.IsAll(Base, off, s.length()) || !f.writeAndJournal(ctx, slot, p, off) {
 		f.direct.release(slot)
 		return false
 	}
@@ -56,10 +56,16 @@ func (o *Overlay) writeDirectly(ctx context.Context, p []byte, off int64) (done 
 	return true
 }
 
-// unwritten reports whether the volume is known to have written none of s.
-func (o *Overlay) unwritten(s span) bool {
-	unwritten, err := s.all(false, o.Extent)
-	return unwritten && err == nil
+// writeAndJournal reports whether it worked. It does not wait for a scrub or a migration.
+func (f *files) writeAndJournal(ctx context.Context, slot int, p []byte, off int64) bool {
+	if !f.changing.TryAcquire(1) {
+		return false
+	}
+	sums := f.sectors.seed.words(p, off)
+	err := f.write(p, off, sums)
+	f.changing.Release(1)
+	e := entry{span: span{off, off + int64(len(p))}, sum: sumOfSums(sums), boot: f.journal.boot}
+	return err == nil && f.journal.put(ctx, slot, e.encode(f.sectors.seed)) == nil
 }
 
 // claim waits while too much is uncommitted. It goes on after the first commit that makes room, so that the drive has

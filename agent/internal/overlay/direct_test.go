@@ -1,7 +1,6 @@
 package overlay
 
 import (
-	"bytes"
 	"encoding/hex"
 	"errors"
 	"slices"
@@ -27,7 +26,7 @@ func TestLongWritesReachTheDiskOnce(t *testing.T) {
 			wantStamps(t, r.Overlay, off, repeat(s, int(sectors))...)
 			return float64(r.fs.written.Load()-before) / float64(sectors*sector)
 		}
-		if times := cost(1, 0, long); times > 1.01 {
+		if times := cost(1, 0, long); times > 1.03 {
 			t.Errorf("a long write was written %.2f times", times)
 		}
 		if stats := r.store.Stats(); stats.Writes != 1 || stats.DiskWrites != 1 || stats.DirtyBytes != 0 {
@@ -117,6 +116,30 @@ func TestDestagingWaitsForADirectWrite(t *testing.T) {
 	})
 }
 
+// The destager finds the sector unwritten, and yet replaces data that has a stored checksum.
+func TestPowerCutWhileDestagingOverADirectWrite(t *testing.T) {
+	for seed := range uint64(10) {
+		withDirectRig(t, func(t *testing.T, r *directRig) {
+			r.fs.once("write", dataName, func(direct func() error) error {
+				time.Sleep(time.Second)
+				r.fs.once("write", dataName, func(destage func() error) error {
+					defer r.process.steps.Store(-1)
+					return errors.Join(destage(), r.files.data.Sync())
+				})
+				return direct()
+			})
+			var slow sync.WaitGroup
+			slow.Go(func() { write(t, r.Overlay, 1, 0, long) })
+			synctest.Wait()
+			write(t, r.Overlay, 2, 0, 1)
+			slow.Wait()
+			synctest.Wait()
+			r.kill(seed)
+			wantStamps(t, r.Overlay, 0, 2, 1)
+		})
+	}
+}
+
 func TestOverlappingLongWritesBothSurviveAKill(t *testing.T) {
 	withDirectRig(t, func(t *testing.T, r *directRig) {
 		r.fs.once("write", dataName, func(write func() error) error { time.Sleep(time.Second); return write() })
@@ -153,7 +176,8 @@ func TestTornWriteStaysLost(t *testing.T) {
 	withDirectRig(t, func(t *testing.T, r *directRig) {
 		write(t, r.Overlay, 1, 0, long)
 		check(t, r.files.data.PunchHole(0, sector))
-		r.kill()
+		check(t, r.files.data.Sync(), (*r.files.journal.file.Load()).Sync(), r.memory.SyncDir("v"))
+		r.kill(1)
 		wantStamps(t, r.Overlay, 0, baseStamp, baseStamp)
 		write(t, r.Overlay, 1, 0, 1) // makes the data match the old entry
 		r.emptyCache()
@@ -164,7 +188,9 @@ func TestTornWriteStaysLost(t *testing.T) {
 
 func TestLeafFromBeforeACrashIsNeverUsed(t *testing.T) {
 	withDirectRig(t, func(t *testing.T, r *directRig) {
-		_, err := r.files.mapFile.WriteAt([]byte{0xff}, r.files.sectors.leafOffset(0))
+		m := r.files.sectors
+		at := m.offsetOf(nodeAt(0, long*sector))
+		_, err := m.file.WriteAt(newNode(nodeID{}, zeroed).encode(m.seed, at), at)
 		check(t, err)
 		write(t, r.Overlay, 1, long*sector, long)
 		r.fs.once("sync", mapName, func(sync func() error) error { return errors.Join(sync(), errKilled) })
@@ -172,7 +198,7 @@ func TestLeafFromBeforeACrashIsNeverUsed(t *testing.T) {
 			t.Fatal("the flush succeeded")
 		}
 		r.kill()
-		wantStamps(t, r.Overlay, 0, baseStamp)
+		wantStamps(t, r.Overlay, (long-1)*sector, baseStamp, 1)
 	})
 }
 
@@ -216,7 +242,7 @@ func TestFailedSyncOfDirectWritesStopsOnlyTheirVolume(t *testing.T) {
 		write(t, other, 2, 0, long)
 		check(t, other.Flush(t.Context()))
 		r.kill()
-		wantStamps(t, r.Overlay, 0, repeat(baseStamp, long)...)
+		wantLost(t, r.Overlay, 0)
 	})
 }
 
@@ -252,8 +278,8 @@ func TestNewOverlayIgnoresAnOldJournal(t *testing.T) {
 
 // A newer program replays the journal that an older one was killed with, so the layout of an entry is fixed.
 func TestJournalEntryLayout(t *testing.T) {
-	e := newEntry(nvcache.ID{1, 2, 3}, bytes.Repeat([]byte{0xa5}, sector), 1<<32+sector)
-	if got, want := hex.EncodeToString(e[:]), "0002000001000000"+"00020000"+"a4d53d47"; got != want {
+	e := entry{span{1<<32 + sector, 1<<32 + 2*sector}, 0xa1a2a3a4, 7}.encode(header{ID: nvcache.ID{1, 2, 3}}.seed())
+	if got, want := hex.EncodeToString(e), "0002000001000000"+"00020000"+"a4a3a2a1"+"0700000000000000"+"00000000"+"a6af2977"; got != want {
 		t.Errorf("the entry is %s, want %s", got, want)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"path"
 
 	"golang.org/x/sync/semaphore"
@@ -20,6 +21,8 @@ const (
 	mapName = "overlay.map"
 	// A longWrite goes to the drive at once. Shorter ones gain more by being sent together.
 	longWrite = 128 << 10
+	// allChanges is the weight of files.changing.
+	allChanges = math.MaxInt32
 )
 
 // files is an overlay on disk. The write cache destages into it, and direct writes go straight to it.
@@ -31,11 +34,13 @@ type files struct {
 	direct        *directWrites
 	// committing admits one commit at a time. The kernel reports a lost write to one sync only.
 	committing *semaphore.Weighted
+	changing   *semaphore.Weighted
+	damage     damageList
 }
 
 func newFiles(fsys disk.FS, dir string) *files {
-	f := &files{committing: semaphore.NewWeighted(1)}
-	f.journal = journal{fs: fsys, name: path.Join(dir, journalName), creating: semaphore.NewWeighted(1)}
+	f := &files{committing: semaphore.NewWeighted(1), changing: semaphore.NewWeighted(allChanges)}
+	f.journal = journal{fs: fsys, name: path.Join(dir, journalName), boot: bootOf(fsys), creating: semaphore.NewWeighted(1)}
 	// After an error the writes stay in the journal, and the next flush reports the cause.
 	f.direct = newDirectWrites(func() { _ = f.commitDirect(context.Background()) })
 	return f
@@ -43,6 +48,7 @@ func newFiles(fsys disk.FS, dir string) *files {
 
 func createFiles(fsys disk.FS, dir string, h header) (_ *files, err error) {
 	f := newFiles(fsys, dir)
+	h.Version, h.Tree = formatVersion, pageSize
 	f.header = h
 	defer f.closeAfter(&err)
 	if f.data, err = fsys.Create(path.Join(dir, dataName)); err != nil {
@@ -54,8 +60,8 @@ func createFiles(fsys disk.FS, dir string, h header) (_ *files, err error) {
 	if f.mapFile, err = fsys.Create(path.Join(dir, mapName)); err != nil {
 		return nil, err
 	}
-	f.sectors = newSectorMap(f.mapFile, h.Size)
-	if err := errors.Join(f.mapFile.Truncate(f.sectors.fileSize()), writeHeader(f.mapFile, h), f.mapFile.Sync()); err != nil {
+	f.sectors = newSectorMap(f.mapFile, h)
+	if err := f.sectors.create(); err != nil {
 		return nil, err
 	}
 	if err := fsys.SyncDir(dir); err != nil {
@@ -75,7 +81,7 @@ func openFiles(fsys disk.FS, dir string, cache nvcache.ID) (_ *files, err error)
 	if err := errors.Join(f.mapFile.Sync(), f.mapFile.DropCache()); err != nil {
 		return nil, err
 	}
-	if f.header, err = readHeader(f.mapFile); err != nil {
+	if f.header, err = mendHeader(f.mapFile); err != nil {
 		return nil, err
 	}
 	if f.header.CacheID != cache {
@@ -84,11 +90,11 @@ func openFiles(fsys disk.FS, dir string, cache nvcache.ID) (_ *files, err error)
 	if f.data, err = fsys.Open(path.Join(dir, dataName)); err != nil {
 		return nil, err
 	}
-	f.sectors = newSectorMap(f.mapFile, f.header.Size)
-	if err := errors.Join(checkSize(f.data, dataName, f.header.Size), checkSize(f.mapFile, mapName, f.sectors.fileSize())); err != nil {
+	if err := checkSize(f.data, dataName, f.header.Size); err != nil {
 		return nil, err
 	}
-	if err := f.sectors.load(); err != nil {
+	f.sectors = newSectorMap(f.mapFile, f.header)
+	if err := f.sectors.open(); err != nil {
 		return nil, err
 	}
 	if err := f.replayJournal(); err != nil {
@@ -99,8 +105,8 @@ func openFiles(fsys disk.FS, dir string, cache nvcache.ID) (_ *files, err error)
 
 func checkSize(f disk.File, name string, want int64) error {
 	size, err := f.Size()
-	if err == nil && size != want {
-		return fmt.Errorf("%w: %s has %d bytes instead of %d", errDamaged, name, size, want)
+	if err == nil && size < want {
+		return fmt.Errorf("%w: %s has %d bytes instead of %d", ErrDamaged, name, size, want)
 	}
 	return err
 }
@@ -111,7 +117,8 @@ func peekHeader(fsys disk.FS, dir string) (header, error) {
 		return header{}, err
 	}
 	defer f.Close()
-	return readHeader(f)
+	h, _, err := readHeader(f)
+	return h, err
 }
 
 // removeMap durably ends the existence of the overlay in dir, if there is one.
@@ -146,39 +153,32 @@ func (f *files) close() error {
 	return err
 }
 
-// read fills p from the data file where the map says so, and from base elsewhere.
-func (f *files) read(p []byte, off int64, base func(p []byte, off int64) error) error {
-	for len(p) > 0 {
-		n, written, err := f.sectors.extent(off, int64(len(p)))
-		switch {
-		case err != nil:
-		case written:
-			err = f.readData(p[:n], off)
-		default:
-			err = base(p[:n], off)
-		}
-		if err != nil {
-			return err
-		}
-		p, off = p[n:], off+n
-	}
-	return nil
-}
-
-func (f *files) readData(p []byte, off int64) error {
-	if _, err := f.data.ReadAt(p, off); err != nil {
-		return fmt.Errorf("read %s: %w", dataName, err)
-	}
-	return f.direct.err()
-}
-
 // write puts p in the data file, and marks it in memory.
-func (f *files) write(p []byte, off int64) error {
+func (f *files) write(p []byte, off int64, sums []word) error {
 	if _, err := f.data.WriteAt(p, off); err != nil {
 		return err
 	}
 	if len(p) >= longWrite {
 		f.data.StartSync(off, int64(len(p)))
 	}
-	return f.sectors.mark(off, int64(len(p)))
+	f.damage.remove(span{off, off + int64(len(p))})
+	return f.sectors.markSums(off, sums)
 }
+
+// shared runs a change of the data file or the map, beside others.
+func (f *files) shared(change func() error) error {
+	_ = f.changing.Acquire(context.Background(), 1) // fails only with its context
+	defer f.changing.Release(1)
+	return change()
+}
+
+// exclusively runs work while no change is under way, so that the data and the map agree wherever the cache has nothing.
+func (f *files) exclusively(ctx context.Context, work func() error) error {
+	if err := f.changing.Acquire(ctx, allChanges); err != nil {
+		return err
+	}
+	defer f.changing.Release(allChanges)
+	return work()
+}
+
+func (f *files) evict(s span) { disk.Evict(f.data, s.start, s.length()) }

@@ -1,7 +1,7 @@
 package overlay
 
 import (
-	"encoding/binary"
+	"bytes"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -12,48 +12,96 @@ import (
 )
 
 const (
-	formatVersion = 1
+	bitmapVersion = 1
+	formatVersion = 2
 	maxSize       = 1 << 50
+
+	magic = "PLOVRLAY"
+	// secondHeader is the offset of the header's copy, which version 1 lacks.
+	secondHeader = pageSize - disk.SectorSize
 )
 
-var (
-	magic      = [8]byte([]byte("PLOVRLAY"))
-	errDamaged = errors.New("the overlay is damaged")
-)
-
-// header opens the map file and speaks for the data file too. It is packed, little-endian, and written once.
+// header opens the map file and speaks for the data file too. It is stored as the magic, its fields, and a CRC-32C of
+// all that. Version 1 lacks Tree.
 type header struct {
-	Magic   [8]byte
 	Version uint32
 	Size    int64
 	// ID is random, so a volume made again under an old name never sees the old one's records in the write cache.
 	ID nvcache.ID
 	// CacheID names the write cache that may hold newer data than the overlay.
-	CacheID  nvcache.ID
-	Checksum uint32 // CRC-32C of the fields before it
+	CacheID nvcache.ID
+	// Tree is where the nodes start: after the header's page, and after the bitmap if there is one.
+	Tree int64
 }
 
-func (h header) checksum() uint32 {
-	b, _ := binary.Append(nil, binary.LittleEndian, h) // a struct of fixed size always encodes
-	return crc32.Checksum(b[:len(b)-4], castagnoli)
-}
+func (h header) seed() seed { return seed(crc32.Checksum(h.ID[:], castagnoli)) }
 
-func writeHeader(f disk.File, h header) error {
-	h.Magic, h.Version = magic, formatVersion
-	h.Checksum = h.checksum()
-	return binary.Write(io.NewOffsetWriter(f, 0), binary.LittleEndian, h)
-}
+func (h header) hasBitmap() bool { return h.Tree > pageSize }
 
-func readHeader(f disk.File) (h header, err error) {
-	err = binary.Read(io.NewSectionReader(f, 0, disk.SectorSize), binary.LittleEndian, &h)
-	switch {
-	case errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF):
-		err = fmt.Errorf("%w: %s is cut short", errDamaged, mapName)
-	case err != nil:
-	case h.Magic == magic && h.Version > formatVersion:
-		err = fmt.Errorf("it has format version %d, and this program reads up to version %d", h.Version, formatVersion)
-	case h.Magic != magic || h.Checksum != h.checksum():
-		err = fmt.Errorf("%w: %s has a bad header", errDamaged, mapName)
+func (h header) encode() []byte {
+	b := le.AppendUint64(le.AppendUint32([]byte(magic), h.Version), uint64(h.Size))
+	b = append(append(b, h.ID[:]...), h.CacheID[:]...)
+	if h.Version != bitmapVersion {
+		b = le.AppendUint64(b, uint64(h.Tree))
 	}
-	return h, err
+	return le.AppendUint32(b, crc32.Checksum(b, castagnoli))
+}
+
+func decodeHeader(b []byte) (header, error) {
+	h := header{
+		Version: le.Uint32(b[8:]), Size: int64(le.Uint64(b[12:])), ID: nvcache.ID(b[20:]), CacheID: nvcache.ID(b[36:]),
+		Tree: int64(le.Uint64(b[52:])),
+	}
+	if h.Version == bitmapVersion {
+		h.Tree = bitmap{size: h.Size}.end()
+	}
+	switch {
+	case bytes.HasPrefix(b, []byte(magic)) && h.Version > formatVersion:
+		return header{}, fmt.Errorf("it has format version %d, and this program reads up to version %d", h.Version, formatVersion)
+	case !bytes.HasPrefix(b, h.encode()):
+		return header{}, fmt.Errorf("%w: %s has a bad header", ErrDamaged, mapName)
+	}
+	return h, nil
+}
+
+// writeHeader writes both copies, in the present version.
+func writeHeader(f disk.File, h header) error {
+	h.Version = formatVersion
+	for _, off := range []int64{0, secondHeader} {
+		if _, err := f.WriteAt(h.encode(), off); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// readHeader returns the later of the sound copies, and whether the other needs writing.
+func readHeader(f disk.File) (h header, copiesDiffer bool, err error) {
+	page := make([]byte, pageSize)
+	if n, err := f.ReadAt(page, 0); n < len(page) && errors.Is(err, io.EOF) {
+		return h, false, fmt.Errorf("%w: %s is cut short", ErrDamaged, mapName)
+	} else if n < len(page) {
+		return h, false, err
+	}
+	first, firstErr := decodeHeader(page)
+	second, secondErr := decodeHeader(page[secondHeader:])
+	if firstErr != nil && secondErr != nil {
+		return h, false, firstErr
+	}
+	if h = first; second.Version > first.Version {
+		h = second
+	}
+	return h, h.Version != bitmapVersion && first != second, nil
+}
+
+// mendHeader reads the header, and makes its copies agree.
+func mendHeader(f disk.File) (header, error) {
+	h, copiesDiffer, err := readHeader(f)
+	if err != nil || !copiesDiffer {
+		return h, err
+	}
+	if err := writeHeader(f, h); err != nil {
+		return h, err
+	}
+	return h, f.Sync()
 }

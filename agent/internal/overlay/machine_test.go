@@ -104,6 +104,8 @@ type process struct {
 	steps atomic.Int64
 }
 
+func (p *process) BootID() string { return disk.BootID(p.FS) }
+
 func (p *process) dead() bool { return p.steps.Load() < 0 }
 
 func (p *process) step(do func() error) error {

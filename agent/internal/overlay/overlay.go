@@ -45,7 +45,7 @@ func (o *Overlay) Write(ctx context.Context, p []byte, off int64) error {
 	if o.files.direct.policy.admits(n, unflushed) && o.writeDirectly(ctx, p, off) {
 		return nil
 	}
-	return o.volume.Write(ctx, p, off)
+	return o.replaced(span{off, off + n}, o.volume.Write(ctx, p, off))
 }
 
 // Zero is a Write of zeros that takes no space, and gives back what the range took.
@@ -54,46 +54,28 @@ func (o *Overlay) Zero(ctx context.Context, off, n int64) error {
 		return err
 	}
 	o.touched.Store(true)
-	return o.volume.Zero(ctx, off, n)
+	return o.replaced(span{off, off + n}, o.volume.Zero(ctx, off, n))
 }
 
-// Flush makes the writes that have returned survive power loss.
+// replaced passes on the outcome of a write, after which its range is no longer damaged.
+func (o *Overlay) replaced(s span, err error) error {
+	if err == nil {
+		o.files.damage.remove(s)
+	}
+	return err
+}
+
+// Flush makes the writes that have returned survive power loss. It fails for as long as one of them is lost.
 func (o *Overlay) Flush(ctx context.Context) error {
 	o.unflushed.Store(0)
 	if err := o.volume.Flush(ctx); err != nil {
 		return err
 	}
 	defer o.store.countCommit(o.store.clock.Now())
-	return o.files.commitDirect(ctx)
-}
-
-// Read fills p. For each run that was never written it calls base, with no lock held.
-func (o *Overlay) Read(p []byte, off int64, base func(p []byte, off int64) error) error {
-	if err := o.check(off, int64(len(p))); err != nil || len(p) == 0 {
+	if err := o.files.commitDirect(ctx); err != nil {
 		return err
 	}
-	if !o.touched.Load() {
-		return base(p, off)
-	}
-	return o.volume.Read(p, off, func(p []byte, off int64) error { return o.files.read(p, off, base) })
-}
-
-// Extent returns the length, at most limit, of a run at off that is all written or all unwritten. Zeroed sectors count
-// as written. The next run may be of the same sort.
-func (o *Overlay) Extent(off, limit int64) (n int64, written bool, err error) {
-	if off >= 0 && off < o.Size() {
-		limit = min(limit, o.Size()-off)
-	}
-	if err := o.check(off, limit); err != nil || limit == 0 {
-		return 0, false, err
-	}
-	if !o.touched.Load() {
-		return limit, false, nil
-	}
-	if n, written, err = o.volume.Extent(off, limit); written || err != nil {
-		return n, written, err
-	}
-	return o.files.sectors.extent(off, n)
+	return o.checkLosses()
 }
 
 // Discard destroys the overlay: it forgets the cached writes for good and closes the files. The caller then removes the

@@ -106,11 +106,11 @@ func TestTebibyteVolumeOnRealFiles(t *testing.T) {
 	wantStamps(t, o, 0, baseStamp, 0)
 	wantStamps(t, o, size/2, 0, 0)
 	wantStamps(t, o, size-2*sector, 0, baseStamp)
-	if n, written, err := o.Extent(regionSize, size); err != nil || !written || n != size-2*regionSize {
-		t.Errorf("Extent = %d, %t, %v", n, written, err)
+	if !o.IsAll(Zeros, sector, size-2*sector) {
+		t.Error("the range is not known to be zeros")
 	}
-	if leaves := len(o.files.sectors.leaves); leaves > 2 {
-		t.Errorf("the map holds %d leaves", leaves)
+	if nodes := len(o.files.sectors.nodes); nodes > 2*levels {
+		t.Errorf("the map holds %d nodes", nodes)
 	}
 }
 
@@ -128,15 +128,15 @@ func TestZeroGivesSpaceBack(t *testing.T) {
 		write(t, o, 1, 0, 2048)
 		before := used()
 		check(t, o.Zero(t.Context(), 0, 1<<20))
-		if after := used(); before < 900<<10 || after > 3*leafSize {
+		if after := used(); before < 900<<10 || after > 8*pageSize {
 			t.Errorf("the overlay went from %d to %d bytes", before, after)
 		}
 	})
 }
 
-func TestLeavesComeAndGo(t *testing.T) {
+func TestNodesComeAndGo(t *testing.T) {
 	testenv.InVirtualTime(t, func(t *testing.T) {
-		const regions = 2 * maxLeaves
+		const regions = 2 * maxNodes
 		config := smallConfig(disk.NewMemory())
 		o := createOverlay(t, openStore(t, config), "v", regions*regionSize)
 		for pass := range int64(2) {
@@ -148,8 +148,8 @@ func TestLeavesComeAndGo(t *testing.T) {
 			wantStamps(t, o, region*regionSize, 1, 2, baseStamp)
 		}
 		synctest.Wait()
-		if leaves := len(o.files.sectors.leaves); leaves > maxLeaves {
-			t.Errorf("the map holds %d leaves", leaves)
+		if nodes := len(o.files.sectors.nodes); nodes > maxNodes+1 {
+			t.Errorf("the map holds %d nodes", nodes)
 		}
 	})
 }
@@ -180,18 +180,19 @@ func TestAttachRefuses(t *testing.T) {
 			return errors.Join(err, disk.WriteFile(fsys, name, change(data)))
 		}
 	}
-	flip := func(at int) func([]byte) []byte { return func(b []byte) []byte { b[at] ^= 2; return b } }
+	flip := func(at int) func([]byte) []byte {
+		return func(b []byte) []byte { b[at] ^= 1; b[secondHeader+at] ^= 1; return b }
+	}
 	remove := func(name string) func(disk.FS) error { return func(fsys disk.FS) error { return fsys.Remove(name) } }
 	for message, damage := range map[string]func(disk.FS) error{
 		"v/overlay.data: no such file": remove("v/overlay.data"),
 		"v/overlay.map: no such file":  remove("v/overlay.map"),
 		"latest writes, is gone":       remove("write-cache"),
 		"overlay.data has 512 bytes":   edit("v/overlay.data", func(b []byte) []byte { return b[:512] }),
-		"overlay.map has 512 bytes":    edit("v/overlay.map", func(b []byte) []byte { return b[:512] }),
+		"overlay.map has 4096 bytes":   edit("v/overlay.map", func(b []byte) []byte { return b[:4096] }),
 		"cut short":                    edit("v/overlay.map", func([]byte) []byte { return nil }),
 		"format version 3":             edit("v/overlay.map", flip(8)),
 		"bad header":                   edit("v/overlay.map", flip(20)),
-		"bad state":                    edit("v/overlay.map", flip(leafSize)),
 	} {
 		t.Run(message, func(t *testing.T) {
 			config := smallConfig(disk.NewMemory())

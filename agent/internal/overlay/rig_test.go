@@ -15,7 +15,7 @@ import (
 // long is the number of sectors in a write that goes directly even as a volume's first.
 const long = (1 << 20) / sector
 
-// A hook runs in place of a file's "write", "allocate" or "sync", which is do.
+// A hook runs in place of a file's "read", "write", "allocate" or "sync", which is do.
 type hook func(op, name string, do func() error) error
 
 // hookedFS counts the bytes written to it, and lets a test step in.
@@ -24,6 +24,8 @@ type hookedFS struct {
 	hook    atomic.Pointer[hook]
 	written atomic.Int64
 }
+
+func (h *hookedFS) BootID() string { return disk.BootID(h.FS) }
 
 func (h *hookedFS) set(f hook) { h.hook.Store(&f) }
 
@@ -65,6 +67,11 @@ func (f hookedFile) Sync() error { return f.run("sync", f.File.Sync) }
 
 func (f hookedFile) Allocate(off, n int64) error {
 	return f.run("allocate", func() error { return f.File.Allocate(off, n) })
+}
+
+func (f hookedFile) ReadAt(p []byte, off int64) (n int, err error) {
+	err = f.run("read", func() error { n, err = f.File.ReadAt(p, off); return err })
+	return n, err
 }
 
 func (f hookedFile) WriteAt(p []byte, off int64) (n int, err error) {

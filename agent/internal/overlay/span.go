@@ -36,3 +36,15 @@ func merge(spans []span) (merged []span) {
 	}
 	return merged
 }
+
+// without returns what is left of spans when another is cut out of them.
+func without(spans []span, cut span) (left []span) {
+	for _, s := range spans {
+		for _, part := range []span{{s.start, min(s.end, cut.start)}, {max(s.start, cut.end), s.end}} {
+			if part.length() > 0 {
+				left = append(left, part)
+			}
+		}
+	}
+	return left
+}

@@ -1,7 +1,7 @@
 // Package overlay keeps what volumes have written over their images.
 //
 // A write goes to the node's write cache, which later destages it into the volume's overlay: a sparse data file and a
-// map of the sectors that it holds. A read takes each sector from the first of these that has it: the write cache, the
+// map of the sectors that it holds, with their checksums. A read takes each sector from the first of these that has it: the write cache, the
 // overlay, the base image. The map is by sector, so no write ever needs the base.
 //
 // A long write to sectors that the volume has never written skips the cache, and goes directly to the data file.
@@ -88,8 +88,10 @@ func (s *Store) Err() error { return s.cache.Err() }
 // Usage returns the space that the open overlays take.
 func (s *Store) Usage() (total int64) {
 	for _, o := range s.all() {
-		bytes, _ := o.files.data.Usage() // one that is closed meanwhile takes none
-		total += bytes
+		for _, file := range []disk.File{o.files.data, o.files.mapFile} {
+			bytes, _ := file.Usage() // one that is closed meanwhile takes none
+			total += bytes
+		}
 	}
 	return total
 }

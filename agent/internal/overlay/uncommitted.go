@@ -148,6 +148,13 @@ func (d *directWrites) committed(last int64) (writes []span) {
 	return writes
 }
 
+// overlaps reports whether s has writes that are under way or not committed.
+func (d *directWrites) overlaps(s span) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.ContainsFunc(d.slots, func(w directWrite) bool { return w.overlaps(s) })
+}
+
 // awaitOverlapping waits for the writes under way in s, and reports whether s then has any that are not committed.
 func (d *directWrites) awaitOverlapping(s span) bool {
 	d.mu.Lock()
