@@ -73,7 +73,6 @@ type Agent struct {
 	store     *store.Store
 	cache     *store.Cache
 	room      *room.Keeper
-	scrubs    wake.Signal
 	relays    *relay.Table
 	members   *members.Members
 	fetcher   *fetch.Fetcher
@@ -91,6 +90,9 @@ type Agent struct {
 	settled  bool // the state's settings are in force and it is on disk; guarded by applying
 	stop     context.CancelFunc
 	upkeep   sync.WaitGroup
+
+	// These wake background tasks.
+	scrubs, volumeScrubs, volumesOpened wake.Signal
 }
 
 // Open starts an agent on what its data folder holds. If that includes a state, the agent serves from it at once.
@@ -99,11 +101,11 @@ func Open(config Config) (*Agent, error) {
 		config.Queued = func() time.Duration { return 0 }
 	}
 	a := &Agent{
-		config:   config,
-		log:      cmp.Or(config.Log, slog.Default()),
-		disk:     disk.New(config.Data, disk.SystemClock{}),
-		relays:   relay.New(),
-		scrubs:   wake.NewSignal(),
+		config: config,
+		log:    cmp.Or(config.Log, slog.Default()),
+		disk:   disk.New(config.Data, disk.SystemClock{}),
+		relays: relay.New(),
+		scrubs: wake.NewSignal(), volumeScrubs: wake.NewSignal(), volumesOpened: wake.NewSignal(),
 		troubles: troubles{causes: map[string]string{}},
 		applying: semaphore.NewWeighted(1),
 	}

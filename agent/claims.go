@@ -12,7 +12,7 @@ func (a *Agent) StartBoot(ctx context.Context, id, instance string) error {
 	return volumes.StartBoot(ctx, id, instance)
 }
 
-// VolumeUsage returns a volume's size, and how much of it has been written or zeroed.
+// VolumeUsage returns a volume's size, and how much of it holds data that it has written and not trimmed.
 func (a *Agent) VolumeUsage(ctx context.Context, id string) (size, written int64, err error) {
 	v, err := a.Volume(id)
 	if err != nil {

@@ -2,13 +2,10 @@ package agent_test
 
 import (
 	"bytes"
-	"cmp"
-	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"slices"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -34,31 +31,6 @@ type testPool struct {
 	supplies map[int]*powered
 	agents   []*agent.Agent // nil while stopped
 }
-
-// powered is one agent's way to its disk. While it is off, no file can be found, opened or made.
-type powered struct {
-	disk.FS
-	off atomic.Bool
-	// size is that of the disk as Space tells it, unless it is 0.
-	size atomic.Int64
-}
-
-func (p *powered) Space() (total, free int64, err error) {
-	total, free, err = p.FS.Space()
-	size := cmp.Or(p.size.Load(), total)
-	return size, size - (total - free), err
-}
-
-func whilePowered[T any](p *powered, do func(string) (T, error), name string) (none T, _ error) {
-	if p.off.Load() {
-		return none, errors.New("the disk is off")
-	}
-	return do(name)
-}
-
-func (p *powered) Stat(name string) (disk.Entry, error)  { return whilePowered(p, p.FS.Stat, name) }
-func (p *powered) Open(name string) (disk.File, error)   { return whilePowered(p, p.FS.Open, name) }
-func (p *powered) Create(name string) (disk.File, error) { return whilePowered(p, p.FS.Create, name) }
 
 func inPool(t *testing.T, nodes int, test func(*testPool)) {
 	testenv.InVirtualTime(t, func(t *testing.T) {
@@ -103,14 +75,19 @@ func (p *testPool) stop(node int) {
 	}
 }
 
-// cutPower stops a node and loses some of what it had not synced.
-func (p *testPool) cutPower(node int, seed uint64) {
+// kill stops a node with no chance to sync.
+func (p *testPool) kill(node int) {
 	synctest.Wait()
 	p.network.Listen(name(node), nil)
 	p.supplies[node].off.Store(true)
-	p.disks[node].Crash(seed)
 	_ = p.agents[node].Close() // its files have failed
 	p.agents[node] = nil
+}
+
+// cutPower stops a node and loses some of what it had not synced.
+func (p *testPool) cutPower(node int, seed uint64) {
+	p.kill(node)
+	p.disks[node].Crash(seed)
 }
 
 // resize gives the nodes these capacities, and starts those that are new.

@@ -49,6 +49,7 @@ func (a *Agent) Apply(ctx context.Context, state pool.State) error {
 		a.sweeps.wake.Send()
 		if state.Settings.ScrubInterval != current.Settings.ScrubInterval {
 			a.scrubs.Send()
+			a.volumeScrubs.Send()
 		}
 		a.settled = false
 	}

@@ -51,14 +51,10 @@ type task struct {
 func (a *Agent) startUpkeep(ctx context.Context) {
 	every := func(d time.Duration) func() time.Duration { return func() time.Duration { return d } }
 	betweenAudits := func() time.Duration { return auditInterval * time.Duration(1+a.store.Bytes()/auditBytes) }
-	var scrubTook time.Duration
-	betweenScrubs := func() time.Duration {
-		return max(scrubRest*scrubTook, cmp.Or(a.members.State().Settings.ScrubInterval, pool.DefaultSettings().ScrubInterval))
+	scrubInterval := func() time.Duration {
+		return cmp.Or(a.members.State().Settings.ScrubInterval, pool.DefaultSettings().ScrubInterval)
 	}
-	scrub := func(ctx context.Context) error {
-		defer func(began time.Time) { scrubTook = time.Since(began) }(time.Now())
-		return a.store.Scrub(ctx)
-	}
+	storeScrubs, volumeScrubs := &scrubTimer{interval: scrubInterval}, &scrubTimer{interval: scrubInterval}
 	audit := func(context.Context) error {
 		shrunk, err := a.store.Audit()
 		if shrunk { // a file may have been cut short
@@ -71,7 +67,9 @@ func (a *Agent) startUpkeep(ctx context.Context) {
 		{name: "handing over copies", wake: a.rebalance.surplus, run: a.rebalance.handOver},
 		{name: "deleting unused chunks", wake: a.sweeps.wake, interval: a.sweeps.next, run: a.sweeps.run},
 		{name: "resetting images", wake: a.resets.wake, run: a.resets.run},
-		{name: "scrubbing", wake: a.scrubs, interval: betweenScrubs, run: scrub},
+		{name: "scrubbing", wake: a.scrubs, interval: storeScrubs.pause, run: storeScrubs.timed(a.store.Scrub)},
+		{name: "scrubbing volumes", wake: a.volumeScrubs, interval: volumeScrubs.pause, run: volumeScrubs.timed(a.scrubVolumes)},
+		{name: "migrating volumes", wake: a.volumesOpened, run: a.migrateVolumes},
 		{name: "listing the store", interval: betweenAudits, run: audit},
 		{name: "keeping room for new copies", interval: every(roomInterval), run: func(context.Context) error { return a.keepRoom() }},
 		{name: "expiring cached chunks", interval: every(expiryInterval), run: func(context.Context) error { return a.cache.Sweep() }},
@@ -84,6 +82,21 @@ func (a *Agent) startUpkeep(ctx context.Context) {
 		a.upkeep.Go(func() { a.keepUp(ctx, t) })
 	}
 	a.upkeep.Go(func() { a.rebalance.watchDamage(ctx) })
+}
+
+// scrubTimer spaces the runs of one scrub.
+type scrubTimer struct {
+	interval func() time.Duration
+	took     time.Duration
+}
+
+func (s *scrubTimer) pause() time.Duration { return max(scrubRest*s.took, s.interval()) }
+
+func (s *scrubTimer) timed(scrub func(context.Context) error) func(context.Context) error {
+	return func(ctx context.Context) error {
+		defer func(began time.Time) { s.took = time.Since(began) }(time.Now())
+		return scrub(ctx)
+	}
 }
 
 func (a *Agent) keepUp(ctx context.Context, t task) {

@@ -54,6 +54,22 @@ func (a *Agent) configureVolumes(cache pool.WriteCache) error {
 	w := &writable{overlays: overlays, volumes: volumes}
 	w.cacheBytes.Store(cache.Bytes)
 	a.writable.Store(w)
+	a.volumesOpened.Send()
+	a.volumeScrubs.Send()
+	return nil
+}
+
+func (a *Agent) scrubVolumes(ctx context.Context) error {
+	if w := a.writable.Load(); w != nil {
+		w.volumes.Scrub(ctx)
+	}
+	return nil
+}
+
+func (a *Agent) migrateVolumes(ctx context.Context) error {
+	if w := a.writable.Load(); w != nil {
+		return w.volumes.Migrate(ctx)
+	}
 	return nil
 }
 

@@ -11,7 +11,7 @@ import (
 	"github.com/paceline-io/paceline/agent/mounter"
 )
 
-// NodeGetVolumeStats gives a mounted file system's own figures. A disk counts as used where the volume has written.
+// NodeGetVolumeStats gives a mounted file system's own figures. A disk counts as used where the volume has written and not trimmed.
 func (n *node) NodeGetVolumeStats(ctx context.Context, call *spec.NodeGetVolumeStatsRequest) (*spec.NodeGetVolumeStatsResponse, error) {
 	id, path := call.GetVolumeId(), call.GetVolumePath()
 	if id == "" || path == "" {

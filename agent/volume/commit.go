@@ -5,11 +5,12 @@ import (
 	"slices"
 
 	"github.com/paceline-io/paceline/agent/internal/copies"
+	"github.com/paceline-io/paceline/agent/internal/overlay"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
 // commit writes the volume's content as a new image. Writes wait meanwhile, so the image is what a crash at one
-// moment would have left. Only the chunks that the volume wrote to are read and stored.
+// moment would have left. Only the chunks that the volume wrote data to are read and stored.
 func (v *Volume) commit(ctx context.Context, w *copies.Writer) (image.Digest, error) {
 	manifest, err := v.openManifest(ctx)
 	if err != nil {
@@ -44,6 +45,9 @@ func (v *Volume) commitChunk(ctx context.Context, manifest *image.Manifest, w *c
 		}
 		return w.Reuse(index, digest)
 	}
+	if v.overlay.IsAll(overlay.Zeros, off, length) {
+		return nil
+	}
 
 	clear(buffer[length:])
 	if err := v.ReadAt(ctx, buffer[:length], off); err != nil {
@@ -56,14 +60,14 @@ func (v *Volume) commitChunk(ctx context.Context, manifest *image.Manifest, w *c
 	return w.Add(index, digest, stored)
 }
 
-// Written returns how many of the volume's bytes have been written or zeroed.
+// Written returns how many of the volume's bytes hold data of its own. Trimmed ones do not.
 func (v *Volume) Written(ctx context.Context) (total int64, _ error) {
 	for off := int64(0); off < v.Size() && ctx.Err() == nil; {
-		n, written, err := v.overlay.Extent(off, v.Size()-off)
+		n, content, err := v.overlay.Content(off, v.Size()-off)
 		if err != nil {
 			return 0, err
 		}
-		if off += n; written {
+		if off += n; content == overlay.Data {
 			total += n
 		}
 	}

@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 
+	"github.com/paceline-io/paceline/agent/internal/overlay"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -39,8 +40,8 @@ func (v *Volume) shortExtent(ctx context.Context, off, limit int64, pages image.
 	if err != nil {
 		return 0, false, err
 	}
-	n, written, err = v.overlay.Extent(start, ceil(off+limit)-start)
-	return min(limit, start+n-off), zero && !written, err
+	n, content, err := v.overlay.Content(start, ceil(off+limit)-start)
+	return min(limit, start+n-off), content == overlay.Zeros || zero && content == overlay.Base, err
 }
 
 func (v *Volume) imageExtent(ctx context.Context, off, limit int64, pages image.GetFunc) (n int64, zero bool, err error) {

@@ -69,6 +69,8 @@ func (s *Set) List() []pool.Volume {
 		v := pool.Volume{Spec: e.spec, Boot: e.figures}
 		if e.err != nil {
 			v.Error = e.err.Error()
+		} else {
+			v.Damage = e.volume.damage()
 		}
 		list = append(list, v)
 	}
@@ -174,6 +176,18 @@ func (s *Set) Close() error {
 	s.mu.Unlock()
 	boots.Wait()
 	return s.config.Overlays.Close()
+}
+
+// open returns the volumes that are open.
+func (s *Set) open() (volumes []*Volume) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, e := range s.entries {
+		if e.volume != nil {
+			volumes = append(volumes, e.volume)
+		}
+	}
+	return volumes
 }
 
 func (s *Set) lookup(id string) (entry, bool) {

@@ -52,16 +52,10 @@ func (s *sharing) open(size int64, chunkSize int) (*chunkmap.Map, error) {
 // ResetChunkMaps sends the next read of each chunk of each volume through the agent. It leaves out the volumes
 // that are booting, whose maps say what their profiles have yet to count.
 func (s *Set) ResetChunkMaps() {
-	var volumes []*Volume
-	s.mu.Lock()
-	for _, e := range s.entries {
-		if e.volume != nil && e.volume.booting() == nil {
-			volumes = append(volumes, e.volume)
+	for _, v := range s.open() {
+		if v.booting() == nil {
+			v.resetMap()
 		}
-	}
-	s.mu.Unlock()
-	for _, v := range volumes {
-		v.resetMap()
 	}
 }
 

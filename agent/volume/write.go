@@ -3,6 +3,8 @@ package volume
 import (
 	"context"
 	"math"
+
+	"github.com/paceline-io/paceline/agent/internal/overlay"
 )
 
 // allWriters is the weight of Volume.writers. A write of whole sectors takes one unit of it, and whatever needs the
@@ -10,8 +12,9 @@ import (
 const allWriters = math.MaxInt32
 
 // WriteAt returns once p is in the write cache, where it survives the agent. Whole sectors never wait for the image.
+// A write over the volume's own data needs no room, so it is never refused for that.
 func (v *Volume) WriteAt(ctx context.Context, p []byte, off int64) error {
-	if err := v.admit(int64(len(p))); err != nil {
+	if err := v.admit(int64(len(p))); err != nil && !v.overlay.IsAll(overlay.Data, floor(off), ceil(off+int64(len(p)))-floor(off)) {
 		return err
 	}
 	return v.change(ctx, off, int64(len(p)),

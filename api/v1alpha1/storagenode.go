@@ -247,6 +247,10 @@ type NodeVolume struct {
 	// error says why the volume could not be opened.
 	// +optional
 	Error string `json:"error,omitempty"`
+
+	// damage names the ranges of the volume that are known to be damaged. Reads of them fail until they are written again.
+	// +optional
+	Damage string `json:"damage,omitempty"`
 }
 
 // VolumeBoot is what an agent measured between publishing a volume and seeing its pod Ready.

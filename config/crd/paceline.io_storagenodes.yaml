@@ -528,6 +528,11 @@ spec:
                       - prefetched
                       - warm
                       type: object
+                    damage:
+                      description: damage names the ranges of the volume that are
+                        known to be damaged. Reads of them fail until they are written
+                        again.
+                      type: string
                     error:
                       description: error says why the volume could not be opened.
                       type: string

@@ -83,7 +83,9 @@ func nodeImport(i pool.Import) v1alpha1.NodeImport {
 }
 
 func nodeVolume(v pool.Volume) v1alpha1.NodeVolume {
-	out := v1alpha1.NodeVolume{ID: v.Spec.ID, Image: v.Spec.ImageName, PodUID: types.UID(v.Spec.Instance), Rollout: v.Spec.Rollout, Error: v.Error}
+	out := v1alpha1.NodeVolume{
+		ID: v.Spec.ID, Image: v.Spec.ImageName, PodUID: types.UID(v.Spec.Instance), Rollout: v.Spec.Rollout, Error: v.Error, Damage: v.Damage,
+	}
 	if b := v.Boot; b != nil {
 		out.Boot = &v1alpha1.VolumeBoot{
 			Duration:    metav1.Duration{Duration: b.Duration},

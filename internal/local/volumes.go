@@ -22,6 +22,8 @@ type Volume struct {
 	URI string `json:"uri"`
 	// Error says why the volume could not be opened.
 	Error string `json:"error,omitempty"`
+	// Damage names the ranges of the volume that are known to fail.
+	Damage string `json:"damage,omitempty"`
 
 	Socket string     `json:"-"`
 	Boot   *pool.Boot `json:"-"`
@@ -45,7 +47,7 @@ func (p *Pool) Volumes(ctx context.Context) ([]Volume, error) {
 	for node, r := range reports {
 		for _, v := range r.Volumes {
 			volume := p.volume(v.Spec, node)
-			volume.Error, volume.Boot = v.Error, v.Boot
+			volume.Error, volume.Damage, volume.Boot = v.Error, v.Damage, v.Boot
 			volumes = append(volumes, volume)
 		}
 	}

@@ -22,7 +22,7 @@ func metricsOf(r pool.Report) []metric {
 		lost += loss.Chunks
 	}
 	for _, v := range r.Volumes {
-		if v.Error != "" {
+		if v.Error != "" || v.Damage != "" {
 			damaged++
 		}
 	}
@@ -53,7 +53,7 @@ func metricsOf(r pool.Report) []metric {
 		{"boot_local_total", "Chunks that they found on the node.", float64(b.Local)},
 		{"failed_fetches_total", "Fetches that failed a guest's read.", float64(r.FailedFetches)},
 		{"troubles", "Pieces of background work that keep failing.", float64(len(r.Troubles))},
-		{"damaged_volumes", "Volumes that cannot be opened.", float64(damaged)},
+		{"damaged_volumes", "Volumes that cannot be opened, or have ranges that cannot be read.", float64(damaged)},
 		{"fetched_bytes_total", "Compressed bytes that volumes drew from peers.", float64(r.FetchedBytes)},
 		{"volumes", "Volumes on the node.", float64(len(r.Volumes))},
 	}

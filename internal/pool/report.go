@@ -119,4 +119,6 @@ type Volume struct {
 	Boot *Boot `json:"boot,omitempty"`
 	// Error says why the volume could not be opened.
 	Error string `json:"error,omitempty"`
+	// Damage names the ranges of an open volume that are known to fail.
+	Damage string `json:"damage,omitempty"`
 }

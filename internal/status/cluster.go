@@ -88,8 +88,8 @@ func Troubles(n *v1alpha1.StorageNode) (troubles []string) {
 		troubles = append(troubles, t.Task+": "+t.Error)
 	}
 	for _, v := range n.Status.Volumes {
-		if v.Error != "" {
-			troubles = append(troubles, v.Error)
+		if trouble := cmp.Or(v.Error, v.Damage); trouble != "" {
+			troubles = append(troubles, trouble)
 		}
 	}
 	return troubles

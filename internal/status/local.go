@@ -1,6 +1,7 @@
 package status
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/paceline-io/paceline/internal/catalog"
@@ -39,8 +40,9 @@ func OfLocal(ctx context.Context, p *local.Pool) (Status, error) {
 			n.Troubles = append(n.Troubles, t.Task+": "+t.Error)
 		}
 		for _, v := range report.Volumes {
-			if volumes[v.Spec.ImageName]++; v.Error != "" {
-				n.Troubles = append(n.Troubles, v.Error)
+			volumes[v.Spec.ImageName]++
+			if trouble := cmp.Or(v.Error, v.Damage); trouble != "" {
+				n.Troubles = append(n.Troubles, trouble)
 			}
 		}
 		r.Nodes = append(r.Nodes, n)

@@ -22,7 +22,7 @@ spec:
           for: 1m
           labels: {severity: critical}
           annotations:
-            summary: "A volume on {{ $labels.node }} cannot be opened. Its StorageNode says why."
+            summary: "A volume on {{ $labels.node }} cannot be opened, or has damaged ranges. Its StorageNode says more."
         - alert: PacelineOutOfRoom
           expr: paceline_room_bytes == 0 and paceline_volumes > 0
           for: 1m
