@@ -1,11 +1,6 @@
 package nvcache
 
-import (
-	"context"
-	"errors"
-	"fmt"
-	"time"
-)
+import "context"
 
 // writeTally is how the records of one write have fared.
 type writeTally struct {
@@ -30,10 +25,16 @@ func (c *Cache) append(ctx context.Context, v *Volume, r record, data []byte, ta
 		r.n = min(int64(len(data)), c.log.maxData())
 		data = data[:r.n]
 	}
-	if err := c.makeRoom(ctx, v, r, tally); err != nil {
+	if err := c.makeRoom(ctx, v, &r, tally); err != nil {
 		return 0, err
 	}
-	if err := c.log.append(&r, data); err != nil {
+	if v != nil {
+		c.mu.Lock()
+		r.flushed = v.flushed
+		c.mu.Unlock()
+	}
+	sums, err := c.log.append(&r, data)
+	if err != nil {
 		return 0, err
 	}
 	c.mu.Lock()
@@ -49,7 +50,7 @@ func (c *Cache) append(ctx context.Context, v *Volume, r record, data []byte, ta
 	if tally.overwritten += overwritten; overwritten > 0 || r.kind == kindZero {
 		c.overwrote = r.end()
 	}
-	c.index(r)
+	c.index(&r, sums)
 	c.wakeIfDue()
 	if r.kind == kindZero {
 		c.wakeDestager()
@@ -57,80 +58,57 @@ func (c *Cache) append(ctx context.Context, v *Volume, r record, data []byte, ta
 	return r.n, nil
 }
 
-// index enters a record, new or replayed, in the core.
-func (c *Cache) index(r record) {
-	v := c.volume(r.volume)
+// index enters a record, new or replayed, in the core. sums are those of its data. The caller holds mu.
+func (c *Cache) index(r *record, sums sectorSums) {
+	if r.kind == kindFlushed && c.volumes[r.volume] == nil {
+		return
+	}
+	v, covered := c.volume(r.volume), r.run(sums)
+	v.flushed, v.noted = max(v.flushed, r.flushed), max(v.noted, r.flushed)
+	switch r.kind {
+	case kindFlushed:
+		return
+	case kindDiscard:
+		c.forget(v)
+		return
+	}
 	v.logged = r.end()
-	covered := run{start: r.off, end: r.off + r.n, record: r.position, data: r.position + recordHeaderSize}
+	if v.heal(span{covered.start, covered.end}) {
+		c.overwrote = r.end()
+	}
 	switch r.kind {
 	case kindWrite:
 		c.core.write(v, covered)
 	case kindZero:
 		c.core.erase(v, covered.start, covered.end)
 		v.zeroes = append(v.zeroes, covered)
-	case kindDiscard:
-		c.forget(v)
+	case kindLoss:
+		v.lose(span{covered.start, covered.end}, r.position, r.flags&flagFlushed != 0)
 	}
 }
 
-func (c *Cache) hasRoom(v *Volume, r record) (bool, error) {
+// indexReplayed is index for a record whose data may be damaged.
+func (c *Cache) indexReplayed(r *reading) {
+	c.index(&r.record, r.sums)
+	for _, d := range r.damaged {
+		c.volumes[r.volume].lose(span{r.off + d.start, r.off + d.end}, r.position, false)
+	}
+}
+
+// noteFlushes logs the flushes that no record has told of, so that the next Open knows which writes they covered.
+// Without that, a write that is found damaged counts as unflushed. The caller has both turns.
+func (c *Cache) noteFlushes(tail int64) {
+	var notes []record
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	switch {
-	case c.closed:
-		return false, ErrClosed
-	case v != nil && v.closed() != nil:
-		return false, v.closed()
-	case r.kind == kindWrite && !c.core.fits(v, r.off, r.off+r.n):
-		return false, nil
-	case r.kind == kindZero && len(v.zeroes) >= maxZeroes:
-		return false, nil
-	}
-	return c.log.used()+r.size() <= c.log.ring.Load(), nil
-}
-
-// makeRoom stalls until a record fits. The caller has the appending turn, so nobody takes the room that appears. It
-// destages by itself if the background has not done enough, and thus learns at first hand when that is impossible.
-func (c *Cache) makeRoom(ctx context.Context, v *Volume, r record, tally *writeTally) error {
-	if ok, err := c.hasRoom(v, r); ok || err != nil {
-		return err
-	}
-	tally.stalled = true
-	g := goal{room: r.size() - recordHeaderSize, shunSince: c.clock.Now().Add(-retryDelay)}
-	if err := c.destaging.await(ctx); err != nil {
-		return err
-	}
-	defer c.destaging.give()
-	var cause error
-	for worked, parked := true, false; ; {
-		if ok, err := c.hasRoom(v, r); ok || err != nil {
-			return err
-		}
-		if !worked && !parked {
-			var err error
-			worked, err = c.parkBroken(v)
-			parked, cause = true, errors.Join(cause, err)
-			continue
-		}
-		if !worked {
-			return fmt.Errorf("the write cache is full and cannot be destaged: %w", errors.Join(cause, c.failures()))
-		}
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		worked, cause = c.destage(g)
-	}
-}
-
-// retryDelay is how long a volume is left alone after its destaging has failed.
-const retryDelay = time.Second
-
-func (c *Cache) failures() error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var errs []error
 	for _, v := range c.volumes {
-		errs = append(errs, v.failure)
+		if v.flushed > max(v.noted, tail) {
+			notes = append(notes, record{kind: kindFlushed, volume: v.id, flushed: v.flushed})
+		}
 	}
-	return errors.Join(errs...)
+	c.mu.Unlock()
+	for i := range notes {
+		if c.log.used()+recordOverhead <= c.log.usable() {
+			_, _ = c.log.append(&notes[i], nil)
+		}
+	}
 }

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"syscall"
 
 	"github.com/paceline-io/paceline/pkg/disk"
 )
@@ -38,15 +37,6 @@ func putAside(fsys disk.FS, cause error) (string, error) {
 	return name, fsys.SyncDir(".")
 }
 
-// parkLoss notes for good that the log has lost a write of a volume, so that it is never attached without.
-func (c *Cache) parkLoss(id ID) error {
-	if c.parked[id] {
-		return nil // the file has all that the log had
-	}
-	c.parked[id] = true
-	return writeParked(c.fs, id, func(w *parkedWriter) error { return w.add(kindLost, 0, 0, nil) })
-}
-
 // parkBroken closes and parks the volumes, other than the writer's, whose backings keep failing, since their data would
 // fill the cache for all. A full disk is no fault of theirs, and passes. The caller has both turns.
 func (c *Cache) parkBroken(writer *Volume) (worked bool, _ error) {
@@ -54,7 +44,7 @@ func (c *Cache) parkBroken(writer *Volume) (worked bool, _ error) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		for _, v := range c.volumes {
-			if v != writer && v.backing != nil && v.failure != nil && !errors.Is(v.failure, syscall.ENOSPC) && !errors.Is(v.failure, syscall.EDQUOT) {
+			if v != writer && v.backing != nil && v.failure != nil && !v.stuck() {
 				visit(v)
 			}
 		}

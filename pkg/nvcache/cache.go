@@ -7,7 +7,8 @@
 // the only place where cached data lives: the core holds positions in it. The destager copies tracks from the log to
 // each volume's [Backing], and then lets the log forget them.
 //
-// A write that has returned survives a killed process. One followed by [Volume.Flush] survives power loss.
+// A write that has returned survives a killed process. One followed by [Volume.Flush] survives power loss. Damage to
+// a sector of the cache's files costs at most the few sectors of one volume that it held, and is never read as data.
 package nvcache
 
 import (
@@ -28,7 +29,7 @@ import (
 const MinBytes = 64 << 10
 
 var (
-	// ErrCorrupt means that data which had been made durable is damaged.
+	// ErrCorrupt means that data which had been acknowledged is damaged or gone.
 	ErrCorrupt = errors.New("the write cache is corrupt")
 	// ErrForeign means that the cache's file is stamped with another store's ID.
 	ErrForeign = errors.New("the write cache belongs to another store")
@@ -101,8 +102,7 @@ type Cache struct {
 	// can always make it.
 	appending turn
 	destaging turn
-	buffer    []byte // belongs to the destaging turn, as does reader
-	reader    recordReader
+	buffer    []byte // belongs to the destaging turn
 
 	wake    wake.Signal // tells the background destager to look for work; closed by Close
 	stopped chan struct{}
@@ -114,7 +114,7 @@ type Cache struct {
 	volumes   map[ID]*Volume // attached, or with records in the log
 	parked    map[ID]bool
 	indexed   int64 // every record before this position is in the core
-	overwrote int64 // the end of the last record that took the place of dirty bytes
+	overwrote int64 // the end of the last record that took the place of dirty or lost bytes
 	closed    bool
 	stats     Stats
 }
@@ -145,7 +145,7 @@ func open(config Config) (*Cache, error) {
 		return nil, err
 	}
 	c := &Cache{
-		fs: config.FS, clock: config.Clock, log: l, reader: recordReader{readAt: l.readAt},
+		fs: config.FS, clock: config.Clock, log: l,
 		appending: newTurn(), destaging: newTurn(),
 		wake: wake.NewSignal(), stopped: make(chan struct{}),
 		sinceRead: config.SinceRead,
@@ -153,15 +153,11 @@ func open(config Config) (*Cache, error) {
 		volumes: map[ID]*Volume{},
 	}
 	c.core = newCore(l.ring.Load()/2, config.trackSize(), config.Cleaning, liveDrive{c})
-	var losers map[ID]bool
 	if c.parked, err = findParked(c.fs); err == nil {
-		losers, err = l.replay(c.index)
-	}
-	for id := range losers {
-		err = errors.Join(err, c.parkLoss(id))
+		err = l.replay(bootOf(c.fs), c.indexReplayed)
 	}
 	if err != nil {
-		return nil, errors.Join(err, l.file.Close())
+		return nil, errors.Join(err, l.close())
 	}
 	c.indexed = l.head.Load()
 	go c.destageInBackground()
@@ -169,9 +165,10 @@ func open(config Config) (*Cache, error) {
 }
 
 // ID identifies the cache from its creation on. A volume that was attached under another ID has lost writes.
-func (c *Cache) ID() ID { return c.log.id }
+func (c *Cache) ID() ID { return c.log.label.ID }
 
-// Attach connects a volume to its backing, together with whatever the cache holds for it from an earlier run.
+// Attach connects a volume to its backing, together with whatever the cache holds for it from an earlier run. If some
+// of that is lost, it refuses with [ErrCorrupt] unless the backing is a [CheckedBacking].
 func (c *Cache) Attach(id ID, backing Backing) (*Volume, error) {
 	c.mu.Lock()
 	known := c.volumes[id] != nil || c.parked[id]
@@ -191,6 +188,12 @@ func (c *Cache) Attach(id ID, backing Backing) (*Volume, error) {
 	v := c.volume(id)
 	if v.backing != nil || v.broken != nil {
 		return nil, fmt.Errorf("volume %s is already attached to the write cache", id)
+	}
+	if len(v.losses) > 0 {
+		if _, checked := backing.(CheckedBacking); !checked {
+			return nil, lossError(v.losses[0].span)
+		}
+		c.wakeDestager()
 	}
 	v.backing, v.failure = backing, nil
 	return v, nil
@@ -300,7 +303,9 @@ func (c *Cache) Close() error {
 	defer c.appending.give()
 	c.destaging.take()
 	defer c.destaging.give()
-	return errors.Join(c.log.syncTo(context.Background(), c.log.head.Load()), c.checkpoint(c.oldestNeeded()), c.log.file.Close())
+	tail := c.oldestNeeded()
+	c.noteFlushes(tail)
+	return errors.Join(c.log.syncTo(context.Background(), c.log.head.Load()), c.checkpoint(tail), c.log.close())
 }
 
 // volume finds or adds a volume. The caller holds mu.
@@ -318,6 +323,6 @@ func (c *Cache) forget(v *Volume) {
 	for _, t := range v.tracks {
 		c.core.drop(t)
 	}
-	v.zeroes, v.gone = nil, true
+	v.zeroes, v.losses, v.gone = nil, nil, true
 	delete(c.volumes, v.id)
 }

@@ -63,13 +63,13 @@ func TestHotTrackDoesNotPinTheLog(t *testing.T) {
 	})
 }
 
-func TestZeroTakesOneSector(t *testing.T) {
+func TestZeroTakesTwoSectors(t *testing.T) {
 	r := newRig(t, 90, 15)
 	check(t, r.write(1, 0, len(r.data)))
 	r.want(1, 0, len(r.data))
 	before := r.cache.log.head.Load()
 	check(t, r.volume.Zero(t.Context(), sector, int64(len(r.data))-sector))
-	if n := r.cache.log.head.Load() - before; n != sector {
+	if n := r.cache.log.head.Load() - before; n != 2*sector {
 		t.Errorf("zeroing took %d bytes of the log", n)
 	}
 	r.want(1, 0, sector)

@@ -54,26 +54,32 @@ func (c *core) listOf(t *track) *trackList {
 	return &c.clean
 }
 
+// account adds a track to the totals of its list and its volume, or with a sign of -1 takes it out.
+func (c *core) account(t *track, sign int64) {
+	c.listOf(t).bytes += sign * t.bytes
+	if t.dirty {
+		t.volume.dirtyFootprint += sign * t.footprint()
+	}
+}
+
 // edit changes a track's runs where it stands in its list, and drops the track if none is left.
 func (c *core) edit(t *track, change func()) {
-	before := t.bytes
+	c.account(t, -1)
 	change()
-	c.listOf(t).bytes += t.bytes - before
+	c.account(t, 1)
 	if t.bytes == 0 {
 		c.drop(t)
 	}
 }
 
 func (c *core) link(t *track) {
-	l := c.listOf(t)
-	t.place = l.tracks.PushBack(t)
-	l.bytes += t.bytes
+	t.place = c.listOf(t).tracks.PushBack(t)
+	c.account(t, 1)
 }
 
 func (c *core) unlink(t *track) {
-	l := c.listOf(t)
-	l.tracks.Remove(t.place)
-	l.bytes -= t.bytes
+	c.listOf(t).tracks.Remove(t.place)
+	c.account(t, -1)
 	t.place = nil
 }
 

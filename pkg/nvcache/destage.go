@@ -1,7 +1,6 @@
 package nvcache
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,14 +10,14 @@ import (
 
 // Destaging goes in rounds, and each round in this order:
 //
-//  1. Choose tracks, and note their runs and the volumes' zeroed ranges.
-//  2. Verify the records that hold the runs.
-//  3. For each volume, apply the zeroes, then the runs in order of offset, then sync once.
-//  4. Move the tracks to the clean list.
-//  5. If the log is crowded, advance its tail to the oldest record that is still dirty.
+//  1. Choose tracks, and note their runs and the volumes' zeroed and lost ranges.
+//  2. For each volume, apply the zeroes, then the losses, then the runs in order of offset, then sync once. A run that
+//     turns out to be damaged becomes a loss, and its volume's work is left to another round, which follows at once.
+//  3. Move the tracks to the clean list.
+//  4. If the log is crowded, advance its tail to the oldest record that is still dirty.
 //
-// The log is synced first only for a [CheckedBacking] that is overwritten. So after a loss of power a backing may be ahead of it, and replay may put an older write
-// over a newer one. That one was never flushed, since a flush syncs the log up to it.
+// The log is synced first only where a [CheckedBacking] is overwritten. So after a loss of power a backing may be ahead of
+// it, and replay may put an older write over a newer one. That one was never flushed, since a flush syncs the log up to it.
 //
 // The order and policy choose by dirty bytes, and know nothing of the log. But overwritten records fill the ring too,
 // and a hot track, which LRU never picks, can pin the tail with one old sector. So once three quarters of the ring are
@@ -38,16 +37,6 @@ type goal struct {
 	unattached bool  // park every volume that has no backing
 	// shunSince, if set, leaves out the volumes whose destaging has failed since then.
 	shunSince time.Time
-}
-
-// A job is one volume's part of a round.
-type job struct {
-	volume  *Volume
-	backing Backing // nil: park the volume
-	logged  int64   // the volume's records ended here when the job was planned
-	zeroes  []run
-	tracks  []*track
-	runs    []run
 }
 
 // liveDrive answers the core, whose caller holds mu.
@@ -114,20 +103,39 @@ func (c *Cache) awaitIdle() bool {
 	return waits
 }
 
-// destage runs one round, and reports whether it found anything to do. The caller has the destaging turn.
+// destage runs a round, and reports whether it found anything to do. The caller has the destaging turn.
 func (c *Cache) destage(g goal) (worked bool, err error) {
+	for {
+		jobs, reclaimed, failure := c.round(g)
+		worked, err = worked || reclaimed || len(jobs) > 0, errors.Join(err, failure)
+		if !slices.ContainsFunc(jobs, func(j *job) bool { return j.outdated }) || c.log.err() != nil {
+			return worked && c.log.err() == nil, err
+		}
+	}
+}
+
+// round returns the jobs that it has tried, and whether the tail has moved.
+func (c *Cache) round(g goal) (jobs []*job, reclaimed bool, err error) {
 	c.mu.Lock()
 	if c.closed {
 		c.mu.Unlock()
-		return false, ErrClosed
+		return nil, false, ErrClosed
 	}
 	reclaim := g.everything || g.unattached || c.log.crowded()
 	jobs, upTo := c.plan(g), c.indexed
 	c.mu.Unlock()
 
-	if slices.ContainsFunc(jobs, func(j *job) bool { return j.backing == nil }) { // a parked file must not be ahead
+	// A parked file must not be ahead of the log. And once a record is known to be damaged, the checkpoint must say that
+	// it was synced, or recovery after a power cut would take it for torn and put older data in its place.
+	lossy := slices.ContainsFunc(jobs, func(j *job) bool { return len(j.losses) > 0 })
+	if lossy || slices.ContainsFunc(jobs, func(j *job) bool { return j.backing == nil }) {
 		if err := c.log.syncTo(context.Background(), upTo); err != nil {
-			return false, err
+			return nil, false, err
+		}
+	}
+	if lossy {
+		if err := c.checkpoint(c.log.tail.Load()); err != nil {
+			return nil, false, err
 		}
 	}
 	for _, j := range jobs {
@@ -138,10 +146,10 @@ func (c *Cache) destage(g goal) (worked bool, err error) {
 	if reclaim {
 		if tail := c.oldestNeeded(); tail > c.log.tail.Load() {
 			failure := c.checkpoint(tail)
-			return failure == nil, errors.Join(err, failure)
+			return jobs, failure == nil, errors.Join(err, failure)
 		}
 	}
-	return len(jobs) > 0, err
+	return jobs, false, err
 }
 
 // plan chooses the work of a round. The caller holds mu.
@@ -160,7 +168,7 @@ func (c *Cache) plan(g goal) []*job {
 		}
 		j := byVolume[v]
 		if j == nil {
-			j = &job{volume: v, backing: v.backing, logged: v.logged, zeroes: slices.Clone(v.zeroes)}
+			j = newJob(v)
 			byVolume[v], jobs = j, append(jobs, j)
 			if v.backing == nil { // a volume is parked whole
 				for _, t := range v.tracks {
@@ -193,90 +201,21 @@ func (c *Cache) plan(g goal) []*job {
 		}
 	}
 	for _, v := range c.volumes {
-		attached := v.backing != nil
-		if (!attached && g.unattached) || (len(v.zeroes) > 0 && (attached || v.zeroes[0].record < horizon)) {
+		attached, mark := v.backing != nil, v.oldestMark()
+		if (!attached && g.unattached) || (mark != none && (attached || mark < horizon)) {
 			jobOf(v)
 		}
 	}
 	return jobs
 }
 
-func (c *Cache) perform(j *job) error {
-	slices.SortFunc(j.runs, func(a, b run) int { return cmp.Compare(a.start, b.start) })
-	if j.backing == nil {
-		return c.park(j)
-	}
-	if j.overwrites() {
-		if err := c.log.syncTo(context.Background(), j.logged); err != nil {
-			return err
-		}
-	}
-	return c.copyOut(j, j.backing)
-}
-
-// overwrites reports whether the job replaces data that its backing has a checksum of.
-func (j *job) overwrites() bool {
-	checked, ok := j.backing.(CheckedBacking)
-	replaces := func(r run) bool { return checked.Overwrites(r.start, r.end-r.start) }
-	return ok && (slices.ContainsFunc(j.zeroes, replaces) || slices.ContainsFunc(j.runs, replaces))
-}
-
-// target is the part of a Backing that takes data.
-type target interface {
-	Write(p []byte, off int64) error
-	Zero(off, n int64) error
-	Sync() error
-}
-
-// copyOut applies a job to a target durably. Adjacent runs become one write.
-func (c *Cache) copyOut(j *job, to target) error {
-	for _, z := range j.zeroes {
-		if err := to.Zero(z.start, z.end-z.start); err != nil {
-			return err
-		}
-	}
-	verified := map[int64]bool{}
-	for runs := j.runs; len(runs) > 0; {
-		count, start := 1, runs[0].start
-		for count < len(runs) && runs[count].start == runs[count-1].end && runs[count].end-start <= maxRecordData {
-			count++
-		}
-		size := int(runs[count-1].end - start)
-		c.buffer = slices.Grow(c.buffer[:0], size)[:size]
-		for _, r := range runs[:count] {
-			if err := c.readRun(c.buffer[r.start-start:r.end-start], r, verified); err != nil {
-				return err
-			}
-		}
-		if err := to.Write(c.buffer, start); err != nil {
-			return err
-		}
-		runs = runs[count:]
-	}
-	return to.Sync()
-}
-
-// readRun fills p with a run's bytes, and verifies their record unless that is done. The drive may have damaged it, or
-// the kernel may have dropped it after failing to write it, which only a sync would tell.
-func (c *Cache) readRun(p []byte, r run, verified map[int64]bool) error {
-	if verified[r.record] {
-		return c.log.readAt(p, r.data)
-	}
-	_, data, ok, err := c.reader.record(r.record)
-	if err != nil {
-		return err
-	} else if !ok {
-		return c.log.fail(fmt.Errorf("%w: the record at position %d is damaged", ErrCorrupt, r.record))
-	}
-	verified[r.record] = true
-	copy(p, data[r.data-r.record-recordHeaderSize:])
-	return nil
-}
-
 // finish enters the outcome of a job that was planned when the log ended at upTo.
 func (c *Cache) finish(j *job, upTo int64, err error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if j.outdated {
+		return nil
+	}
 	v := j.volume
 	v.failure = nil
 	switch {
@@ -286,7 +225,7 @@ func (c *Cache) finish(j *job, upTo int64, err error) error {
 		c.parked[v.id] = true
 		c.forget(v)
 	default:
-		v.zeroes = slices.Delete(v.zeroes, 0, len(j.zeroes))
+		j.dropMarks()
 		for _, t := range j.tracks {
 			c.core.destaged(t, upTo)
 		}
@@ -305,11 +244,9 @@ func (c *Cache) oldestNeeded() int64 {
 		oldest = min(oldest, t.oldest())
 	}
 	for _, v := range c.volumes {
-		if len(v.zeroes) > 0 {
-			oldest = min(oldest, v.zeroes[0].record)
-		}
+		oldest = min(oldest, v.oldestMark())
 	}
-	return oldest
+	return max(oldest, c.log.tail.Load()) // a resize may have passed a loss that was found during it
 }
 
 // checkpoint lets the log forget all before tail. The caller has the destaging turn.

@@ -22,9 +22,11 @@ const (
 // the drive. One goroutine at a time may append, and one
 // may advance the tail; resize needs both rights. Reads and syncs may come from anywhere.
 type log struct {
-	file disk.File
-	id   ID
-	salt uint64
+	file     disk.File
+	receipts receipts
+	label    label
+	salt     uint64
+	boot     bootID
 
 	ring, origin        atomic.Int64
 	tail, durable, head atomic.Int64
@@ -47,8 +49,19 @@ func (l *log) used() int64 { return l.head.Load() - l.tail.Load() }
 
 func (l *log) crowded() bool { return l.used() > l.ring.Load()/4*3 }
 
-// maxData is small enough that a record always fits in a log that is not crowded.
-func (l *log) maxData() int64 { return min(maxRecordData, l.ring.Load()/8) }
+// maxData is small enough that a record always fits in the usable part of a log that is not crowded.
+func (l *log) maxData() int64 { return min(maxRecordData, l.ring.Load()/16) }
+
+// usable is how much of the ring new records may fill. The rest is kept for relocating old ones.
+func (l *log) usable() int64 {
+	ring := l.ring.Load()
+	return ring - max(ring/16, 2*(recordOverhead+l.maxData()))
+}
+
+func (l *log) close() error {
+	l.receipts.close()
+	return l.file.Close()
+}
 
 // err returns the failure that has ended the log's service, if any. After a failed sync the kernel may have dropped
 // the data and marked its pages clean, so neither a later sync nor a later read means anything.
@@ -73,6 +86,9 @@ func (l *log) place(position int64, n int) (off int64, first int) {
 	at := (position - l.origin.Load()) % ring
 	return ringStart + at, int(min(int64(n), ring-at))
 }
+
+// inRing returns how far from the start of the ring a position lies.
+func (l *log) inRing(position int64) int64 { return (position - l.origin.Load()) % l.ring.Load() }
 
 func (l *log) readAt(p []byte, position int64) error {
 	for len(p) > 0 {
@@ -107,20 +123,24 @@ func readFull(f disk.File, p []byte, off int64) error {
 	return err
 }
 
-// append writes a record at the head, and fills in its position. The caller has made sure that it fits.
-func (l *log) append(r *record, data []byte) error {
+// append writes a record at the head, fills in its position, and returns the checksums of its data. The caller has made
+// sure that it fits.
+func (l *log) append(r *record, data []byte) (sums sectorSums, _ error) {
 	if err := l.err(); err != nil {
-		return err
+		return nil, err
 	}
-	r.position, r.salt, r.durable = l.head.Load(), l.salt, l.durable.Load()
-	l.buffer = r.encode(l.buffer, data)
+	r.position, r.salt, r.durable, r.file = l.head.Load(), l.salt, l.durable.Load(), l.label.ID
+	l.buffer, sums = r.encode(l.buffer, data)
 	if err := l.writeAt(l.buffer, r.position); err != nil {
-		return fmt.Errorf("append to the write cache: %w", err)
+		return nil, fmt.Errorf("append to the write cache: %w", err)
 	}
 	l.prime(r)
 	l.anticipateSync(r)
+	if r.flags&flagCopy == 0 {
+		l.receipts.put(r, l.inRing(r.position), l.buffer) // while the drive is at work
+	}
 	l.head.Store(r.end())
-	return nil
+	return sums, nil
 }
 
 // anticipateSync starts a record on its way to the drive if the one before it had a sync to itself. The drive then
@@ -193,7 +213,10 @@ func (l *log) commit(tail, ring, origin int64) error {
 	l.syncing.take()
 	defer l.syncing.give()
 	l.sequence++
-	c := checkpoint{Sequence: l.sequence, Ring: ring, Origin: origin, Tail: tail, Durable: max(tail, l.durable.Load()), Salt: l.salt}
+	c := checkpoint{
+		Sequence: l.sequence, Ring: ring, Origin: origin, Tail: tail, Durable: max(tail, l.durable.Load()),
+		Salt: l.salt, Cache: l.label.ID, Boot: l.boot,
+	}
 	for _, off := range []int64{l.spare, otherCopy(l.spare)} {
 		if err := l.err(); err != nil {
 			return err
@@ -231,5 +254,6 @@ func (l *log) resize(ring int64) error {
 	}
 	l.primed = head
 	_ = l.file.Truncate(ringStart + ring) // only space depends on it
+	l.receipts.fit(ring)
 	return nil
 }

@@ -3,17 +3,16 @@ package nvcache
 import (
 	"encoding/hex"
 	"errors"
-	"fmt"
 	"io/fs"
 	"strings"
 
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
-// A parked file holds all that the log had for a volume which was not attached when its room was needed: a label, then
-// records whose positions are their offsets in the file, the last of kindEnd. It appears atomically, before the log
-// forgets, and is durably gone before its volume takes another write. So it is never stale, and the records that a crash
-// leaves in the log beside it only repeat it.
+// A parked file holds all that the log had for a volume which was not attached when its room was needed: two copies of a
+// label (one in version 1), then records whose positions are their offsets in the file, the last of kindEnd. It appears
+// atomically, before the log forgets, and is durably gone before its volume takes another write. So it is never stale,
+// and the records that a crash leaves in the log beside it only repeat it.
 const (
 	parkedPrefix = logName + "."
 	parkedSuffix = ".parked"
@@ -53,7 +52,13 @@ func (c *Cache) park(j *job) error {
 	if c.isParked(id) {
 		return nil // the file has more than the log, whose tail may have moved since
 	}
-	err := writeParked(c.fs, id, func(w *parkedWriter) error { return c.copyOut(j, w) })
+	err := disk.ReplaceFile(c.fs, parkedName(id), func(f disk.File) error {
+		l := label{Magic: parkedMagic, Version: formatVersion, ID: id}
+		if err := errors.Join(writeSector(f, 0, l), writeSector(f, disk.SectorSize, l)); err != nil {
+			return err
+		}
+		return c.copyOut(j, &parkedWriter{file: f, volume: id, flushed: j.flushed, position: 2 * disk.SectorSize})
+	})
 	if err == nil {
 		return nil
 	}
@@ -64,81 +69,37 @@ func (c *Cache) park(j *job) error {
 	return err
 }
 
-func writeParked(fsys disk.FS, id ID, fill func(*parkedWriter) error) error {
-	return disk.ReplaceFile(fsys, parkedName(id), func(f disk.File) error {
-		if err := writeSector(f, 0, label{Magic: parkedMagic, Version: formatVersion, ID: id}); err != nil {
-			return err
-		}
-		return fill(&parkedWriter{file: f, volume: id, position: disk.SectorSize})
-	})
-}
-
 // parkedWriter is the target of a volume that is being parked.
 type parkedWriter struct {
 	file     disk.File
 	volume   ID
+	flushed  bool // all its writes are
 	position int64
 	buffer   []byte
 }
 
-func (w *parkedWriter) add(kind recordKind, off, n int64, data []byte) error {
-	r := record{kind: kind, position: w.position, volume: w.volume, off: off, n: n}
-	w.buffer, w.position = r.encode(w.buffer, data), r.end()
+func (w *parkedWriter) add(r record, data []byte) error {
+	r.position, r.volume, r.file = w.position, w.volume, w.volume
+	w.buffer, _ = r.encode(w.buffer, data)
+	w.position = r.end()
 	_, err := w.file.WriteAt(w.buffer, r.position)
 	return err
 }
 
 func (w *parkedWriter) Write(p []byte, off int64) error {
-	return w.add(kindWrite, off, int64(len(p)), p)
+	return w.add(record{kind: kindWrite, flags: flushedIf(w.flushed), off: off, n: int64(len(p))}, p)
 }
 
-func (w *parkedWriter) Zero(off, n int64) error { return w.add(kindZero, off, n, nil) }
+func (w *parkedWriter) Zero(off, n int64) error {
+	return w.add(record{kind: kindZero, off: off, n: n}, nil)
+}
+
+func (w *parkedWriter) Lose(off, n int64, flushed bool) error {
+	return w.add(record{kind: kindLoss, flags: flushedIf(flushed), off: off, n: n}, nil)
+}
 
 // Sync ends the file, which disk.ReplaceFile then syncs.
-func (w *parkedWriter) Sync() error { return w.add(kindEnd, 0, 0, nil) }
-
-// unpark moves a volume's parked writes, if any, into its backing. The caller has the destaging turn.
-func (c *Cache) unpark(id ID, to Backing) error {
-	if !c.isParked(id) {
-		return nil
-	}
-	if err := c.applyParked(id, to); err != nil {
-		return fmt.Errorf("restore cached writes from %s: %w", parkedName(id), err)
-	}
-	return c.removeParked(id)
-}
-
-func (c *Cache) applyParked(id ID, to Backing) error {
-	f, err := c.fs.Open(parkedName(id))
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	if _, err := readLabel(f, parkedMagic); err != nil {
-		return err
-	}
-	reader := recordReader{readAt: func(p []byte, off int64) error { return readFull(f, p, off) }}
-	for position := int64(disk.SectorSize); ; {
-		r, data, ok, err := reader.record(position)
-		switch {
-		case err != nil:
-		case !ok || r.volume != id:
-			err = fmt.Errorf("%w: the record at offset %d is damaged", ErrCorrupt, position)
-		case r.kind == kindWrite:
-			err = to.Write(data, r.off)
-		case r.kind == kindZero:
-			err = to.Zero(r.off, r.n)
-		case r.kind == kindLost:
-			err = fmt.Errorf("%w: a write of the volume had been synced, and was found damaged", ErrCorrupt)
-		default:
-			return to.Sync()
-		}
-		if err != nil {
-			return err
-		}
-		position = r.end()
-	}
-}
+func (w *parkedWriter) Sync() error { return w.add(record{kind: kindEnd}, nil) }
 
 func (c *Cache) removeParked(id ID) error {
 	if err := c.fs.Remove(parkedName(id)); err != nil && !errors.Is(err, fs.ErrNotExist) {

@@ -1,143 +1,134 @@
 package nvcache
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
-const logName = "write-cache"
+// Replay must tell a record that is damaged from one that was never finished. A record is owed to its volume if
+//
+//   - a checkpoint or a later record says that it had been synced, or
+//   - the machine has not restarted since it was written, and it has a trailer or a receipt. Both are written after
+//     its data, so a record that a kill cut short has neither.
+//
+// What does not verify in an owed record is lost. Any other record that does not verify is void, and replay goes on
+// behind it. The log ends where there is no record and none is owed, or at an unfinished copy or record of version 1.
 
-func newSalt() uint64 {
-	random := NewID()
-	return endian.Uint64(random[:])
+// replayer reads a log whose checkpoint has been loaded.
+type replayer struct {
+	log      *log
+	reader   recordReader
+	sameBoot bool
+	mended   bool // something has been written
 }
 
-// openLog opens the log at its checkpoint, or creates it with the given ring. It takes appends only after replay.
-func openLog(fsys disk.FS, storeID string, ring int64) (*log, error) {
-	f, err := fsys.Open(logName)
-	if errors.Is(err, fs.ErrNotExist) {
-		if err = fsys.Rename(asideName(storeID), logName); errors.Is(err, fs.ErrNotExist) {
-			err = createLog(fsys, storeID, ring)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("create the write cache: %w", err)
-		}
-		f, err = fsys.Open(logName)
+// replay passes each record from the tail on to apply, and starts a new salt where they end.
+func (l *log) replay(boot bootID, apply func(*reading)) error {
+	head, err := newReplayer(l, boot).run(apply)
+	if err == nil {
+		err = l.relabel()
 	}
 	if err != nil {
-		return nil, fmt.Errorf("open the write cache: %w", err)
+		return fmt.Errorf("replay the write cache: %w", err)
 	}
-	l := &log{file: f, syncing: newTurn()}
-	// A killed process leaves unsynced names and pages behind, and a failed sync leaves pages that the drive never got.
-	// Recovery must build only on what a power cut would leave.
-	if err = errors.Join(fsys.SyncDir("."), f.Sync(), f.DropCache()); err == nil {
-		err = l.load(storeID)
-	}
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("open the write cache: %w", err), f.Close())
-	}
-	return l, nil
+	l.head.Store(head)
+	l.salt, l.boot = newSalt(), boot
+	l.receipts.fit(l.ring.Load())
+	return l.advance(l.tail.Load(), head)
 }
 
-func createLog(fsys disk.FS, storeID string, ring int64) error {
-	l := label{Magic: logMagic, Version: formatVersion, ID: NewID()}
-	if copy(l.StoreID[:], storeID) < len(storeID) {
-		return fmt.Errorf("the store ID is longer than %d bytes", len(l.StoreID))
-	}
-	c := checkpoint{Ring: ring, Salt: newSalt()}
-	return disk.ReplaceFile(fsys, logName, func(f disk.File) error {
-		if err := f.Allocate(0, ringStart+ring); err != nil {
-			return err
-		}
-		return errors.Join(writeSector(f, 0, l), writeSector(f, blockSize, c), writeSector(f, otherCopy(blockSize), c))
-	})
+func newReplayer(l *log, boot bootID) *replayer {
+	return &replayer{log: l, sameBoot: boot == l.boot && boot != bootID{}, reader: recordReader{
+		readAt: l.readAt, file: l.label.ID, reach: min(maxRecordData, l.ring.Load()/8), // as much as version 1 wrote
+		current: func(r *record) bool { return r.position < l.durable.Load() || r.salt == l.salt },
+	}}
 }
 
-// load reads the label and the newer checkpoint.
-func (l *log) load(storeID string) error {
-	stamp, err := readLabel(l.file, logMagic)
-	if err != nil {
-		return err
-	}
-	if stamp.storeID() != storeID {
-		return &foreignError{stamp.storeID(), storeID}
-	}
-	var newest checkpoint
-	for _, off := range []int64{blockSize, otherCopy(blockSize)} {
-		c, ok, err := readSector[checkpoint](l.file, off)
+func (p *replayer) run(apply func(*reading)) (head int64, _ error) {
+	for head = p.log.tail.Load(); ; {
+		r, ok, err := p.next(head)
 		if err != nil {
-			return err
+			return 0, err
 		}
-		if ok && c.Sequence >= newest.Sequence {
-			newest, l.spare = c, otherCopy(off)
-		}
-	}
-	size, err := l.file.Size()
-	switch {
-	case err != nil:
-		return err
-	case newest.Ring < 2*MinBytes:
-		return fmt.Errorf("%w: both checkpoints are damaged", ErrCorrupt)
-	case size < ringStart+newest.Ring:
-		return fmt.Errorf("%w: the file is cut short, to %d of %d bytes", ErrCorrupt, size, ringStart+newest.Ring)
-	}
-	l.id, l.salt, l.sequence = stamp.ID, newest.Salt, newest.Sequence
-	l.ring.Store(newest.Ring)
-	l.origin.Store(newest.Origin)
-	l.tail.Store(newest.Tail)
-	l.durable.Store(newest.Durable)
-	return nil
-}
-
-// replay passes each record from the tail on to apply, and starts a new salt where they end. It returns the volumes of
-// the synced records whose header is sound and whose data is not. Any other damage could be anybody's, and is an error.
-func (l *log) replay(apply func(record)) (losers map[ID]bool, _ error) {
-	reader, losers := recordReader{readAt: l.readAt}, map[ID]bool{}
-	position, durable := l.tail.Load(), l.durable.Load()
-	ours := func(r record) bool { return position < durable || r.salt == l.salt }
-	for {
-		r, _, ok, err := reader.record(position)
-		if err != nil {
-			return nil, fmt.Errorf("replay the write cache: %w", err)
-		}
-		if ok && ours(r) {
-			if apply(r); r.kind == kindDiscard {
-				delete(losers, r.volume)
-			}
-			position = r.end()
-			continue
-		}
-
-		witnessed, err := l.witnessedDurable(&reader, position)
-		if err != nil {
-			return nil, fmt.Errorf("replay the write cache: %w", err)
-		}
-		if position >= durable && !witnessed {
+		if !ok {
 			break
 		}
-		if r, ok, _ = reader.header(position); !ok || !ours(r) {
-			return nil, fmt.Errorf("%w: the record at position %d had been synced, and is damaged", ErrCorrupt, position)
+		if r.flags&flagVoid == 0 {
+			apply(&r)
 		}
-		losers[r.volume], position = true, r.end()
+		head = r.end()
 	}
-	l.head.Store(position)
-	l.salt = newSalt()
-	return losers, l.advance(l.tail.Load(), position)
+	if p.mended {
+		return head, p.log.file.Sync()
+	}
+	return head, nil
 }
 
-// witnessedDurable tells a damaged record from a torn tail: it reports whether a later record says that the log had been
-// synced beyond position. It gives up after a stretch without headers that is longer than any record.
-func (l *log) witnessedDurable(reader *recordReader, position int64) (bool, error) {
-	reach := recordHeaderSize + l.maxData()
+// next returns the record at a position, unless the log ends there. It leaves the record with a sound header and trailer,
+// so that the next replay decides alike.
+func (p *replayer) next(position int64) (r reading, ok bool, err error) {
+	if r, err = p.reader.read(position); err != nil {
+		return r, false, err
+	}
+	if !r.found() || len(r.damaged) > 0 {
+		if ok, err = p.judge(&r, position); !ok {
+			return r, false, err
+		}
+	}
+	if r.version1 || r.header && r.trailer {
+		return r, true, nil
+	}
+	p.mended = true
+	header := r.encodeHeader(nil)
+	if err := p.log.writeAt(header, position); err != nil {
+		return r, false, err
+	}
+	return r, true, p.log.writeAt(header, r.trailerAt())
+}
+
+// judge decides on a record that is damaged or was not found, and reports whether the log goes on.
+func (p *replayer) judge(r *reading, position int64) (bool, error) {
+	l := p.log
+	receipt, receipted := l.receipts.get(position, l.salt, l.inRing(position))
+	owed := position < l.durable.Load() || p.sameBoot && (receipted || r.trailer && r.flags&flagCopy == 0)
+	if !owed {
+		var err error
+		if owed, err = p.witnessedDurable(position); err != nil {
+			return false, err
+		}
+	}
+	switch {
+	case owed && r.found():
+	case owed && receipted:
+		*r = reading{record: receipt}
+		r.file = l.label.ID
+		if r.kind == kindWrite {
+			r.flags, r.damaged = flagMissing, []span{{0, r.n}}
+		}
+	case owed: // it could be anybody's
+		return false, fmt.Errorf("%w: the record at position %d had been synced, and is damaged", ErrCorrupt, position)
+	case !r.found() || r.version1:
+		return false, nil
+	case r.flags&flagCopy != 0: // only copies follow it, and the next relocation needs their space
+		return false, nil
+	default:
+		*r = reading{record: r.record}
+		r.flags |= flagVoid
+	}
+	return true, nil
+}
+
+// witnessedDurable reports whether a later record says that the log had been synced beyond position. It gives up after a
+// stretch without headers that is longer than any record.
+func (p *replayer) witnessedDurable(position int64) (bool, error) {
+	reach := recordOverhead + p.reader.reach
 	for at, last := position, position; at <= last+reach; {
-		r, ok, err := reader.header(at)
+		r, ok, err := p.reader.decode(at)
 		switch {
 		case err != nil:
 			return false, err
-		case !ok || r.salt != l.salt:
+		case !ok || r.salt != p.log.salt || r.position != at && r.trailerAt() != at:
 			at += disk.SectorSize
 		case r.durable > position:
 			return true, nil

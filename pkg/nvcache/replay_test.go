@@ -6,14 +6,14 @@ import (
 	"testing"
 )
 
-// twoSectors is the size of a record that holds one sector.
-const twoSectors = 2 * sector
+// shortRecord is the size of a record that holds one sector.
+const shortRecord = recordOverhead + sector
 
 func TestTornTailStaysDead(t *testing.T) {
 	r := newRig(t, 90, 15)
 	check(t, r.write(1, 0, sector), r.volume.Flush(t.Context()), r.write(2, 0, sector), r.write(3, 0, sector))
 	r.kill()
-	r.edit(logName, flip(ringStart+twoSectors+sector))
+	r.edit(logName, flip(ringStart+shortRecord, ringStart+2*shortRecord-sector))
 	check(t, r.open())
 	r.want(1, 0, sector)
 
@@ -22,6 +22,15 @@ func TestTornTailStaysDead(t *testing.T) {
 	r.kill()
 	check(t, r.open())
 	r.want(4, 0, sector)
+}
+
+// withVersion relabels a log.
+func withVersion(version uint32) func([]byte) []byte {
+	return func(b []byte) []byte {
+		endian.PutUint32(b[8:], version)
+		seal(b[:sector])
+		return b
+	}
 }
 
 func TestDamage(t *testing.T) {
@@ -33,13 +42,14 @@ func TestDamage(t *testing.T) {
 		"first checkpoint":   {damage: flip(blockSize)},
 		"second checkpoint":  {damage: flip(2 * blockSize)},
 		"both checkpoints":   {damage: flip(blockSize, 2*blockSize), message: "both checkpoints"},
-		"label":              {damage: flip(20), message: "label"},
-		"newer format":       {damage: flip(8), message: "format version 3"},
+		"label":              {damage: flip(20)},
+		"both labels":        {damage: flip(20, labelCopy+20), message: "label"},
+		"newer format":       {damage: withVersion(3), message: "format version 3"},
 		"empty file":         {damage: func([]byte) []byte { return nil }, message: "cut short"},
 		"short file":         {damage: func(b []byte) []byte { return b[:len(b)-1] }, message: "cut short"},
-		"flushed header":     {damage: flip(ringStart), message: "had been synced"},
-		"flushed data":       {damage: flip(ringStart + sector), message: "had been synced"},
-		"last after a close": {damage: flip(ringStart + twoSectors), closed: true, message: "had been synced"},
+		"header and trailer": {damage: flip(ringStart, ringStart+2*sector), message: "had been synced"},
+		"flushed data":       {damage: flip(ringStart + sector), message: "are lost"},
+		"last after a close": {damage: flip(ringStart + shortRecord + sector), closed: true, message: "are lost"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, 90, 15)
@@ -80,7 +90,7 @@ func TestRecordThatRotsIsNeverDestaged(t *testing.T) {
 	check(t, r.write(1, 0, sector))
 	_, err := r.cache.log.file.WriteAt([]byte{9}, ringStart+sector)
 	check(t, err)
-	if err := r.write(2, sector, 2*MinBytes); !errors.Is(err, ErrCorrupt) || r.data[0] != 0 || r.cache.Err() == nil {
+	if err := r.write(2, sector, 2*MinBytes); !errors.Is(err, ErrCorrupt) || r.data[0] != 0 || r.cache.Err() != nil {
 		t.Errorf("the write gave %v, and the backing has %d", err, r.data[0])
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"math"
 	"slices"
 	"sort"
+
+	"github.com/paceline-io/paceline/pkg/disk"
 )
 
 // A run is a stretch of a volume whose bytes lie together in one record.
@@ -12,13 +14,24 @@ type run struct {
 	start, end int64 // in the volume
 	record     int64 // the log position of the record
 	data       int64 // the log position of the byte at start
+	// sums are the checksums of the sectors from start on. A simulation has none.
+	sums sectorSums
 }
 
 // from returns the part of the run from off on.
-func (r run) from(off int64) run { return run{off, r.end, r.record, r.data + off - r.start} }
+func (r run) from(off int64) run {
+	if len(r.sums) > 0 {
+		r.sums = r.sums[(off-r.start)/disk.SectorSize:]
+	}
+	r.start, r.data = off, r.data+off-r.start
+	return r
+}
 
 // upTo returns the part of the run before off.
-func (r run) upTo(off int64) run { return run{r.start, off, r.record, r.data} }
+func (r run) upTo(off int64) run {
+	r.end = off
+	return r
+}
 
 // A track holds the cached part of one track of a volume. It is dirty or clean as a whole, and never empty.
 type track struct {
@@ -70,6 +83,9 @@ func (t *track) insert(r run) {
 	t.runs = slices.Insert(t.runs, at, r)
 	t.bytes += r.end - r.start
 }
+
+// footprint returns how much of the ring the track would take with a record for each run.
+func (t *track) footprint() int64 { return t.bytes + int64(len(t.runs))*recordOverhead }
 
 // oldest returns the position of the earliest record that the track needs.
 func (t *track) oldest() int64 {

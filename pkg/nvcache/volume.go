@@ -3,10 +3,15 @@ package nvcache
 import (
 	"context"
 	"fmt"
+	"math"
+	"slices"
 	"time"
 
 	"github.com/paceline-io/paceline/pkg/disk"
 )
+
+// none is a position after all others.
+const none = math.MaxInt64
 
 // maxZeroes bounds a volume's zeroed ranges that await destaging, since every read looks through them.
 const maxZeroes = 1024
@@ -47,8 +52,18 @@ type Volume struct {
 	backing Backing // nil until attached
 	tracks  map[int64]*track
 	// zeroes await destaging, oldest first. Zeroing erases from tracks, so whatever a track holds is newer.
-	zeroes   []run
-	logged   int64 // the log position after the volume's last record
+	zeroes []run
+	// losses await destaging too. They overlap neither each other nor a track, and are newer than the zeroes under them.
+	losses         []loss
+	lossesFound    int64 // numbers them
+	dirtyFootprint int64 // of the dirty tracks
+
+	logged int64 // the log position after the volume's last record
+	// flushed is how far a flush is known to have covered the volume's records, and noted is as much as the log says.
+	flushed, noted int64
+	// doubted is beyond the start of every record whose loss the backing was given as unflushed.
+	doubted int64
+
 	failure  error // why destaging failed at failedAt, if it has not worked since
 	failedAt time.Time
 	broken   error // the failure for which the volume was closed
@@ -89,7 +104,7 @@ func (v *Volume) Write(ctx context.Context, p []byte, off int64) error {
 	return nil
 }
 
-// Zero makes a range read as zeros, at the cost of one sector in the log. The backing is told without delay.
+// Zero makes a range read as zeros, at the cost of two sectors in the log. The backing is told without delay.
 func (v *Volume) Zero(ctx context.Context, off, n int64) error {
 	if err := checkRange(off, n); err != nil || n == 0 {
 		return err
@@ -99,21 +114,30 @@ func (v *Volume) Zero(ctx context.Context, off, n int64) error {
 }
 
 // Flush makes the writes that have returned durable. It costs at most one sync of the log, which concurrent flushes
-// share. Once a sync has failed, every write and flush fails until the cache is opened again.
+// share. Once a sync has failed, every write and flush fails until the cache is opened again. It also fails, with
+// [ErrCorrupt], while the cache knows of a lost write that no flush has covered and that the backing does not know of.
+// So ask the backing after this call, not before.
 func (v *Volume) Flush(ctx context.Context) error {
-	v.cache.mu.Lock()
+	c := v.cache
+	c.mu.Lock()
 	logged, closed := v.logged, v.closed()
-	v.cache.mu.Unlock()
+	c.mu.Unlock()
 	if closed != nil {
 		return closed
 	}
-	began := v.cache.clock.Now()
-	err := v.cache.log.syncTo(ctx, logged)
-	v.cache.count(func(s *Stats) { s.Flushes, s.FlushTime = s.Flushes+1, s.FlushTime+v.cache.clock.Now().Sub(began) })
+	began := c.clock.Now()
+	err := c.log.syncTo(ctx, logged)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.stats.Flushes, c.stats.FlushTime = c.stats.Flushes+1, c.stats.FlushTime+c.clock.Now().Sub(began)
+	if err == nil {
+		err = v.coverByFlush(logged)
+	}
 	return err
 }
 
 // Read fills p from the cache, and calls miss, with no lock held, for each part that only the backing can have.
+// All that comes from the log is verified. A range that is lost gives an error that wraps [ErrCorrupt].
 func (v *Volume) Read(p []byte, off int64, miss func(p []byte, off int64) error) error {
 	if err := checkRange(off, int64(len(p))); err != nil {
 		return err
@@ -131,6 +155,11 @@ func (v *Volume) Read(p []byte, off int64, miss func(p []byte, off int64) error)
 			if r.record < v.cache.log.tail.Load() {
 				continue // the record's space may have been used again under the read
 			}
+			if err == nil && !v.verify(r, part) {
+				continue // the damaged sectors are now lost, or the backing's
+			}
+		case lost:
+			err = lossError(span{r.start, r.end})
 		case zeroed:
 			clear(part)
 		case inBacking:
@@ -168,7 +197,7 @@ func (v *Volume) Zeroed(off, limit int64) (n int64, zero bool, err error) {
 func (v *Volume) Empty() bool {
 	v.cache.mu.Lock()
 	defer v.cache.mu.Unlock()
-	return len(v.tracks) == 0 && len(v.zeroes) == 0
+	return len(v.tracks) == 0 && len(v.zeroes) == 0 && len(v.losses) == 0
 }
 
 type location int
@@ -177,6 +206,7 @@ const (
 	inBacking location = iota
 	inLog
 	zeroed
+	lost
 )
 
 // locate says where the newest bytes from start on are, and how far that holds.
@@ -186,20 +216,45 @@ func (v *Volume) locate(start, end int64) (run, location, error) {
 	if err := v.closed(); err != nil {
 		return run{}, inBacking, err
 	}
+	r, where := v.find(start, end)
+	return r, where, nil
+}
+
+// find is locate for a caller that holds the cache's mutex.
+func (v *Volume) find(start, end int64) (run, location) {
 	r, cached := v.cache.core.find(v, start, end)
 	if cached {
-		return r, inLog, nil
+		return r, inLog
 	}
-	uncached := r
-	for _, z := range v.zeroes {
+	for _, l := range v.losses {
+		if l.start <= start && start < l.end {
+			return r.upTo(min(r.end, l.end)), lost
+		}
+		if l.start > start {
+			r.end = min(r.end, l.start)
+		}
+	}
+	for _, z := range slices.Backward(v.zeroes) {
 		if z.start <= start && start < z.end {
-			return uncached.upTo(min(uncached.end, z.end)), zeroed, nil
+			return run{start: start, end: min(r.end, z.end), record: z.record}, zeroed
 		}
 		if z.start > start {
 			r.end = min(r.end, z.start)
 		}
 	}
-	return r, inBacking, nil
+	return r, inBacking
+}
+
+// oldestMark returns the position of the first record that a zeroed or lost range needs, or else none.
+func (v *Volume) oldestMark() (oldest int64) {
+	oldest = none
+	if len(v.zeroes) > 0 {
+		oldest = v.zeroes[0].record
+	}
+	for _, l := range v.losses {
+		oldest = min(oldest, l.record)
+	}
+	return oldest
 }
 
 func (v *Volume) closed() error {

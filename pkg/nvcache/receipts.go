@@ -1,0 +1,96 @@
+package nvcache
+
+import (
+	"crypto/sha256"
+	"errors"
+	"io/fs"
+
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// A bootID is a digest of a [disk.BootID], or zeros if that is unknown.
+type bootID [16]byte
+
+func bootOf(fsys disk.FS) bootID {
+	id := disk.BootID(fsys)
+	if id == "" {
+		return bootID{}
+	}
+	sum := sha256.Sum256([]byte(id))
+	return bootID(sum[:])
+}
+
+// A receipt is laid out as
+//
+//	0 kind   4 version   8 position   16 salt   24 off   32 n   40 volume   60 CRC-32C of all before
+const (
+	receiptsName = logName + ".receipts"
+	receiptSize  = 64
+)
+
+// receipts notes each record that is about to be acknowledged. When the drive fails to write a page of the log, the
+// kernel drops it, and the next process finds a log that simply ends sooner. The receipts tell it whose writes are gone.
+//
+// Only a process of the same boot needs them, so the file is never synced and no flush waits for it. Nothing else
+// depends on it, and so no failure to use it is an error. It has a slot for each recordOverhead bytes of the ring.
+type receipts struct {
+	file disk.File // nil if there is none
+}
+
+func openReceipts(fsys disk.FS) receipts {
+	f, err := fsys.Open(receiptsName)
+	if errors.Is(err, fs.ErrNotExist) {
+		f, err = fsys.Create(receiptsName)
+	}
+	if err != nil {
+		return receipts{}
+	}
+	return receipts{f}
+}
+
+// receiptAt returns the slot of the record that starts at an offset in the ring.
+func receiptAt(inRing int64) int64 { return inRing / recordOverhead * receiptSize }
+
+// fit reserves the slots of a ring, so that a full disk loses no receipt.
+func (s receipts) fit(ring int64) {
+	if s.file != nil && s.file.Truncate(receiptAt(ring)) == nil {
+		_ = s.file.Allocate(0, receiptAt(ring))
+	}
+}
+
+// put may use buffer, which must have room for a receipt.
+func (s receipts) put(r *record, inRing int64, buffer []byte) {
+	if s.file == nil {
+		return
+	}
+	b := buffer[:receiptSize]
+	clear(b)
+	endian.PutUint32(b[0:], uint32(r.kind))
+	endian.PutUint32(b[4:], formatVersion)
+	endian.PutUint64(b[8:], uint64(r.position))
+	endian.PutUint64(b[16:], r.salt)
+	endian.PutUint64(b[24:], uint64(r.off))
+	endian.PutUint64(b[32:], uint64(r.n))
+	copy(b[40:], r.volume[:])
+	seal(b)
+	_, _ = s.file.WriteAt(b, receiptAt(inRing))
+}
+
+// get returns as much of a record as its receipt has, if there is one with that position and salt.
+func (s receipts) get(position int64, salt uint64, inRing int64) (r record, ok bool) {
+	b := make([]byte, receiptSize)
+	if s.file == nil || readFull(s.file, b, receiptAt(inRing)) != nil || !sealed(b) || endian.Uint32(b[4:]) != formatVersion {
+		return r, false
+	}
+	r = record{
+		kind: recordKind(endian.Uint32(b[0:])), position: int64(endian.Uint64(b[8:])), salt: endian.Uint64(b[16:]),
+		off: int64(endian.Uint64(b[24:])), n: int64(endian.Uint64(b[32:])), volume: ID(b[40:]),
+	}
+	return r, r.position == position && r.salt == salt && r.plausible()
+}
+
+func (s receipts) close() {
+	if s.file != nil {
+		_ = s.file.Close()
+	}
+}
