@@ -171,7 +171,8 @@ func (c *Cache) ID() ID { return c.log.label.ID }
 // of that is lost, it refuses with [ErrCorrupt] unless the backing is a [CheckedBacking].
 func (c *Cache) Attach(id ID, backing Backing) (*Volume, error) {
 	c.mu.Lock()
-	known := c.volumes[id] != nil || c.parked[id]
+	parked := c.parked[id]
+	known := c.volumes[id] != nil || parked
 	c.mu.Unlock()
 	if known { // a new volume need not wait for the destager
 		c.destaging.take()
@@ -194,6 +195,9 @@ func (c *Cache) Attach(id ID, backing Backing) (*Volume, error) {
 			return nil, lossError(v.losses[0].span)
 		}
 		c.wakeDestager()
+	}
+	if parked { // its file may have held losses whose records are still in the log
+		v.doubted = c.indexed
 	}
 	v.backing, v.failure = backing, nil
 	return v, nil

@@ -309,3 +309,51 @@ func TestZeroed(t *testing.T) {
 		off += length
 	}
 }
+
+// The cache's part of the flush succeeds, and the backing's fails. Replay must not conclude that the write was flushed.
+func TestFailedFlushDoesNotCoverALoss(t *testing.T) {
+	for name, park := range map[string]bool{"destaged": false, "parked": true} {
+		t.Run(name, func(t *testing.T) {
+			testenv.InVirtualTime(t, func(t *testing.T) {
+				n := smallNode(t)
+				check(t, n.b.write(0, 8), n.a.write(0, 8)) // the first keeps the second in the log
+				n.kill()
+				n.flip(logName, secondRecord+sector)
+				if park {
+					n.start(n.b)
+					var err error
+					n.a.volume, err = n.cache.Attach(n.a.id, n.a)
+					check(t, err)
+				} else {
+					n.start(n.guests...)
+				}
+				for range 2 {
+					synctest.Wait()
+					check(t, n.a.write(8, 8))
+					n.a.wantFlushToFail()
+					n.stop()
+					n.start(n.guests...)
+				}
+			})
+		})
+	}
+}
+
+func TestLossStaysInTheLogUntilWhatHealsItIsDurable(t *testing.T) {
+	for seed := range uint64(20) {
+		testenv.InVirtualTime(t, func(t *testing.T) {
+			n := smallNode(t)
+			n.a.setFull(true, true)
+			check(t, n.a.write(0, 1), n.a.flush())
+			n.flip(logName, firstData)
+			n.a.wantLost(0)
+			synctest.Wait()
+			check(t, n.a.write(0, 1))
+			synctest.Wait()
+			check(t, n.cache.checkpoint(n.cache.oldestNeeded()))
+			n.cutPower(seed)
+			n.start(n.guests...)
+			n.a.wantLost()
+		})
+	}
+}

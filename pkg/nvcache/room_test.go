@@ -3,6 +3,8 @@ package nvcache
 import (
 	"errors"
 	"math/rand/v2"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -113,3 +115,59 @@ func TestRelocationSurvivesCrashes(t *testing.T) {
 type fullFS struct{ disk.FS }
 
 func (fullFS) Create(string) (disk.File, error) { return nil, syscall.ENOSPC }
+
+func TestReadsAndFlushesDuringRelocation(t *testing.T) {
+	n := smallNode(t)
+	at := -8
+	n.fillDisk(func() error { at += 8; return n.a.write(at, 8) })
+	var done atomic.Bool
+	var writer sync.WaitGroup
+	writer.Go(func() {
+		defer done.Store(true)
+		for i := range 200 {
+			if err := n.b.write(i%8*8, 8); err != nil {
+				t.Error(err)
+				return
+			}
+		}
+	})
+	defer writer.Wait()
+	for !done.Load() {
+		n.a.wantLost()
+		check(t, n.a.flush())
+	}
+}
+
+// The pieces of the zeroed range are too many to be relocated at once.
+func TestStuckVolumesSplitZeroHoldsUpNoOther(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
+		n := smallNode(t)
+		n.a.setFull(true, true)
+		check(t, n.a.zero(0, 400))
+		for i := range 40 {
+			check(t, n.a.write(i*10, 1))
+		}
+		n.a.setFull(true, false)
+		n.b.churn()
+		n.a.wantLost()
+	})
+}
+
+func TestZeroesAreNotRelocatedTwiceAfterAKill(t *testing.T) {
+	for steps := int64(0); steps < 60; steps += 3 {
+		testenv.InVirtualTime(t, func(t *testing.T) {
+			n := smallNode(t)
+			n.a.setFull(true, true)
+			for i := range 30 {
+				check(t, n.a.zero(2*i, 1))
+			}
+			for n.cache.log.used()+recordOverhead+8*sector <= n.cache.log.usable() {
+				check(t, n.b.write(0, 8))
+			}
+			n.process.Load().steps.Store(steps)
+			_ = n.b.write(0, 8) // which relocates, and may die of it
+			n.restart()
+			n.b.churn()
+		})
+	}
+}
