@@ -52,7 +52,8 @@ func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
 // Settings are what can change while a cache is open.
 type Settings struct {
-	// Bytes is how much data the cache holds. Its file is twice as large, for headers and overwritten records.
+	// Bytes is how much data the cache holds. Its log is twice as large, for headers and overwritten records, and the
+	// receipts beside it take another eighth.
 	Bytes int64
 	Cleaning
 	// Model is that of the disk behind the cache. Its tracks are the unit of destaging.
