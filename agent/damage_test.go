@@ -2,8 +2,10 @@ package agent_test
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"regexp"
 	"slices"
 	"strings"
@@ -84,7 +86,11 @@ func TestNewerFormatsAreRefusedAndLeftAlone(t *testing.T) {
 	newerRecord := func(text []byte) []byte { return bytes.Replace(text, []byte(`"format": 1`), []byte(`"format": 2`), 1) }
 	for file, change := range map[string]func([]byte) []byte{
 		"store.json": newerRecord, "state.json": newerRecord, "images.json": newerRecord, "imports.json": newerRecord,
-		"write-cache": func(data []byte) []byte { data[8]++; return data },
+		"write-cache": func(data []byte) []byte {
+			data[8]++
+			binary.LittleEndian.PutUint32(data[508:], crc32.Checksum(data[:508], crc32.MakeTable(crc32.Castagnoli)))
+			return data
+		},
 	} {
 		inPool(t, 1, func(p *testPool) {
 			p.importImage(content(1, 3))
@@ -92,7 +98,7 @@ func TestNewerFormatsAreRefusedAndLeftAlone(t *testing.T) {
 			var newer []byte
 			p.edit(0, file, func(data []byte) []byte { newer = change(data); return newer })
 			_, err := agent.Open(agent.Config{Node: name(0), Data: p.disks[0], Network: &p.network})
-			if now, _ := disk.ReadFile(p.disks[0], file); err == nil || !regexp.MustCompile(`format (version )?2`).MatchString(err.Error()) || !bytes.Equal(now, newer) {
+			if now, _ := disk.ReadFile(p.disks[0], file); err == nil || !regexp.MustCompile(`format (2|version 3)`).MatchString(err.Error()) || !bytes.Equal(now, newer) {
 				p.Fatalf("with a newer %s, Open gives %v", file, err)
 			}
 		})

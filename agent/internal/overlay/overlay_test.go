@@ -222,7 +222,7 @@ func TestDiscardLeavesNothing(t *testing.T) {
 	if _, err := readStamps(o, 0, 1); !errors.Is(err, nvcache.ErrClosed) {
 		t.Errorf("a read after Discard gave %v", err)
 	}
-	for _, want := range []int{2, 1} { // the log, and at first one parked file
+	for _, want := range []int{3, 2} { // the log, its receipts, and at first one parked file
 		cacheFS.Crash(1)
 		_ = s.Close() // fails, as its file is dead
 		s = openStore(t, config)
