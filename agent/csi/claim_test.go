@@ -59,6 +59,27 @@ func TestClaimOutlivesItsPodsAndIsNeverStartedAfresh(t *testing.T) {
 	n.wantLeft(1, 0)
 }
 
+func TestBlockClaimHasStatisticsWhereTheKubeletAsks(t *testing.T) {
+	n := newNode(t)
+	devices := filepath.Join(n.KubeletDir, "plugins/kubernetes.io/csi/volumeDevices")
+	n.target = filepath.Join(devices, "publish/pvc-1/uid-1")
+	must(t, os.MkdirAll(filepath.Dir(n.target), 0o750))
+	must(t, n.engine.CreateVolume(t.Context(), pool.VolumeSpec{ID: claimID, ImageName: "team/debian"}))
+	request := n.claimRequest()
+	request.VolumeCapability.AccessType = &spec.VolumeCapability_Block{Block: &spec.VolumeCapability_BlockVolume{}}
+	must(t, n.publish(request))
+	defer n.unpublishClaim()
+
+	for path, want := range map[string]codes.Code{
+		"publish/pvc-1/uid-1": codes.OK, "pvc-1/dev/uid-1": codes.OK, "pvc-1/dev/uid-2": codes.NotFound, "pvc-2/dev/uid-1": codes.NotFound,
+	} {
+		stats, err := n.client.NodeGetVolumeStats(t.Context(), &spec.NodeGetVolumeStatsRequest{VolumeId: claimID, VolumePath: filepath.Join(devices, path)})
+		if wantStatus(t, err, want, ""); err == nil && stats.GetUsage()[0].GetTotal() != 1<<20 {
+			t.Errorf("the usage at %s is %v", path, stats.GetUsage())
+		}
+	}
+}
+
 func TestClaimOfAFileSystemNeedsItsImagesNamespaceListed(t *testing.T) {
 	n := newNode(t)
 	n.engine.disk = mountertest.Format(t, 16<<20, "mkfs.ext4", "-q")

@@ -3,6 +3,7 @@ package csi
 import (
 	"context"
 	"errors"
+	"regexp"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
@@ -18,7 +19,7 @@ func (n *node) NodeGetVolumeStats(ctx context.Context, call *spec.NodeGetVolumeS
 		return nil, status.Error(codes.InvalidArgument, "the request must have a volume ID and a path")
 	}
 	mounted, err := n.mounter.Find(ctx, id)
-	if errors.Is(err, mounter.ErrNotMounted) || err == nil && mounted.Target != path {
+	if errors.Is(err, mounter.ErrNotMounted) || err == nil && mounted.Target != publishedPath(path) {
 		return nil, status.Errorf(codes.NotFound, "volume %s is not at %s", id, path)
 	} else if err != nil {
 		return nil, status.Error(codes.Unavailable, err.Error())
@@ -37,4 +38,13 @@ func (n *node) NodeGetVolumeStats(ctx context.Context, call *spec.NodeGetVolumeS
 	return &spec.NodeGetVolumeStatsResponse{Usage: []*spec.VolumeUsage{
 		{Unit: spec.VolumeUsage_BYTES, Total: size, Used: written, Available: size - written},
 	}}, nil
+}
+
+// mappedDevice matches where the kubelet binds a block device that it has had published, by volume and pod. It asks for
+// statistics at that path.
+var mappedDevice = regexp.MustCompile(`/volumeDevices/([^/]+)/dev/([^/]+)$`)
+
+// publishedPath returns the target that a path of the kubelet's stands for.
+func publishedPath(path string) string {
+	return mappedDevice.ReplaceAllString(path, "/volumeDevices/publish/$1/$2")
 }
