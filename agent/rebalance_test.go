@@ -259,3 +259,40 @@ func TestLossIsReportedUntilAnImportMendsIt(t *testing.T) {
 		p.expectImage(2, digest, data)
 	})
 }
+
+func TestLossIsReportedOnceNoAbsentNodeCouldHaveTheChunk(t *testing.T) {
+	inPool(t, 3, func(p *testPool) {
+		data := content(1, 20)
+		digest := p.importImage(data)
+		var chunk image.Digest
+		eachChunk(data, func(_ int64, digest image.Digest, _ []byte) {
+			if slices.Contains(p.state.Layout.Owners(digest.Key()), name(2)) {
+				chunk = digest
+			}
+		})
+		p.resize(1, 1, 0)
+		p.awaitBalance()
+		for node := range 3 {
+			p.stop(node)
+		}
+		for node := range 2 {
+			p.ok(p.disks[node].Remove(chunkFile(chunk)))
+			p.start(node)
+		}
+		losses := func() []pool.Loss {
+			p.apply()
+			time.Sleep(10 * time.Minute)
+			return p.agents[0].Report().Losses
+		}
+		for _, address := range []string{name(2), ""} {
+			p.state.Addresses = map[string]string{name(0): name(0), name(1): name(1), name(2): address}
+			if got := losses(); len(got) > 0 {
+				p.Fatalf("while the former owner is away, with address %q, the losses are %+v", address, got)
+			}
+		}
+		p.state.Addresses = map[string]string{name(0): name(0), name(1): name(1)}
+		if got := losses(); !slices.Equal(got, []pool.Loss{{Image: digest, Chunks: 1}}) {
+			p.Errorf("once the former owner has left, the losses are %+v", got)
+		}
+	})
+}

@@ -256,6 +256,31 @@ func TestStateFollowsTheCluster(t *testing.T) {
 	}
 }
 
+func TestFormerOwnerIsForgottenOnceItHasLeft(t *testing.T) {
+	needServer(t)
+	self, engine := newNode(t).Name, &puppet{}
+	deleted, moved, drained := unique("deleted"), unique("moved"), unique("drained")
+	r := newRepository(t, self, deleted, moved, drained)
+	for _, peer := range []string{deleted, moved, drained} {
+		setStatus(t, create(t, storageNode(peer)), v1alpha1.StorageNodeStatus{Repository: r.Name, AgentStatus: v1alpha1.AgentStatus{Address: "192.0.2.2:7420"}})
+	}
+	layout, _, err := r.layout.Next(map[string]int64{self: 1 << 30}, 1)
+	check(t, err)
+	r.placement.Data, err = kube.Placement{Layout: layout, Authority: r.authority.Certificate}.Data()
+	check(t, err)
+	check(t, admin.Update(t.Context(), r.placement))
+	run(t, linkConfig(t, self, engine))
+	r.admit(t, self)
+	eventually(t, "every address", func() bool { return len(engine.State().Addresses) == 4 })
+
+	check(t, admin.Patch(t.Context(), r.ImageRepository, mergePatch(t, "spec", map[string]any{"rebalance": map[string]string{"lostAfter": "1s"}})))
+	check(t, admin.Delete(t.Context(), storageNode(deleted)))
+	setStatus(t, storageNode(moved), v1alpha1.StorageNodeStatus{Repository: "another"})
+	eventually(t, "only the members to be left", func() bool {
+		return slices.Equal(slices.Sorted(maps.Keys(engine.State().Addresses)), []string{drained, self})
+	})
+}
+
 func TestReleasedAgentAdmitsNothingAndFollowsItsPeers(t *testing.T) {
 	needServer(t)
 	self, peer, engine := newNode(t).Name, create(t, storageNode(unique("peer"))), &puppet{}

@@ -52,6 +52,7 @@ func (l *Link) followState(ctx context.Context) {
 		}
 		select {
 		case <-v.changed:
+		case <-v.departures.due:
 		case <-retry:
 		case <-ctx.Done():
 			return
@@ -98,10 +99,12 @@ func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement,
 	if unreadable != nil { // which only delays deletions, and the operator reports
 		tombstones = l.config.Engine.State().Tombstones
 	}
+	addresses := v.addressesOf(name, placement.Layout, l.config.Engine.State().Addresses)
+	v.departures.forget(addresses, v, repository, placement.Layout)
 	return placement, l.config.Engine.Apply(ctx, pool.State{
 		Layout:     placement.Layout,
 		Settings:   kube.Settings(repository),
-		Addresses:  v.addressesOf(name, placement.Layout, l.config.Engine.State().Addresses),
+		Addresses:  addresses,
 		Limits:     v.limitOf(l.config.Node),
 		Images:     v.imagesOf(name, placement.Layout.PoolID),
 		Tombstones: tombstones,

@@ -28,6 +28,7 @@ type view struct {
 	images       mirror[v1alpha1.DiskImage]
 	configMaps   mirror[corev1.ConfigMap]
 	changed      wake.Signal
+	departures   departures
 }
 
 func (l *Link) startView(ctx context.Context) *view {

@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"maps"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -53,7 +52,7 @@ func (p *Pool) send(ctx context.Context, id, location string, options catalog.Im
 	if err != nil {
 		return pool.Import{}, err
 	}
-	result, err := upload.Send(ctx, slices.Collect(maps.Values(c.State.Addresses)), credentials, src)
+	result, err := upload.Send(ctx, c.addresses(), credentials, src)
 	if err == nil && options.Warn != nil {
 		for _, warning := range result.Info.Warnings {
 			options.Warn(warning)

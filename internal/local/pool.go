@@ -10,8 +10,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"time"
 
@@ -111,4 +113,9 @@ func (p *Pool) credentials(holder pki.Identity) (*pki.Credentials, error) {
 	}
 	var credentials pki.Credentials
 	return &credentials, credentials.Set(bundle)
+}
+
+// addresses returns those of the agents that have started.
+func (c contents) addresses() []string {
+	return slices.DeleteFunc(slices.Collect(maps.Values(c.State.Addresses)), func(address string) bool { return address == "" })
 }

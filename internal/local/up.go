@@ -120,7 +120,10 @@ func UpOn(ctx context.Context, dir string, hosts []Host, ready func(*Pool)) (err
 // run starts an agent on each host, calls work once all of them serve, and stops them when that returns or ctx ends.
 func (p *Pool) run(ctx context.Context, hosts []Host, work func(context.Context) error) error {
 	err := p.update(func(c *contents) error {
-		clear(c.State.Addresses) // each agent enters its own
+		clear(c.State.Addresses)
+		for node := range hosts {
+			c.State.Addresses[NodeName(node)] = "" // until its agent enters one, so that the others wait for it
+		}
 		return nil
 	})
 	if err != nil {
@@ -184,7 +187,7 @@ func (p *Pool) prepare(c *contents, hosts []Host) (err error) {
 // awaitNodes reports true once every agent knows the address of every other, and false if ctx ends first.
 func (p *Pool) awaitNodes(ctx context.Context, nodes int) bool {
 	for wake.After(ctx, pollInterval) {
-		if c, err := p.read(); err == nil && len(c.State.Addresses) == nodes {
+		if c, err := p.read(); err == nil && len(c.addresses()) == nodes {
 			if _, err := p.Reports(ctx); err == nil {
 				return true
 			}

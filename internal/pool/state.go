@@ -20,7 +20,7 @@ type State struct {
 	Layout   Layout   `json:"layout"`
 	Settings Settings `json:"settings"`
 	// Addresses maps a node's name to the host:port of its peer service. They change without a new epoch. A node that
-	// the control plane has given up has none.
+	// the control plane has given up has no entry, and one whose address is not known yet has an empty one.
 	Addresses map[string]string `json:"addresses"`
 	// Limits bounds, by node, all that an agent keeps on its disk. An agent needs only its own entry, and may have none.
 	Limits map[string]int64 `json:"limits,omitempty"`

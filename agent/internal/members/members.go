@@ -83,7 +83,8 @@ func (m *Members) Call(ctx context.Context, node string, timeout time.Duration, 
 }
 
 // Holders yields every other node once, the likeliest to hold the object first: its owners and its owners in the
-// epoch before, suspects last among them, and then the rest.
+// epoch before, suspects last among them, and then the rest. A former owner that has left the pool is not among them: it
+// can never answer, so a chunk that it once had would never count as lost.
 func (m *Members) Holders(key uint64) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		state := m.State()
@@ -100,7 +101,11 @@ func (m *Members) Holders(key uint64) iter.Seq[string] {
 		}
 		owners := state.Layout.Owners(key)
 		if offer(owners, false) {
-			owners = append(owners, state.Layout.PreviousOwners(key)...)
+			for _, node := range state.Layout.PreviousOwners(key) {
+				if _, member := state.Addresses[node]; member {
+					owners = append(owners, node)
+				}
+			}
 			_ = offer(owners, false) && offer(owners, true) && offer(slices.Sorted(maps.Keys(state.Addresses)), true)
 		}
 	}
