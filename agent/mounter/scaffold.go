@@ -60,7 +60,8 @@ func (s scaffold) mount(found filesystem, target string, readOnly bool) error {
 			return err
 		}
 		defer unix.Close(loop)
-		switch err := unix.Mount(s.device(), target, found.name, flags, found.options); {
+		mount := func(options string) error { return unix.Mount(s.device(), target, found.name, flags, options) }
+		switch err := withContainerLabel(os.DirFS("/"), found.options, mount); {
 		case errors.Is(err, unix.ENODEV):
 			return fmt.Errorf("the image holds %s, which this node's kernel lacks", found.name)
 		case err != nil:
