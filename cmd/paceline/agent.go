@@ -27,7 +27,7 @@ import (
 const defaultDataDir = "/var/lib/paceline"
 
 type agentOptions struct {
-	node, namespace                            string
+	node, namespace, pod                       string
 	dataDir, writeCacheDir, runDir, kubeletDir string
 	peerAddress, advertiseIP, healthAddress    string
 }
@@ -45,6 +45,7 @@ func agentCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&o.node, "node", "", "name of the Node that the agent runs on (required)")
 	flags.StringVar(&o.namespace, "namespace", "paceline-system", "the operator's namespace")
+	flags.StringVar(&o.pod, "pod", "", "name of the agent's pod in that namespace, whose tolerations say whether a tainted node may join a pool")
 	flags.StringVar(&o.dataDir, "data-dir", defaultDataDir, "folder of the node's chunks, volumes and key")
 	flags.StringVar(&o.writeCacheDir, "write-cache-dir", "", "folder of the write cache, on the fastest medium (default: the data folder)")
 	flags.StringVar(&o.runDir, "run-dir", "/run/paceline", "folder of the agent's and the mounter's sockets")
@@ -79,7 +80,7 @@ func (o agentOptions) run(ctx context.Context) error {
 		return monitor.Serve(ctx, probes, func() (monitor.Agent, bool) { a := serving.Load(); return a, a != nil })
 	})
 	group.Go(func() error {
-		return o.serve(ctx, ip, &serving, cluster.Config{Node: o.node, Namespace: o.namespace, API: api, Credentials: new(pki.Credentials)})
+		return o.serve(ctx, ip, &serving, cluster.Config{Node: o.node, Namespace: o.namespace, Pod: o.pod, API: api, Credentials: new(pki.Credentials)})
 	})
 	return group.Wait()
 }

@@ -20,6 +20,7 @@ kubeletDir: /var/lib/kubelet
 # Where the agent and the mounter run, which is always together.
 node:
   nodeSelector: {}
+  # The pods tolerate every taint. These are the taints with which a node may also join a repository.
   tolerations: []
   # The kubelet does not evict a critical pod, and stops it after the others when the node shuts down.
   priorityClassName: system-node-critical

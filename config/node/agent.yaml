@@ -20,15 +20,35 @@ spec:
         app.kubernetes.io/name: paceline
         app.kubernetes.io/component: agent
         paceline.io/role: agent # the operator takes a node without a Ready pod of this label to be away
+      annotations:
+        cluster-autoscaler.kubernetes.io/enable-ds-eviction: "false" # guests need this pod in order to end
     spec:
       serviceAccountName: paceline-agent
       nodeSelector:
         kubernetes.io/os: linux
+      tolerations:
+        - effect: NoSchedule
+          operator: Exists
+        - effect: PreferNoSchedule
+          operator: Exists
+        - effect: NoExecute
+          operator: Exists
       priorityClassName: "system-node-critical"
+      affinity:
+        nodeAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            nodeSelectorTerms:
+              - matchExpressions:
+                  - {key: paceline.io/exclude, operator: NotIn, values: ["true"]}
+                  # Virtual nodes run no DaemonSet, and a pod that never starts would hold up every upgrade.
+                  - {key: type, operator: NotIn, values: [virtual-kubelet]}
+                  - {key: eks.amazonaws.com/compute-type, operator: NotIn, values: [fargate]}
       # Root owns the host folders below. It has no capability.
       securityContext:
         runAsUser: 0
         runAsGroup: 0
+        seLinuxOptions:
+          type: spc_t # a container's usual type may not write to host folders
         seccompProfile:
           type: RuntimeDefault
       containers:
@@ -41,6 +61,7 @@ spec:
             - --log-format=text
             - --node=$(NODE_NAME)
             - --namespace=$(POD_NAMESPACE)
+            - --pod=$(POD_NAME)
             - "--data-dir=/var/lib/paceline"
             - --run-dir=/run/paceline
             - "--kubelet-dir=/var/lib/kubelet"
@@ -56,6 +77,10 @@ spec:
               valueFrom:
                 fieldRef:
                   fieldPath: metadata.namespace
+            - name: POD_NAME
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.name
             - name: POD_IP
               valueFrom:
                 fieldRef:

@@ -18,12 +18,30 @@ spec:
       labels:
         app.kubernetes.io/name: paceline
         app.kubernetes.io/component: mounter
+      annotations:
+        cluster-autoscaler.kubernetes.io/enable-ds-eviction: "false" # guests need this pod in order to end
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
       nodeSelector:
         kubernetes.io/os: linux
+      tolerations:
+        - effect: NoSchedule
+          operator: Exists
+        - effect: PreferNoSchedule
+          operator: Exists
+        - effect: NoExecute
+          operator: Exists
       priorityClassName: "system-node-critical"
+      affinity:
+        nodeAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            nodeSelectorTerms:
+              - matchExpressions:
+                  - {key: paceline.io/exclude, operator: NotIn, values: ["true"]}
+                  # Virtual nodes run no DaemonSet, and a pod that never starts would hold up every upgrade.
+                  - {key: type, operator: NotIn, values: [virtual-kubelet]}
+                  - {key: eks.amazonaws.com/compute-type, operator: NotIn, values: [fargate]}
       containers:
         - name: mounter
           image: "paceline:dev"

@@ -36,6 +36,8 @@ type Engine interface {
 type Config struct {
 	// Node is the name of the Node and of its StorageNode. Namespace is the operator's.
 	Node, Namespace string
+	// Pod is the name of the agent's pod in that namespace. If it is empty, no taint keeps the node from joining a pool.
+	Pod string
 	// Address is the host:port at which peers reach the agent.
 	Address string
 	// Data is the agent's data folder, which the caller has locked.

@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"reflect"
 	"strings"
@@ -63,7 +64,11 @@ func (l *Link) reportStatus(ctx context.Context) {
 		}
 		stored, err := l.writeStatus(ctx, status)
 		if err != nil {
-			if ctx.Err() == nil && err.Error() != failure {
+			switch {
+			case ctx.Err() != nil || err.Error() == failure:
+			case errors.Is(err, errTainted):
+				l.log.Info("The node joins no repository for now", "reason", err)
+			default:
 				l.log.Warn("Cannot write the StorageNode; the agent goes on, and keeps trying", "error", err)
 			}
 			// The write may have happened all the same, so what the last one stored is no longer known.
@@ -150,6 +155,9 @@ func (l *Link) createStorageNode(ctx context.Context) error {
 	var owner corev1.Node
 	if err := l.api.core.Get().Resource("nodes").Name(l.config.Node).Do(ctx).Into(&owner); err != nil {
 		return fmt.Errorf("looking up the agent's Node: %w", err)
+	}
+	if err := l.checkTaints(ctx, &owner); err != nil {
+		return err
 	}
 	node := &v1alpha1.StorageNode{ObjectMeta: metav1.ObjectMeta{
 		Name:            owner.Name,

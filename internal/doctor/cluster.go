@@ -70,7 +70,7 @@ func Cluster(ctx context.Context, cluster *kubectl.Cluster, nodes []string) ([]C
 	all.SetLimit(nodesAtOnce)
 	for i, node := range nodes {
 		all.Go(func() error {
-			byNode[i] = append([]Check{s.pod("agent", node), s.pod("mounter", node), s.driver(node), s.store(node)}, s.host(ctx, node)...)
+			byNode[i] = append([]Check{s.pod("agent", node), s.pod("mounter", node), s.driver(node), s.store(ctx, node), s.shutdown(ctx, node)}, s.host(ctx, node)...)
 			for c := range byNode[i] {
 				byNode[i][c].Node = node
 			}
@@ -96,7 +96,7 @@ func (s *survey) pod(component, node string) Check {
 	case pod == nil:
 		return Check{
 			Name: component, Result: Failed, Found: "There is no pod",
-			Mend: "Check the node's name, the chart's node selector and tolerations, and that the namespace has the label pod-security.kubernetes.io/enforce=privileged",
+			Mend: "Check the node's name, its label paceline.io/exclude, the pods' node selector and tolerations, and that the namespace has the label pod-security.kubernetes.io/enforce=privileged",
 		}
 	case ready:
 		return pass(component, "%s is Ready", pod.Name)
@@ -128,10 +128,13 @@ func (s *survey) driver(node string) Check {
 	return Check{Name: name, Result: Failed, Found: "The kubelet has not registered it", Mend: "Once the agent is Ready, check that the chart's kubeletDir is the kubelet's --root-dir"}
 }
 
-func (s *survey) store(node string) Check {
+func (s *survey) store(ctx context.Context, node string) Check {
 	const name = "store"
 	at := slices.IndexFunc(s.storageNodes.Items, func(n v1alpha1.StorageNode) bool { return n.Name == node })
 	if at < 0 {
+		if taint := s.barringTaint(ctx, node); taint != nil {
+			return pass(name, "The node joins no repository while it has the taint %s, unless the chart's node.tolerations lists that", taint.ToString())
+		}
 		return Check{Name: name, Result: Failed, Found: "There is no StorageNode", Mend: "See the agent's log: it creates one once it reaches the API server"}
 	}
 	n := &s.storageNodes.Items[at]
@@ -143,6 +146,16 @@ func (s *survey) store(node string) Check {
 		return pass(name, "It serves repository %s", n.Status.Repository)
 	}
 	return c
+}
+
+// barringTaint returns the taint for which a node's agent creates no StorageNode, if one can be found.
+func (s *survey) barringTaint(ctx context.Context, name string) *corev1.Taint {
+	var node corev1.Node
+	agent, ready := s.find("agent", name)
+	if !ready || s.cluster.Get(ctx, client.ObjectKey{Name: name}, &node) != nil {
+		return nil
+	}
+	return kube.BarringTaint(&node, agent)
 }
 
 func (s *survey) host(ctx context.Context, node string) []Check {
@@ -166,5 +179,7 @@ func (s *survey) host(ctx context.Context, node string) []Check {
 		unchecked.Found = "It cannot be checked: " + cmp.Or(err, unreadable).Error()
 		return []Check{unchecked}
 	}
+	agent, _ := s.find("agent", node)
+	checkAgentType(findings.Checks, agent)
 	return findings.Checks
 }

@@ -36,6 +36,7 @@ func (h Host) Check() []Check {
 		h.device("FUSE", "/dev/fuse", Failed, "Run `modprobe fuse`, and list fuse in /etc/modules-load.d"),
 		h.device("loop devices", "/dev/loop-control", Warning, "For block devices and mounted file systems, run `modprobe loop`, and list loop in /etc/modules-load.d"),
 		h.kubelet(),
+		h.selinux(),
 	}
 }
 

@@ -36,6 +36,7 @@ func TestCluster(t *testing.T) {
 	}{
 		{"start clean", s.startClean},
 		{"one command installs everything", s.install},
+		{"a tainted node gets an agent, and joins no repository", s.taintedNode},
 		{"roles give no more than is needed", s.roles},
 		{"a fleet waits for its image", s.missingImage},
 		{"the sample imports Debian", s.importDebian},

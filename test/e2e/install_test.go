@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -15,10 +16,16 @@ import (
 
 var workers = []string{"paceline-worker", "paceline-worker2", "paceline-worker3"}
 
+const (
+	controlPlane = "paceline-control-plane"
+	excludeLabel = "paceline.io/exclude"
+)
+
 func (s *story) startClean(t *testing.T) {
 	for _, node := range workers {
-		patch(t, "node/"+node, `{"spec": {"taints": null, "unschedulable": false}}`)
+		patch(t, "node/"+node, `{"metadata": {"labels": {"`+excludeLabel+`": null}}, "spec": {"taints": null, "unschedulable": false}}`)
 	}
+	kubectl(t, "label", "--overwrite", "node", controlPlane, excludeLabel+"=true")
 	if kubectl(t, "get", "crd", "diskimages.paceline.io", "--ignore-not-found") != "" {
 		deleteWorkloads(t)
 		uninstall(t)
@@ -36,6 +43,32 @@ func (s *story) install(t *testing.T) {
 		t.Errorf("the default repository lets the kernel mount the images of %v", allowed)
 	}
 	apply(t, namespaces)
+}
+
+// taintedNode lets the agent and the mounter onto the control plane, which has a taint, and takes them off again.
+func (s *story) taintedNode(t *testing.T) {
+	onControlPlane := func() []corev1.Pod {
+		return get[corev1.PodList](t, "pods", "-n", system, "--field-selector=spec.nodeName="+controlPlane).Items
+	}
+	kubectl(t, "label", "node", controlPlane, excludeLabel+"-")
+	eventually(t, func() error {
+		for _, pod := range onControlPlane() {
+			if log, _ := try(nil, "kubectl", "logs", "-n", system, pod.Name); strings.Contains(log, "node-role.kubernetes.io/control-plane:NoSchedule") {
+				return nil
+			}
+		}
+		return errors.New("no agent on the control plane has named its taint")
+	})
+	if nodes := get[v1alpha1.StorageNodeList](t, "storagenodes").Items; len(nodes) != len(workers) {
+		t.Errorf("there are %d StorageNodes", len(nodes))
+	}
+	kubectl(t, "label", "node", controlPlane, excludeLabel+"=true")
+	eventually(t, func() error {
+		if left := onControlPlane(); len(left) > 0 {
+			return fmt.Errorf("the control plane still has %s", left[0].Name)
+		}
+		return nil
+	})
 }
 
 func (s *story) roles(t *testing.T) {

@@ -76,7 +76,7 @@ func (s *story) watch(t *testing.T) {
 	if checks := show(t, "paceline", "doctor"); strings.Count(checks, "/dev/fuse") != len(workers) {
 		t.Error("not every machine was checked")
 	}
-	if checks, err := try(nil, "kubectl", "paceline", "doctor", "paceline-control-plane"); err == nil || !strings.Contains(checks, "tolerations") {
+	if checks, err := try(nil, "kubectl", "paceline", "doctor", controlPlane); err == nil || !strings.Contains(checks, "tolerations") {
 		t.Errorf("for a node without Paceline, doctor says (%v):\n%s", err, checks)
 	}
 	if words := kubectl(t, "__complete", "paceline", "report", ""); !strings.Contains(words, "fleet\n") {

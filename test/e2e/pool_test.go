@@ -90,7 +90,7 @@ func (s *story) drain(t *testing.T) {
 	awaitTwoCopies(t, workers...)
 }
 
-// loseNode evicts the agent from the node that drain has left without pods, and wipes its disk.
+// loseNode takes the agent off the node that drain has left without pods, and wipes its disk.
 func (s *story) loseNode(t *testing.T) {
 	node := s.spareNode(t)
 	others := slices.DeleteFunc(slices.Clone(workers), func(other string) bool { return other == node })
@@ -98,6 +98,7 @@ func (s *story) loseNode(t *testing.T) {
 		t.Fatal("the node has nothing to lose")
 	}
 	kubectl(t, "taint", "node", node, lostTaint)
+	kubectl(t, "label", "node", node, excludeLabel+"=true")
 	kubectl(t, "wait", "-n", system, "--for=delete", "--timeout=2m", "pods", "--field-selector=spec.nodeName="+node, "-l", "paceline.io/role=agent")
 	onNode(t, node, "rm -rf /var/lib/paceline")
 	awaitCondition(t, "", "storagenode/"+node, v1alpha1.ConditionReady, metav1.ConditionFalse, "Away")
@@ -116,9 +117,10 @@ func (s *story) loseNode(t *testing.T) {
 	}
 
 	patch(t, "imagerepository/default", `{"spec": {"rebalance": {"lostAfter": "10m"}}}`)
+	kubectl(t, "label", "node", node, excludeLabel+"-")
+	awaitEpochReached(t) // a member returns in spite of its taint
 	kubectl(t, "taint", "node", node, lostTaint+"-")
 	kubectl(t, "uncordon", node)
-	awaitEpochReached(t)
 	awaitTwoCopies(t, workers...)
 }
 

@@ -7,6 +7,28 @@
 - --log-format={{ .Values.log.format }}
 {{- end }}
 
+{{/*
+Where the agent and the mounter run. Guests hang without them, so they stay through any taint. An agent leaves these
+three tolerations out when it decides whether its node may join a pool (internal/kube/taints.go).
+*/}}
+{{- define "paceline.nodeScheduling" -}}
+{{- $tolerations := list }}
+{{- range list "NoSchedule" "PreferNoSchedule" "NoExecute" }}
+{{- $tolerations = append $tolerations (dict "operator" "Exists" "effect" .) }}
+{{- end }}
+{{- $values := set (deepCopy .Values.node) "tolerations" (concat $tolerations (default list .Values.node.tolerations)) }}
+{{- include "paceline.scheduling" (list . $values) }}
+affinity:
+  nodeAffinity:
+    requiredDuringSchedulingIgnoredDuringExecution:
+      nodeSelectorTerms:
+        - matchExpressions:
+            - {key: paceline.io/exclude, operator: NotIn, values: ["true"]}
+            # Virtual nodes run no DaemonSet, and a pod that never starts would hold up every upgrade.
+            - {key: type, operator: NotIn, values: [virtual-kubelet]}
+            - {key: eks.amazonaws.com/compute-type, operator: NotIn, values: [fargate]}
+{{- end }}
+
 {{/* Where a pod runs. It takes the root, and the values of `node` or `operator`. */}}
 {{- define "paceline.scheduling" -}}
 {{- $root := index . 0 }}{{ $values := index . 1 -}}

@@ -20,13 +20,17 @@ spec:
         app.kubernetes.io/name: paceline
         app.kubernetes.io/component: agent
         paceline.io/role: agent # the operator takes a node without a Ready pod of this label to be away
+      annotations:
+        cluster-autoscaler.kubernetes.io/enable-ds-eviction: "false" # guests need this pod in order to end
     spec:
       serviceAccountName: paceline-agent
-      {{- include "paceline.scheduling" (list . .Values.node) | nindent 6 }}
+      {{- include "paceline.nodeScheduling" . | nindent 6 }}
       # Root owns the host folders below. It has no capability.
       securityContext:
         runAsUser: 0
         runAsGroup: 0
+        seLinuxOptions:
+          type: spc_t # a container's usual type may not write to host folders
         seccompProfile:
           type: RuntimeDefault
       containers:
@@ -38,6 +42,7 @@ spec:
             {{- include "paceline.logArgs" . | nindent 12 }}
             - --node=$(NODE_NAME)
             - --namespace=$(POD_NAMESPACE)
+            - --pod=$(POD_NAME)
             - {{ print "--data-dir=" .Values.dataDir | quote }}
             {{- if $ownFolder }}
             - {{ print "--write-cache-dir=" .Values.writeCacheDir | quote }}
@@ -56,6 +61,10 @@ spec:
               valueFrom:
                 fieldRef:
                   fieldPath: metadata.namespace
+            - name: POD_NAME
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.name
             - name: POD_IP
               valueFrom:
                 fieldRef:

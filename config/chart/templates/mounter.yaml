@@ -17,10 +17,12 @@ spec:
       labels:
         app.kubernetes.io/name: paceline
         app.kubernetes.io/component: mounter
+      annotations:
+        cluster-autoscaler.kubernetes.io/enable-ds-eviction: "false" # guests need this pod in order to end
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      {{- include "paceline.scheduling" (list . .Values.node) | nindent 6 }}
+      {{- include "paceline.nodeScheduling" . | nindent 6 }}
       containers:
         - name: mounter
           image: {{ include "paceline.image" . | quote }}

@@ -19,7 +19,7 @@ rules:
   - apiGroups: [paceline.io]
     resources: [storagenodes/status]
     verbs: [patch]
-  # A StorageNode names its Node as its owner, by UID.
+  # A StorageNode names its Node as its owner, by UID. A tainted Node gets none.
   - apiGroups: [""]
     resources: [nodes]
     verbs: [get]
