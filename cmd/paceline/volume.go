@@ -13,8 +13,9 @@ import (
 )
 
 func volumeCommand(g *globals) *cobra.Command {
-	return group("volume", "Manage the volumes of a local pool",
-		volumeCreateCommand(g), volumeMountCommand(g), volumeCommitCommand(g), volumeListCommand(g), volumeDeleteCommand(g))
+	return group("volume", "Manage volumes; in a cluster, list them and delete forgotten ones",
+		volumeCreateCommand(g), volumeMountCommand(g), volumeCommitCommand(g), volumeUnpublishCommand(),
+		orOnCluster(g, volumeListCommand(g), listClusterVolumes), orOnCluster(g, volumeDeleteCommand(g), deleteClusterVolume))
 }
 
 func volumeCreateCommand(g *globals) *cobra.Command {
@@ -95,6 +96,7 @@ func volumeDeleteCommand(g *globals) *cobra.Command {
 	return &cobra.Command{
 		Use:   "delete NAME",
 		Short: "Delete a volume and all that it wrote",
+		Long:  "Delete a volume and all that it wrote. In a cluster it must be an inline volume whose pod is gone.",
 		Args:  exactArgs(1),
 		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
 			if err := p.DeleteVolume(cmd.Context(), args[0]); err != nil {

@@ -14,8 +14,11 @@ import (
 	"syscall"
 	"testing"
 
+	corev1 "k8s.io/api/core/v1"
+
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/status"
+	"github.com/paceline-io/paceline/internal/volumes"
 )
 
 // installPlugin puts the program on PATH, as the manual says.
@@ -79,6 +82,7 @@ func (s *story) watch(t *testing.T) {
 	if checks, err := try(nil, "kubectl", "paceline", "doctor", controlPlane); err == nil || !strings.Contains(checks, "tolerations") {
 		t.Errorf("for a node without Paceline, doctor says (%v):\n%s", err, checks)
 	}
+	refuseToDeleteUsedVolume(t)
 	if words := kubectl(t, "__complete", "paceline", "report", ""); !strings.Contains(words, "fleet\n") {
 		t.Errorf("the completions are %q", words)
 	}
@@ -91,5 +95,31 @@ func (s *story) watch(t *testing.T) {
 		if !bytes.Contains(page, []byte(want)) {
 			t.Errorf("the report lacks %q (%v)", want, err)
 		}
+	}
+}
+
+// refuseToDeleteUsedVolume tries both checks on a running pod's volume: the command's, and that in the agent's pod.
+func refuseToDeleteUsedVolume(t *testing.T) {
+	pod := podsOf(t, "disks")[0]
+	var volume volumes.Volume
+	eventually(t, func() error {
+		var listed struct{ Volumes []volumes.Volume }
+		if err := json.Unmarshal([]byte(kubectl(t, "paceline", "volume", "list", "-o", "json")), &listed); err != nil {
+			return err
+		}
+		for _, volume = range listed.Volumes {
+			if volume.Pod == pod.Namespace+"/"+pod.Name {
+				return nil
+			}
+		}
+		return fmt.Errorf("pod %s has none of %+v", pod.Name, listed.Volumes)
+	})
+	if _, err := try(nil, "kubectl", "paceline", "volume", "delete", volume.Name); err == nil || !strings.Contains(err.Error(), "still exists") {
+		t.Errorf("deleting a pod's volume gives %v", err)
+	}
+	agent := get[corev1.PodList](t, "pods", "-n", system, "-l", "paceline.io/role=agent", "--field-selector=spec.nodeName="+volume.Node).Items[0]
+	_, err := try(nil, "kubectl", "exec", "-n", system, agent.Name, "--", "paceline", "volume", "unpublish", volume.Name)
+	if err == nil || !strings.Contains(err.Error(), "still mounted") {
+		t.Errorf("unpublishing a mounted volume gives %v", err)
 	}
 }

@@ -1,0 +1,72 @@
+package main
+
+import (
+	"cmp"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/kubectl"
+	"github.com/paceline-io/paceline/internal/volumes"
+)
+
+// orOnCluster has a command for a local pool call run instead when no local pool is named.
+func orOnCluster(g *globals, cmd *cobra.Command, run func(*cobra.Command, *globals, *kubectl.Cluster, []string) error) *cobra.Command {
+	onLocal := cmd.RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if g.local != "" {
+			return onLocal(cmd, args)
+		}
+		cluster, err := g.cluster.Connect()
+		if err != nil {
+			return err
+		}
+		return kubectl.Explain(run(cmd, g, cluster, args))
+	}
+	g.cluster.Bind(cmd.Flags())
+	return cmd
+}
+
+func listClusterVolumes(cmd *cobra.Command, g *globals, cluster *kubectl.Cluster, _ []string) error {
+	const longest = 320
+	all, err := volumes.List(cmd.Context(), cluster)
+	if err != nil {
+		return err
+	}
+	rows := [][]string{{"NAME", "IMAGE", "NODE", "POD"}}
+	for _, v := range all {
+		pod := cmp.Or(v.Pod, "none")
+		if v.Forgotten {
+			pod = "forgotten"
+		}
+		rows = append(rows, []string{kube.Line(v.Name, longest), kube.Line(v.Image, longest), v.Node, pod})
+	}
+	return show(cmd, g, struct {
+		Volumes []volumes.Volume `json:"volumes"`
+	}{all}, rows...)
+}
+
+func deleteClusterVolume(cmd *cobra.Command, g *globals, cluster *kubectl.Cluster, args []string) error {
+	if err := volumes.Delete(cmd.Context(), cluster, args[0]); err != nil {
+		return err
+	}
+	return show(cmd, g, named{args[0]})
+}
+
+func volumeUnpublishCommand() *cobra.Command {
+	var kubeletDir, runDir string
+	cmd := &cobra.Command{
+		Use:    "unpublish NAME",
+		Short:  "The part of `volume delete` that runs in an agent's pod",
+		Hidden: true,
+		Args:   exactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return volumes.Unpublish(cmd.Context(), kubeletDir, filepath.Join(runDir, "mounter.sock"), args[0])
+		},
+	}
+	cmd.Flags().StringVar(&kubeletDir, "kubelet-dir", mounter.DefaultKubeletDir, "the kubelet's folder")
+	cmd.Flags().StringVar(&runDir, "run-dir", "/run/paceline", "folder of the mounter's socket")
+	return cmd
+}
