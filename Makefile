@@ -38,7 +38,7 @@ dist: bin/helm ## Write the programs, install.yaml and the chart to dist/, for t
 .PHONY: test test-boot test-cluster e2e cluster debian-image
 # The race detector needs cgo, and so a C compiler, on Linux. CI never does without it.
 test: RACE = $(if $(or $(CI),$(shell command -v "$$(go env CC)")),-race)
-test: ## Run the unit and integration tests, with the race detector and a real API server
+test: bin/helm ## Run the unit and integration tests, with the race detector and a real API server
 	$(if $(RACE),,@echo 'no C compiler: testing without the race detector')
 	assets=$$(hack/kind/programs etcd kube-apiserver kubectl); \
 	KUBEBUILDER_ASSETS=$$assets CGO_ENABLED=$(if $(RACE),1,0) go test $(RACE) -timeout 20m $(TESTFLAGS) $(PACKAGES)

@@ -32,7 +32,7 @@ import (
 
 const system = "paceline-system"
 
-// cluster is one real API server and one operator, which has the generated roles and no more. Nothing else runs:
+// cluster is one real API server and one operator, which has the generated roles and its policy. Nothing else runs:
 // the tests play the agents, the kubelet and the stock controllers.
 var cluster struct {
 	once sync.Once
@@ -87,16 +87,16 @@ func startCluster(t *testing.T) {
 	_ = os.Setenv("KUBECACHEDIR", env.ControlPlane.GetAPIServer().CertDir) //nolint:usetesting // it outlasts this test
 	kubectl(t, "create", "namespace", system)
 	kubectl(t, "apply", "-k", "../config/crd")
-	kubectl(t, "apply", "-f", "../config/rbac/role.yaml")
+	kubectl(t, "apply", "-f", "../config/rbac/role.yaml", "-f", "../config/rbac/operator-policy.yaml")
 
 	ok(t, v1alpha1.AddToScheme(scheme.Scheme))
 	cluster.config = rest.CopyConfig(config)
 	cluster.admin, err = client.New(config, client.Options{})
 	ok(t, err)
-	subjects := []rbacv1.Subject{{Kind: rbacv1.UserKind, Name: operatorName}}
+	subjects := []rbacv1.Subject{{Kind: rbacv1.UserKind, Name: operatorAccount(system)}}
 	create(t, &rbacv1.ClusterRoleBinding{ObjectMeta: named("", operatorName), Subjects: subjects, RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: operatorName}})
 	create(t, &rbacv1.RoleBinding{ObjectMeta: named(system, operatorName), Subjects: subjects, RoleRef: rbacv1.RoleRef{Kind: "Role", Name: operatorName}})
-	user, err := env.AddUser(envtest.User{Name: operatorName}, config)
+	user, err := env.AddUser(envtest.User{Name: operatorAccount(system)}, config)
 	ok(t, err)
 	limited, err := client.New(user.Config(), client.Options{})
 	ok(t, err)

@@ -71,7 +71,7 @@ func accept(t *testing.T, where, namespace string, object *unstructured.Unstruct
 func TestManualAndSamplesAreAccepted(t *testing.T) {
 	t.Parallel()
 	needCluster(t)
-	objects := manifestsIn(t, "../README.md", "../docs/*.md", "../docs/resources/*.md", "../config/samples/*.yaml", "../config/kubevirt/*.yaml", "../config/monitoring/*.yaml")
+	objects := manifestsIn(t, "../README.md", "../docs/*.md", "../docs/resources/*.md", "../config/samples/*.yaml", "../config/node/*.yaml", "../config/kubevirt/*.yaml", "../config/monitoring/*.yaml")
 	for where, object := range objects {
 		accept(t, where, "default", object)
 	}

@@ -42,6 +42,9 @@ operator:
   replicas: 1
   # Create the ImageRepository "default" when there is none at all.
   defaultRepository: true
+  # The namespaces, besides its own, in which the operator may get and create Secrets. Empty means all. Each import needs
+  # a Secret, so only these can import images. They must exist.
+  secretNamespaces: []
   nodeSelector: {}
   tolerations: []
   priorityClassName: system-cluster-critical

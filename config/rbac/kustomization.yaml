@@ -3,6 +3,7 @@ kind: Kustomization
 resources:
   - role.yaml # `make generate` writes it from the markers in controllers/
   - operator.yaml
+  - operator-policy.yaml
   - agent.yaml
   - agent-policy.yaml
   - users.yaml

@@ -1,5 +1,10 @@
 {{- /* The CRDs, the roles and what else has no value. CRDs are here and not in crds/, which Helm never upgrades. */}}
 {{- range $path, $_ := .Files.Glob "files/base/*.yaml" }}
+{{- $text := $.Files.Get $path | trimPrefix "---\n" | replace "namespace: paceline-system" (print "namespace: " (quote $.Release.Namespace)) }}
+{{- if and $.Values.operator.secretNamespaces (eq $path "files/base/rbac-role.yaml") }}
+{{- include "paceline.rolesWithListedSecrets" (list $ $text) }}
+{{- else }}
 ---
-{{ $.Files.Get $path | trimPrefix "---\n" | replace "namespace: paceline-system" (print "namespace: " (quote $.Release.Namespace)) }}
+{{ $text }}
+{{- end }}
 {{- end }}
