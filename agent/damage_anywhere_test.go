@@ -254,7 +254,7 @@ func (r *damageRound) damage() string {
 		return at
 	}
 	at := pick()
-	bad, how := slices.Clone(sectors[at]), []string{"a bit", "a bit", "zeros", "noise", "a copy"}[r.random.IntN(5)]
+	bad, how := slices.Clone(sectors[at]), []string{"a bit", "a bit", "zeros", "noise", "a copy", "a neighbour's"}[r.random.IntN(6)]
 	switch how {
 	case "a bit":
 		bad[r.random.IntN(min(len(bad), []int{64, sector}[r.random.IntN(2)]))] ^= 1 << r.random.IntN(8)
@@ -264,6 +264,11 @@ func (r *damageRound) damage() string {
 		_, _ = rand.NewChaCha8([32]byte{byte(r.random.Uint32())}).Read(bad)
 	case "a copy":
 		copy(bad, sectors[pick()])
+	case "a neighbour's": // the same sector of another volume's file, or else zeros
+		clear(bad)
+		if other, err := disk.ReadFile(r.disks[0], path.Join("volumes/b", path.Base(r.file))); err == nil && len(other) > at*sector {
+			copy(bad, other[at*sector:])
+		}
 	}
 	f, err := r.disks[0].Open(r.file)
 	r.ok(err)

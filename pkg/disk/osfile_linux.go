@@ -34,6 +34,17 @@ func (f osFile) evict(off, n int64) {
 	_ = f.call("fadvise", func(fd int) error { return unix.Fadvise(fd, off, n, unix.FADV_DONTNEED) })
 }
 
+func (f osFile) holeAt(off int64) int64 {
+	data, err := f.Seek(off, unix.SEEK_DATA)
+	if errors.Is(err, unix.ENXIO) { // no data follows
+		data, err = f.Size()
+	}
+	if err != nil {
+		return 0
+	}
+	return max(0, data-off)
+}
+
 func (f osFile) allocate(off, n int64) error {
 	return f.call("fallocate", func(fd int) error { return unix.Fallocate(fd, 0, off, n) })
 }

@@ -47,7 +47,7 @@ func (b *backing) Write(p []byte, off int64) error {
 	if err := b.files.commitUnder(span{off, off + int64(len(p))}); err != nil {
 		return err
 	}
-	return b.files.shared(func() error { return b.files.write(p, off, b.files.sectors.seed.words(p, off)) })
+	return b.change(func() error { return b.files.write(p, off, b.files.sectors.seed.words(p, off)) })
 }
 
 // Zero implements [nvcache.Backing].
@@ -76,6 +76,14 @@ func (b *backing) Lose(off, n int64, flushed bool) error {
 	return nil
 }
 
+// change runs a change of the map, and keeps the memory of a job with scattered writes within bounds.
+func (b *backing) change(mark func() error) error {
+	if err := b.files.shared(mark); err != nil || b.files.sectors.unsyncedNodes() <= maxUnsynced {
+		return err
+	}
+	return b.files.commitAll(context.Background())
+}
+
 func (b *backing) markLater(s span, w word) {
 	k := waitingMark{s, w}
 	b.waiting = append(slices.DeleteFunc(b.waiting, func(earlier waitingMark) bool { return earlier == k }), k) // it comes again after an error
@@ -85,7 +93,7 @@ func (b *backing) markWaiting() error {
 	waiting := b.waiting
 	b.waiting = nil
 	for _, k := range waiting {
-		if err := b.files.shared(func() error { return b.files.sectors.markAll(k.span, k.word) }); err != nil {
+		if err := b.change(func() error { return b.files.sectors.markAll(k.span, k.word) }); err != nil {
 			return err
 		}
 		if k.word == zeroed {

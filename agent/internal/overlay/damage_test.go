@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"path"
 	"slices"
+	"syscall"
 	"testing"
 	"testing/synctest"
 
@@ -124,6 +125,49 @@ func TestScrubMendsTheMapFromMemoryAndFromCopies(t *testing.T) {
 			check(t, r.Scrub(t.Context(), unpaced))
 			wantStamps(t, r.Overlay, 0, 1, baseStamp)
 		}
+	})
+}
+
+func TestAnotherOverlaysHeaderIsNotBelieved(t *testing.T) {
+	for _, off := range []int64{0, secondHeader} {
+		withDirectRig(t, func(t *testing.T, r *directRig) {
+			other := createOverlay(t, r.store, "other", r.Size())
+			write(t, r.Overlay, 1, 0, 1)
+			r.emptyCache()
+			write(t, other, 2, 0, 1)
+			r.damage(mapName, off, other.files.header.encode())
+			r.kill()
+			wantStamps(t, r.Overlay, 0, 1)
+		})
+	}
+}
+
+func TestUnreadableCopyOfTheRootCostsNothing(t *testing.T) {
+	withDirectRig(t, func(t *testing.T, r *directRig) {
+		write(t, r.Overlay, 1, 0, 1)
+		r.emptyCache()
+		m := newSectorMap(r.files.mapFile, r.files.header)
+		r.fs.once("read", mapName, func(func() error) error { return syscall.EIO })
+		check(t, m.open())
+		r.fs.once("read", mapName, func(func() error) error { return syscall.EIO })
+		if _, _, err := m.run(0, sector, nil); !errors.Is(err, syscall.EIO) {
+			t.Errorf("an unreadable leaf gives %v", err)
+		}
+		if _, kind, err := m.run(0, sector, nil); kind != summed || err != nil {
+			t.Errorf("once it is readable, it gives %d, %v", kind, err)
+		}
+	})
+}
+
+func TestBadReadOfTheMapIsNotMadePermanent(t *testing.T) {
+	withDirectRig(t, func(t *testing.T, r *directRig) {
+		write(t, r.Overlay, 1, 0, 1)
+		r.emptyCache()
+		r.kill()
+		r.fs.once("read", mapName, func(func() error) error { return nil }) // gives zeros
+		wantDamaged(t, r.Overlay, 0)
+		check(t, r.Scrub(t.Context(), unpaced))
+		wantStamps(t, r.Overlay, 0, 1, baseStamp)
 	})
 }
 

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"math"
 	"path"
+	"syscall"
 
 	"golang.org/x/sync/semaphore"
 
@@ -162,7 +163,26 @@ func (f *files) write(p []byte, off int64, sums []word) error {
 		f.data.StartSync(off, int64(len(p)))
 	}
 	f.damage.remove(span{off, off + int64(len(p))})
-	return f.sectors.markSums(off, sums)
+	err := f.sectors.markSums(off, sums)
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		err = f.markExceptLegacy(off, sums)
+	}
+	return err
+}
+
+// markExceptLegacy leaves to the migration the sectors that the bitmap already has, so overwriting them takes no space.
+func (f *files) markExceptLegacy(off int64, sums []word) error {
+	for len(sums) > 0 {
+		n, kind, err := f.sectors.run(off, int64(len(sums))*disk.SectorSize, nil)
+		if err == nil && kind != legacy {
+			err = f.sectors.markSums(off, sums[:n/disk.SectorSize])
+		}
+		if err != nil {
+			return err
+		}
+		off, sums = off+n, sums[n/disk.SectorSize:]
+	}
+	return nil
 }
 
 // shared runs a change of the data file or the map, beside others.

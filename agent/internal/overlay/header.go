@@ -75,7 +75,7 @@ func writeHeader(f disk.File, h header) error {
 	return nil
 }
 
-// readHeader returns the later of the sound copies, and whether the other needs writing.
+// readHeader returns the right one of the sound copies, and whether the other needs writing.
 func readHeader(f disk.File) (h header, copiesDiffer bool, err error) {
 	page := make([]byte, pageSize)
 	if n, err := f.ReadAt(page, 0); n < len(page) && errors.Is(err, io.EOF) {
@@ -85,13 +85,24 @@ func readHeader(f disk.File) (h header, copiesDiffer bool, err error) {
 	}
 	first, firstErr := decodeHeader(page)
 	second, secondErr := decodeHeader(page[secondHeader:])
-	if firstErr != nil && secondErr != nil {
-		return h, false, firstErr
+	switch {
+	case secondErr != nil || second.Version == bitmapVersion:
+		return first, first.Version == formatVersion, firstErr
+	case first == second:
+		return first, false, nil
+	case firstErr != nil || ownsTree(f, second):
+		return second, true, nil
+	case first.Version == bitmapVersion || ownsTree(f, first):
+		return first, first.Version == formatVersion, nil
 	}
-	if h = first; second.Version > first.Version {
-		h = second
-	}
-	return h, h.Version != bitmapVersion && first != second, nil
+	return h, false, fmt.Errorf("%w: the headers of %s differ, and neither is that of its tree", ErrDamaged, mapName)
+}
+
+// ownsTree tells a file's own header from another overlay's that has landed there: the root passes only with its own seed.
+func ownsTree(f disk.File, h header) bool {
+	m := newSectorMap(f, h)
+	root, _, err := m.readNode(m.root.nodeID)
+	return err == nil && !root.incomplete
 }
 
 // mendHeader reads the header, and makes its copies agree.

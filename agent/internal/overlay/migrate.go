@@ -1,12 +1,14 @@
 package overlay
 
 import (
+	"bytes"
 	"context"
-	"slices"
+
+	"github.com/paceline-io/paceline/pkg/disk"
 )
 
 // Pace waits until background work may read so many more bytes.
-type Pace func(ctx context.Context, bytes int) error
+type Pace func(ctx context.Context, n int) error
 
 // Migrate gives checksums to what the overlay holds in format version 1, while it is in use. It may be interrupted at any
 // point, and the next call goes on from there. It does nothing for an overlay that never had that format.
@@ -28,7 +30,7 @@ func (o *Overlay) Migrate(ctx context.Context, pace Pace) error {
 	})
 }
 
-// migrateRun enters the start of a run of the bitmap in the tree. It returns its length, and how much data it had.
+// migrateRun enters the start of a run of the bitmap in the tree. It returns its length, and how much it has read.
 func (f *files) migrateRun(off int64, buffer []byte) (n int64, read int, err error) {
 	n, kind, err := f.sectors.treeRun(off, f.header.Size-off, nil)
 	if err != nil || kind != legacy {
@@ -40,14 +42,19 @@ func (f *files) migrateRun(off int64, buffer []byte) (n int64, read int, err err
 	if kind != legacy {
 		return n, 0, f.sectors.markAll(span{off, off + n}, kind)
 	}
+	// Version 1 does not tell a trim from a write.
+	if hole := disk.HoleAt(f.data, off) &^ (disk.SectorSize - 1); hole >= min(n, leafBytes) {
+		n = min(n, hole)
+		return n, 0, f.sectors.markAll(span{off, off + n}, zeroed)
+	}
 	n = min(n, leafBytes-off%leafBytes)
 	data := buffer[:n]
 	if err := f.readData(data, off); err != nil {
 		return 0, 0, err
 	}
 	f.evict(span{off, off + n})
-	if !slices.ContainsFunc(data, func(b byte) bool { return b != 0 }) { // version 1 does not tell a trim from a write
-		return n, 0, f.sectors.markAll(span{off, off + n}, zeroed)
+	if bytes.Count(data, []byte{0}) == len(data) {
+		return n, len(data), f.sectors.markAll(span{off, off + n}, zeroed)
 	}
 	return n, len(data), f.sectors.markSums(off, f.sectors.seed.words(data, off))
 }

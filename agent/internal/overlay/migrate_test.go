@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"
 )
@@ -120,5 +121,57 @@ func TestVersion1IsReadOnAFullDiskAndMigratedLater(t *testing.T) {
 		check(t, o.Migrate(t.Context(), unpaced))
 		r.damage(dataName, 0, []byte{0xee})
 		wantDamaged(t, o, 0)
+	})
+}
+
+func TestVersion1IsOverwrittenOnAFullDisk(t *testing.T) {
+	withVersion1(t, repeat(1, 1024), func(t *testing.T, r *directRig) {
+		r.fs.set(func(op, _ string, do func() error) error {
+			if op == "allocate" {
+				return syscall.ENOSPC
+			}
+			return do()
+		})
+		write(t, r.Overlay, 2, 0, 1024) // eight times the cache
+		check(t, r.Flush(t.Context()))
+		r.kill(1)
+		check(t, r.Migrate(t.Context(), unpaced))
+		wantStamps(t, r.Overlay, 0, repeat(2, 1024)...)
+	})
+}
+
+func TestMigrationDoesNotReadHoles(t *testing.T) {
+	fsys, err := disk.Dir(t.TempDir())
+	check(t, err)
+	want := slices.Concat(repeat(0, regionSectors/2), repeat(1, 1), repeat(0, regionSectors/2-1), repeat(baseStamp, 1))
+	o := createVersion1(t, openStore(t, smallConfig(fsys)), "v", 2*regionSize, 0, want)
+	check(t, o.files.data.PunchHole(0, regionSize/2), o.files.data.PunchHole(regionSize/2+sector, regionSize))
+	if disk.HoleAt(o.files.data, 0) == 0 {
+		testenv.Missing(t, "a file system that finds holes")
+	}
+	read := 0
+	check(t, o.Migrate(t.Context(), func(_ context.Context, n int) error { read += n; return nil }))
+	if wantStamps(t, o, 0, want...); read == 0 || read > 2*leafBytes {
+		t.Errorf("it read %d bytes", read)
+	}
+}
+
+// The kernel reports lost pages to one sync only, and that need not be the destager's.
+func TestSyncThatFailsForAMigrationLosesNoDestagedWrite(t *testing.T) {
+	withVersion1(t, repeat(1, 8), func(t *testing.T, r *directRig) {
+		r.fs.once("write", dataName, func(write func() error) error { time.Sleep(time.Second); return write() })
+		write(t, r.Overlay, 3, 2*regionSize, 1) // its destaging waits
+		check(t, r.Flush(t.Context()))
+		synctest.Wait()
+		r.fs.once("sync", dataName, func(func() error) error {
+			time.Sleep(2 * time.Second)
+			return errors.Join(r.files.data.PunchHole(2*regionSize, sector), syscall.EIO)
+		})
+		if r.files.commitAll(t.Context()) == nil {
+			t.Fatal("the commit succeeded")
+		}
+		_ = r.store.Configure(128<<10, nvcache.DefaultCleaning()) // has the log forget what it can
+		r.kill(1)
+		wantStamps(t, r.Overlay, 2*regionSize, 3)
 	})
 }

@@ -69,6 +69,8 @@ type node struct {
 	words [fanout]word
 	// fresh is set until it is on the drive. Its page may hold anything until then.
 	fresh bool
+	// incomplete says that some of its sectors had no sound copy when it was read.
+	incomplete bool
 }
 
 func newNode(id nodeID, all word) *node {
@@ -115,6 +117,7 @@ func decodeNode(id nodeID, stored []byte, s seed, at int64) (n *node, copiesDiff
 				sound, copies = words, copies+1
 			}
 		}
+		n.incomplete = n.incomplete || sound == nil
 		copiesDiffer = copiesDiffer || sound != nil && copies < len(stored)/pageSize
 		for k := range sectorWords {
 			n.words[i*sectorWords+k] = damaged

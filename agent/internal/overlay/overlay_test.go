@@ -154,6 +154,17 @@ func TestNodesComeAndGo(t *testing.T) {
 	})
 }
 
+func TestScatteredJobChangesFewNodesAtATime(t *testing.T) {
+	s := openStore(t, smallConfig(disk.NewMemory()))
+	b := &backing{files: createOverlay(t, s, "v", 1<<40).files}
+	for i := range int64(2 * maxUnsynced) {
+		check(t, b.Write(make([]byte, sector), i*leafBytes))
+		if n := b.files.sectors.unsyncedNodes(); n > maxUnsynced {
+			t.Fatalf("%d nodes are unsynced", n)
+		}
+	}
+}
+
 func TestReadsDoNotAllocate(t *testing.T) {
 	testenv.InVirtualTime(t, func(t *testing.T) {
 		o := createOverlay(t, openStore(t, smallConfig(disk.NewMemory())), "v", 1<<20)

@@ -25,12 +25,13 @@ func (o *Overlay) Read(p []byte, off int64, base readFunc) error {
 	})
 }
 
-// readAgain tells damage from a write that was destaged between the reading of a checksum and that of its data. The
-// volume has written all of the range.
-func (o *Overlay) readAgain(p []byte, off int64, _ error) error {
+// readAgain tells damage from a write that was destaged between the reading of a checksum and that of its data.
+func (o *Overlay) readAgain(p []byte, off int64, first error) error {
+	// A run is unwritten now only if the first look was at a bad copy of the map.
+	unwritten := func([]byte, int64) error { return first }
 	err := o.files.exclusively(context.Background(), func() error {
 		return o.volume.Read(p, off, func(p []byte, off int64) error {
-			return o.files.eachRun(p, off, nil, func(_ []byte, _ int64, err error) error { return err })
+			return o.files.eachRun(p, off, unwritten, func(_ []byte, _ int64, err error) error { return err })
 		})
 	})
 	if damage, ok := errors.AsType[*damageError](err); ok {

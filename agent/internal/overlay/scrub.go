@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"syscall"
 )
 
 // Scrub reads all of the map and the data. It mends the map where a copy allows that, and enters other damage in Damage.
@@ -15,6 +16,11 @@ func (o *Overlay) Scrub(ctx context.Context, pace Pace) error {
 	buffer := make([]byte, leafBytes)
 	return o.walk(ctx, func(off int64) (int64, error) {
 		n, kind, err := f.sectors.treeRun(off, o.Size()-off, nil)
+		if errors.Is(err, syscall.EIO) { // of a node, which covers this leaf at least
+			n = min(leafBytes-off%leafBytes, o.Size()-off)
+			f.damage.add(span{off, off + n})
+			return n, nil
+		}
 		if err != nil || kind == unwritten || kind == zeroed || kind == legacy {
 			return n, err
 		}
@@ -37,11 +43,10 @@ func (f *files) scrubMap(ctx context.Context) error {
 	defer f.committing.Release(1)
 	_ = f.mapFile.DropCache() // without it, the scrub sees what reads would
 	f.sectors.compareWithFile()
-	_, err := mendHeader(f.mapFile)
-	if errors.Is(err, ErrDamaged) && !f.sectors.root.fresh {
-		err = errors.Join(writeHeader(f.mapFile, f.header), f.mapFile.Sync())
+	if h, copiesDiffer, err := readHeader(f.mapFile); f.sectors.root.fresh || err == nil && !copiesDiffer && h.ID == f.header.ID {
+		return nil
 	}
-	return err
+	return errors.Join(writeHeader(f.mapFile, f.header), f.mapFile.Sync())
 }
 
 // scrubData verifies the start of p, and returns how much that was. A sector that the drive cannot read is damaged too.
@@ -95,7 +100,7 @@ func (o *Overlay) walk(ctx context.Context, step func(off int64) (int64, error))
 		}
 		n, err := step(off)
 		off += n
-		if unsynced := f.sectors.unsyncedNodes(); err == nil && (unsynced > maxNodes || unsynced > 0 && off == o.Size()) {
+		if unsynced := f.sectors.unsyncedNodes(); err == nil && (unsynced > maxUnsynced || unsynced > 0 && off == o.Size()) {
 			err = f.commitAll(ctx)
 		}
 		if err != nil {

@@ -9,8 +9,12 @@ import (
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
-// maxNodes bounds the stored nodes kept in memory: 1 MiB of them.
-const maxNodes = 256
+const (
+	// maxNodes bounds the stored nodes kept in memory: 1 MiB of them.
+	maxNodes = 256
+	// Beyond maxUnsynced changed nodes, long work makes a commit on its way.
+	maxUnsynced = 1024
+)
 
 // sectorMap has a word for each sector of a volume: its checksum, or why it has none. It is a radix tree in a sparse
 // file. A word of an inner node stands for all its sectors unless it is a branch, so a long trim changes few nodes.
@@ -83,12 +87,20 @@ func (m *sectorMap) open() error {
 	return nil
 }
 
-func (m *sectorMap) readNode(id nodeID) (_ *node, copiesDiffer bool, _ error) {
-	stored := make([]byte, id.storedSize())
-	if _, err := m.file.ReadAt(stored, m.offsetOf(id)); err != nil {
-		return nil, false, fmt.Errorf("read %s: %w", mapName, err)
+// readNode fails if the drive cannot read a copy that is needed. That may pass, so it must not turn into damaged words.
+func (m *sectorMap) readNode(id nodeID) (_ *node, copiesDiffer bool, failure error) {
+	stored, at := make([]byte, id.storedSize()), m.offsetOf(id)
+	for start := 0; start < len(stored); start += pageSize {
+		page := stored[start:][:pageSize]
+		if _, err := m.file.ReadAt(page, at+int64(start)); err != nil {
+			failure = fmt.Errorf("read %s: %w", mapName, err)
+			clear(page)
+		}
 	}
-	n, copiesDiffer := decodeNode(id, stored, m.seed, m.offsetOf(id))
+	n, copiesDiffer := decodeNode(id, stored, m.seed, at)
+	if failure != nil && n.incomplete {
+		return nil, false, failure
+	}
 	return n, copiesDiffer, nil
 }
 

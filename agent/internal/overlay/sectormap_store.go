@@ -85,7 +85,7 @@ func (m *sectorMap) stored(c mapChanges) {
 	defer m.mu.Unlock()
 	for _, nodes := range c.levels {
 		for _, n := range nodes {
-			n.node.fresh = false
+			n.node.fresh, n.node.incomplete = false, false
 		}
 	}
 	maps.DeleteFunc(m.unsynced, func(_ nodeID, version int64) bool { return version <= c.version })
@@ -101,7 +101,7 @@ func (m *sectorMap) unsyncedNodes() int {
 }
 
 // compareWithFile has the next store write the nodes in memory that the file does not have as they are. Memory would
-// otherwise hide their damage until it is too late to mend.
+// otherwise hide their damage until it is too late to mend. A node that was read with damage is read again instead.
 func (m *sectorMap) compareWithFile() {
 	m.mu.RLock()
 	nodes := slices.Collect(maps.Values(m.nodes))
@@ -110,7 +110,11 @@ func (m *sectorMap) compareWithFile() {
 		at, stored := m.offsetOf(n.nodeID), make([]byte, n.storedSize())
 		_, err := m.file.ReadAt(stored, at)
 		m.mu.Lock()
-		if m.nodes[n.nodeID] == n && !n.fresh && (err != nil || !bytes.Equal(stored, n.encode(m.seed, at))) {
+		switch {
+		case m.nodes[n.nodeID] != n || m.unsynced[n.nodeID] != 0 || n.fresh:
+		case n.incomplete && n != m.root:
+			delete(m.nodes, n.nodeID)
+		case !n.incomplete && (err != nil || !bytes.Equal(stored, n.encode(m.seed, at))):
 			m.touch(n)
 		}
 		m.mu.Unlock()

@@ -165,16 +165,12 @@ func (d *directWrites) awaitOverlapping(s span) bool {
 	return slices.ContainsFunc(d.slots, func(w directWrite) bool { return w.overlaps(s) })
 }
 
-// syncFailed ends the overlay's service if the data file had direct writes that were not durable. The kernel may have
-// dropped them, and unlike destaged ones they have no other copy.
+// syncFailed ends the overlay's service. The kernel may have dropped data that the map in memory has marked, and tells
+// only one sync. Opening the overlay again starts from the stored map, the journal and the write cache.
 func (d *directWrites) syncFailed(cause error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if slices.ContainsFunc(d.slots, directWrite.taken) {
-		// The cause is not wrapped: this does not pass as a full disk does.
-		err := fmt.Errorf("a sync of %s has failed, and the volume must be opened again: %s", dataName, cause.Error())
-		d.failure.CompareAndSwap(nil, &err)
-	}
+	// The cause is not wrapped: this does not pass as a full disk does.
+	err := fmt.Errorf("a sync of %s has failed, and the volume must be opened again: %s", dataName, cause.Error())
+	d.failure.CompareAndSwap(nil, &err)
 }
 
 // err returns the failure that has ended the overlay's service, if any.
