@@ -22,6 +22,9 @@ const (
 	// The pause before an attempt to reconnect doubles between these bounds. Up to half of it is left out at random.
 	firstPause   = 10 * time.Millisecond
 	longestPause = 250 * time.Millisecond
+
+	// Settle looks at the queue this often, so that requests pay nothing for it.
+	settlePause = time.Millisecond
 )
 
 // Client is a [Device] on an NBD server, and rides out the server's restarts: while it is away, calls wait.
@@ -52,12 +55,42 @@ func Dial(ctx context.Context, socket, export string, log *slog.Logger) (*Client
 	if err != nil {
 		return nil, fmt.Errorf("connecting to NBD export %q: %w", export, err)
 	}
-	c := &Client{socket: socket, export: export, size: l.size, log: log.With("export", export), ended: make(chan struct{})}
-	c.queue.changed = make(chan struct{}, 1)
-	c.life, c.end = context.WithCancelCause(context.Background())
+	c := newClient(socket, export, l.size, log)
 	go c.run(l)
 	return c, nil
 }
+
+// Redial returns at once a client that carries on from another, whose export had the given size. It connects as that one
+// would have reconnected. Make no call until the other has none left and [Client.Settle] has returned for it.
+func Redial(socket, export string, size int64, log *slog.Logger) *Client {
+	c := newClient(socket, export, size, log)
+	go c.run(nil)
+	return c
+}
+
+func newClient(socket, export string, size int64, log *slog.Logger) *Client {
+	c := &Client{socket: socket, export: export, size: size, log: log.With("export", export), ended: make(chan struct{})}
+	c.queue.changed = make(chan struct{}, 1)
+	c.life, c.end = context.WithCancelCause(context.Background())
+	return c
+}
+
+// Settle waits until no request that was made before it can still take effect, cancelled ones included.
+func (c *Client) Settle(ctx context.Context) error {
+	for last := c.queue.lastCookie(); c.queue.holdsUpTo(last); {
+		select {
+		case <-time.After(settlePause):
+		case <-c.ended:
+			return nil
+		case <-ctx.Done():
+			return fmt.Errorf("NBD export %q has requests unanswered: %w", c.export, ctx.Err())
+		}
+	}
+	return nil
+}
+
+// Err returns why the client has ended for good, or nil.
+func (c *Client) Err() error { return context.Cause(c.life) }
 
 // Close disconnects, without a flush. Calls under way and later ones fail with an error that wraps [fs.ErrClosed].
 func (c *Client) Close() error {
@@ -187,11 +220,14 @@ func (c *Client) wait(ctx context.Context, call *call) error {
 	}
 }
 
-// run uses one link after another until the client ends.
+// run uses one link after another until the client ends. It makes the first too, if l is nil.
 func (c *Client) run(l *link) {
 	defer close(c.ended)
-	pause := firstPause
-	for {
+	var pause time.Duration
+	if l == nil {
+		l = c.relink(&pause)
+	}
+	for pause = firstPause; l != nil; {
 		err := l.carry(c.life, &c.queue)
 		if c.life.Err() != nil {
 			return
@@ -201,25 +237,32 @@ func (c *Client) run(l *link) {
 		if l.answered {
 			pause = firstPause
 		}
-		if l, err = c.reconnect(&pause); err != nil {
-			if c.life.Err() == nil {
-				c.log.Error("Gave up on the NBD export", "error", err)
-			}
-			c.end(err)
-			return
+		if l = c.relink(&pause); l != nil {
+			c.log.Info("The NBD server is back", "after", time.Since(lost))
 		}
-		c.log.Info("The NBD server is back", "after", time.Since(lost))
 	}
+}
+
+// relink returns a new link, or ends the client and returns nil.
+func (c *Client) relink(pause *time.Duration) *link {
+	l, err := c.reconnect(pause)
+	if err != nil {
+		if c.life.Err() == nil {
+			c.log.Error("Gave up on the NBD export", "error", err)
+		}
+		c.end(err)
+	}
+	return l
 }
 
 func (c *Client) reconnect(pause *time.Duration) (*link, error) {
 	for reported := ""; ; {
 		select {
-		case <-time.After(*pause - rand.N(*pause/2)):
+		case <-time.After(*pause - rand.N(*pause/2+1)):
 		case <-c.life.Done():
 			return nil, context.Cause(c.life)
 		}
-		*pause = min(2**pause, longestPause)
+		*pause = min(max(2**pause, firstPause), longestPause)
 
 		l, err := connect(c.life, c.socket, c.export)
 		switch {

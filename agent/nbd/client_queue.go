@@ -128,6 +128,19 @@ func (q *queue) rewind() int {
 	return len(again)
 }
 
+func (q *queue) lastCookie() uint64 {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.cookie
+}
+
+// holdsUpTo reports whether a call with that cookie or an earlier one is on the wire or waiting.
+func (q *queue) holdsUpTo(cookie uint64) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return len(q.sent) > 0 && q.sent[0].cookie <= cookie || len(q.waiting) > 0 && q.waiting[0].cookie <= cookie
+}
+
 // wake needs mu.
 func (q *queue) wake() {
 	if len(q.waiting) > 0 {
