@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"os"
 )
 
 // A call is POST /VERSION/NAME with a JSON body. The answer is 200 with another, or a status from the table below with the
@@ -22,6 +23,7 @@ const (
 	callCheck   = "check"
 	callFind    = "find"
 	callOrphans = "orphans"
+	callOwner   = "owner"
 )
 
 // The errors that a caller can tell apart.
@@ -89,6 +91,11 @@ type orphansReply struct {
 	Targets []string `json:"targets"`
 }
 
+type ownerReply struct {
+	// Namespace is the mounter's mount namespace, which tells its container from its successor's.
+	Namespace string `json:"namespace"`
+}
+
 // Usage is how full a file system is.
 type Usage struct {
 	Bytes          int64 `json:"bytes"`
@@ -103,9 +110,14 @@ type (
 		struct{} | Mount | unmountRequest | findRequest
 	}
 	reply interface {
-		struct{} | Mounted | orphansReply
+		struct{} | Mounted | orphansReply | ownerReply
 	}
 )
+
+func thisOwner() (ownerReply, error) {
+	namespace, err := os.Readlink("/proc/self/ns/mnt")
+	return ownerReply{Namespace: namespace}, err
+}
 
 func handler(t *table) http.Handler {
 	mux := http.NewServeMux()
@@ -114,6 +126,7 @@ func handler(t *table) http.Handler {
 	handle(mux, callCheck, withoutReply(t.check))
 	handle(mux, callFind, t.find)
 	handle(mux, callOrphans, t.listOrphans)
+	handle(mux, callOwner, func(context.Context, struct{}) (ownerReply, error) { return thisOwner() })
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
 		message := fmt.Sprintf("this mounter speaks API %s and does not know %s %s", apiVersion, r.Method, r.URL.Path)
 		http.Error(w, message, http.StatusNotImplemented)

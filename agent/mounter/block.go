@@ -17,7 +17,7 @@ import (
 func (s scaffold) bindDevice(target string, readOnly bool) error {
 	return withoutFUSE(func() error {
 		var info unix.LoopInfo64
-		copy(info.File_name[:], filepath.Base(string(s)))
+		copy(info.File_name[:], filepath.Base(s.path))
 		if readOnly {
 			info.Flags = unix.LO_FLAGS_READ_ONLY
 		}
@@ -55,7 +55,7 @@ func (s scaffold) releaseDevice(target string, unbind func() error) error {
 	// LOOP_GET_STATUS looks at the backing file, and so fails if that died with an earlier mounter.
 	switch status, err := unix.IoctlLoopGetStatus64(loop); {
 	case errors.Is(err, unix.ENXIO):
-	case err == nil && !bytes.HasPrefix(status.File_name[:], []byte(filepath.Base(string(s)))):
+	case err == nil && !bytes.HasPrefix(status.File_name[:], []byte(filepath.Base(s.path))):
 	default:
 		if err := unix.IoctlSetInt(loop, unix.LOOP_CLR_FD, 0); err != nil {
 			return fmt.Errorf("detaching the loop device at %s: %w", target, err)

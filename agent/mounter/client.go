@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -53,6 +54,20 @@ func (c *Client) Orphans(ctx context.Context) ([]string, error) {
 	var reply orphansReply
 	err := call(ctx, c, callOrphans, struct{}{}, &reply)
 	return reply.Targets, err
+}
+
+// Ready returns nil if the mounter that owns the mounts runs in the caller's container. A mounter and its successor
+// share one socket, so an answer alone would not tell which of them is ready.
+func (c *Client) Ready(ctx context.Context) error {
+	var owner ownerReply
+	if err := call(ctx, c, callOwner, struct{}{}, &owner); err != nil {
+		return err
+	}
+	here, err := thisOwner()
+	if err == nil && owner != here {
+		return errors.New("the mounts belong to a mounter in another container")
+	}
+	return err
 }
 
 func call[Request request, Reply reply](ctx context.Context, c *Client, name string, request Request, reply *Reply) error {

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	fuseName = "paceline"
+	fuseType = "fuse.paceline"
 	fileName = "disk.img"
 
 	folderNode = fuse.FUSE_ROOT_ID

@@ -14,43 +14,100 @@ import (
 	"github.com/paceline-io/paceline/agent/nbd"
 )
 
+// FileConfig configures ServeFile.
+type FileConfig struct {
+	// Folder must be empty or hold the export's mount, dead or alive. It is made if it is missing, and is left in place.
+	Folder string
+	// Socket and Export say where the volume is served over NBD.
+	Socket, Export string
+	// Lock is a file that is under flock(2) for as long as the export is mounted, and Handover a socket on which a
+	// successor asks for the mount. All who may mount the export must name the same two.
+	Lock, Handover string
+	Log            *slog.Logger
+}
+
 // ServeFile serves an export as disk.img in a folder, as a mounter does in mode File, and calls ready once it can be
-// used. It unmounts when ctx ends, and also returns if something else does. The folder must be empty, or hold a mount
-// whose process has died. It is made if it is missing, and is left in place.
-//
-// The caller must see to it that the export has no other mount.
-func ServeFile(ctx context.Context, folder, socket, export string, log *slog.Logger, ready func()) error {
+// used. If another process serves the export there, it takes that mount over. It unmounts when ctx ends, and also returns
+// if something else unmounts, or a successor has taken the mount. The error is ErrConflict if the export is mounted elsewhere.
+func ServeFile(ctx context.Context, c FileConfig, ready func()) error {
 	if os.Geteuid() != 0 {
 		return errors.New("mounting a volume takes root")
 	}
 	if _, err := os.Stat("/dev/fuse"); err != nil {
 		return fmt.Errorf("mounting a volume takes FUSE, which `modprobe fuse` loads: %w", err)
 	}
-	folder, err := prepareFolder(folder)
+	folder, err := resolveFolder(c.Folder)
 	if err != nil {
 		return err
 	}
-	device, err := nbd.Dial(ctx, socket, export, log)
+	mounted, err := exportAt(folder)
 	if err != nil {
-		return fmt.Errorf("opening volume %s: %w", export, err)
+		return err
 	}
-	released, err := serveFolder(folder, Mount{Socket: socket, Export: export}, device, log)
-	if released == nil {
-		return errors.Join(err, device.Close())
+	lock, err := os.OpenFile(c.Lock, os.O_RDONLY|os.O_CREATE, 0o644) // root mounts, and any user may want to know
+	if err != nil {
+		return err
 	}
+	o := &owner{lock: lock, socket: c.Handover, scope: folder, log: c.Log}
+	defer o.close()
+	inherited, err := o.acquire(ctx, mounted == c.Export)
+	if errors.Is(err, errOwned) {
+		return fmt.Errorf("%w: %w", ErrConflict, err)
+	} else if err != nil {
+		return err
+	}
+
+	v := &volume{Mount: Mount{Target: folder, Socket: c.Socket, Export: c.Export, Mode: File}}
+	if inherited != nil {
+		v = inherited.volumes[0]
+	} else if err = mountFolder(ctx, v, c.Log); v.session.Load() == nil {
+		return err
+	}
+	released := v.session.Load().released
 	if err == nil {
 		ready()
-		select {
-		case <-released:
+		serving, stop := context.WithCancel(ctx)
+		defer stop()
+		go func() {
+			<-released
+			stop()
+		}()
+		if o.awaitSuccessor(serving, oneVolume{v}, 0) || v.session.Load().ended() {
 			return nil
-		case <-ctx.Done():
 		}
 	}
-	return errors.Join(err, unmountFolder(folder, export, released))
+	return errors.Join(err, unmountFolder(folder, c.Export, released))
 }
 
-// prepareFolder returns the folder as the mount table spells it.
-func prepareFolder(folder string) (string, error) {
+// oneVolume is the mount of ServeFile, which takes no calls.
+type oneVolume struct{ *volume }
+
+func (v oneVolume) list() []*volume { return []*volume{v.volume} }
+func (oneVolume) resumeCalls()      {}
+
+func (v oneVolume) holdCalls(context.Context) (*holdings, error) {
+	return &holdings{volumes: v.list()}, nil
+}
+
+// mountFolder gives v a session, unless it fails before there is a mount.
+func mountFolder(ctx context.Context, v *volume, log *slog.Logger) error {
+	if err := clearFolder(v.Target); err != nil {
+		return err
+	}
+	device, err := nbd.Dial(ctx, v.Socket, v.Export, log)
+	if err != nil {
+		return fmt.Errorf("opening volume %s: %w", v.Export, err)
+	}
+	s, err := serveFolder(v.Target, fuseType, v.Mount, device, log)
+	if s == nil {
+		return errors.Join(err, device.Close())
+	}
+	v.session.Store(s)
+	return err
+}
+
+// resolveFolder makes the folder if need be, and returns it as the mount table spells it.
+func resolveFolder(folder string) (string, error) {
 	// Any closer look at a dead mount would fail.
 	const flags = unix.O_PATH | unix.O_DIRECTORY | unix.O_CLOEXEC
 	fd, err := unix.Open(folder, flags, 0)
@@ -64,35 +121,35 @@ func prepareFolder(folder string) (string, error) {
 		return "", fmt.Errorf("opening the folder %s: %w", folder, err)
 	}
 	defer unix.Close(fd)
-	folder, err = os.Readlink(fmt.Sprint("/proc/self/fd/", fd))
-	if err != nil {
-		return "", err
-	}
+	return os.Readlink(fmt.Sprint("/proc/self/fd/", fd))
+}
 
+// clearFolder removes a dead mount, and fails unless the folder is then empty.
+func clearFolder(folder string) error {
 	export, err := exportAt(folder)
 	if err != nil {
-		return "", err
+		return err
 	}
 	if export != "" {
 		// The kernel never answers statfs from its cache.
 		if !errors.Is(unix.Statfs(folder, new(unix.Statfs_t)), unix.ENOTCONN) {
-			return "", fmt.Errorf("volume %s is mounted at %s", export, folder)
+			return fmt.Errorf("volume %s is mounted at %s", export, folder)
 		}
 		if err := unix.Unmount(folder, unix.MNT_DETACH); err != nil {
-			return "", fmt.Errorf("removing the dead mount at %s: %w", folder, err)
+			return fmt.Errorf("removing the dead mount at %s: %w", folder, err)
 		}
 	}
 	entries, err := os.ReadDir(folder)
 	if len(entries) > 0 {
-		return "", fmt.Errorf("%s is not empty, and a mount would hide its files", folder)
+		return fmt.Errorf("%s is not empty, and a mount would hide its files", folder)
 	}
-	return folder, err
+	return err
 }
 
 // exportAt returns the export whose disk.img is mounted on top at a folder, or "".
 func exportAt(folder string) (string, error) {
 	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != folder, false })
-	if len(mounts) == 0 || mounts[len(mounts)-1].FSType != "fuse."+fuseName {
+	if len(mounts) == 0 || mounts[len(mounts)-1].FSType != fuseType {
 		return "", err
 	}
 	return mounts[len(mounts)-1].Source, err

@@ -1,6 +1,7 @@
 package mounter
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -9,32 +10,25 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/agent/nbd"
-	"github.com/paceline-io/paceline/internal/chunkmap"
 )
 
-// serveFolder mounts a folder with m's export, which device is connected to. If it returns a channel, with or without
-// an error, the mount exists and owns the device: the channel is closed when the mount has ended and the device is closed.
-func serveFolder(path string, m Mount, device *nbd.Client, log *slog.Logger) (<-chan struct{}, error) {
-	kernel, err := mountFUSE(path, m)
+// serveFolder mounts a folder with m's export, which device is connected to. If it returns a session, with or without
+// an error, the mount exists and the session owns the device.
+func serveFolder(path, fsType string, m Mount, device *nbd.Client, log *slog.Logger) (*session, error) {
+	kernel, err := mountFUSE(path, fsType, m)
 	if err != nil {
 		return nil, fmt.Errorf("mounting FUSE on %s: %w", path, err)
 	}
-	hits := chunkmap.Follow(chunkmap.Socket(m.Socket), m.Export, log)
-	released := make(chan struct{})
-	go func() {
-		defer close(released)
-		defer device.Close()
-		defer hits.Close()
-		defer unix.Close(kernel)
-		if err := serveFUSE(kernel, newFolder(device, hits, log)); err != nil {
-			log.Error("Could not go on serving a mount", "error", err)
-		}
-	}()
-	return released, withoutFUSE(func() error { return disablePolling(filepath.Join(path, fileName)) })
+	s, err := newSession(kernel, m, device, log)
+	if err != nil {
+		return nil, errors.Join(err, unix.Close(kernel))
+	}
+	go s.run()
+	return s, withoutFUSE(func() error { return disablePolling(filepath.Join(path, fileName)) })
 }
 
 // mountFUSE returns the descriptor on which the kernel sends the new mount's requests.
-func mountFUSE(path string, m Mount) (int, error) {
+func mountFUSE(path, fsType string, m Mount) (int, error) {
 	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1, fmt.Errorf("opening /dev/fuse: %w", err)
@@ -45,7 +39,7 @@ func mountFUSE(path string, m Mount) (int, error) {
 	}
 	options := fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,max_read=%d,default_permissions,allow_other",
 		fd, unix.S_IFDIR, os.Geteuid(), os.Getegid(), maxRequest)
-	if err := unix.Mount(m.Export, path, "fuse."+fuseName, flags, options); err != nil {
+	if err := unix.Mount(m.Export, path, fsType, flags, options); err != nil {
 		_ = unix.Close(fd)
 		return -1, err
 	}

@@ -15,6 +15,9 @@ import (
 // wakes another to do so. Go's monitor would take up to 10 ms.
 const busyAfter = 8
 
+// errInterrupted takes the place of a request while the watch is interrupted.
+var errInterrupted = errors.New("interrupted")
+
 // requestReader reads a mount's requests. It holds a buffer only while it is awake, so an idle mount costs no memory.
 type requestReader struct {
 	device int
@@ -68,8 +71,12 @@ func (r *requestReader) count() {
 	}
 }
 
-// try reports false if there is no request.
+// try reports false if there is neither a request nor an error.
 func (r *requestReader) try() bool {
+	if r.watch.interrupted.Load() {
+		r.err = errInterrupted
+		return true
+	}
 	if r.buffer == nil {
 		r.buffer = getRequestBuffer()
 	}

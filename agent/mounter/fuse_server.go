@@ -43,16 +43,17 @@ type fuseServer struct {
 	batch    hitBatch // belongs to the reader
 	buffered *semaphore.Weighted
 	workers  sync.WaitGroup
+	watch    *deviceWatch
+	init     initExchange // belongs to the reader
 }
 
-// serveFUSE returns when the mount has ended and every request is finished.
-func serveFUSE(device int, f *folder) error {
+// newFUSEServer reads no request yet. The caller closes the server's watch.
+func newFUSEServer(device int, f *folder) (*fuseServer, error) {
 	watch, err := newDeviceWatch(device)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	defer watch.close()
-	s := &fuseServer{device: device, folder: f, batch: hitBatch{reads: f.hits.Batch()}, buffered: semaphore.NewWeighted(maxBuffered)}
+	s := &fuseServer{device: device, folder: f, watch: watch, batch: hitBatch{reads: f.hits.Batch()}, buffered: semaphore.NewWeighted(maxBuffered)}
 	s.protocol = fuse.NewProtocolServer(f, &fuse.MountOptions{
 		MaxWrite:                 maxRequest,
 		MaxBackground:            maxInFlight,
@@ -66,10 +67,13 @@ func serveFUSE(device int, f *folder) error {
 			return fuse.EIO
 		},
 	})
-	defer s.workers.Wait()
-	defer s.answerHits()
+	return s, nil
+}
 
-	requests := newRequestReader(device, watch)
+// serve reads requests until the mount has ended, or until it returns errInterrupted. Workers may outlast it.
+func (s *fuseServer) serve() error {
+	defer s.answerHits()
+	requests := newRequestReader(s.device, s.watch)
 	defer requests.rest()
 	for {
 		if !s.batch.hasRoom() || !requests.take() {
@@ -87,8 +91,7 @@ func serveFUSE(device int, f *folder) error {
 		case opInterrupt: // The kernel then sends no more of them. See uninterrupted.
 			s.reply(header.Unique, fuse.ENOSYS, nil)
 		case opInit:
-			f.initialise(view[fuse.InitIn](request))
-			s.dispatch(request)
+			s.write(header.Unique, s.initialise(request), nil)
 		default:
 			s.answerHits()
 			request, release := requests.keep(request)
@@ -100,8 +103,17 @@ func serveFUSE(device int, f *folder) error {
 	}
 }
 
+// drain waits until every request that was read is answered. The caller sees to it that no more are read.
+func (s *fuseServer) drain(ctx context.Context) error {
+	if err := s.buffered.Acquire(ctx, maxBuffered); err != nil {
+		return err
+	}
+	s.buffered.Release(maxBuffered)
+	return nil
+}
+
 // view returns the structure that a request starts with. A request's buffer is longer than any of them.
-func view[T fuse.InHeader | fuse.ReadIn | fuse.InitIn](request []byte) *T {
+func view[T fuse.InHeader | fuse.ReadIn | fuse.InitIn | initReply](request []byte) *T {
 	return (*T)(unsafe.Pointer(&request[0]))
 }
 

@@ -2,10 +2,15 @@ package mounter
 
 import (
 	"os"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
+
+// pollMilliseconds bounds a sleep that an interruption cannot end.
+const pollMilliseconds = 50
 
 // deviceWatch lets a goroutine sleep until a FUSE device has a request.
 //
@@ -17,6 +22,8 @@ type deviceWatch struct {
 	file     *os.File // owns set
 	poller   syscall.RawConn
 	watching bool
+
+	interrupted atomic.Bool
 }
 
 func newDeviceWatch(device int) (*deviceWatch, error) {
@@ -41,10 +48,21 @@ func (w *deviceWatch) until(ready func(uintptr) bool) {
 	if w.watching && w.poller.Read(ready) == nil {
 		return
 	}
-	// The kernel is short of memory or of watches, which must not end a mount. A thread waits instead.
+	// The watch was interrupted, or the kernel is short of memory or of watches, which must not end a mount.
 	for !ready(0) {
-		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(w.device), Events: unix.POLLIN}}, -1)
+		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(w.device), Events: unix.POLLIN}}, pollMilliseconds)
 	}
+}
+
+// interrupt sets interrupted and wakes the sleeper. Any goroutine may call it and resume.
+func (w *deviceWatch) interrupt() {
+	w.interrupted.Store(true)
+	_ = w.file.SetReadDeadline(time.Unix(1, 0)) // it fails only once the mount has ended
+}
+
+func (w *deviceWatch) resume() {
+	_ = w.file.SetReadDeadline(time.Time{})
+	w.interrupted.Store(false)
 }
 
 // suspend stops watching until the next sleep.

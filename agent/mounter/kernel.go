@@ -3,6 +3,8 @@ package mounter
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
+	"strings"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
@@ -16,7 +18,7 @@ func (s scaffold) made(m *mountinfo.Info) bool {
 
 // needsMounter reports whether a mount on the scaffold's target dies with the mounter that made it.
 func (s scaffold) needsMounter(m *mountinfo.Info) bool {
-	return m.FSType == "fuse."+fuseName || m.Source == s.device()
+	return m.FSType == s.fuseType || m.Source == s.device()
 }
 
 // mountsOn returns the mounts on a target, and fails if one was not made by a mounter. It reads the kernel's table,
@@ -24,9 +26,13 @@ func (s scaffold) needsMounter(m *mountinfo.Info) bool {
 func (s scaffold) mountsOn(target string) ([]*mountinfo.Info, error) {
 	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != target, false })
 	for _, m := range mounts {
-		if !s.made(m) {
-			return nil, fmt.Errorf("%s has a %s mount that is not Paceline's", target, m.FSType)
+		if s.made(m) {
+			continue
 		}
+		if strings.HasPrefix(m.FSType, fuseType) || strings.HasSuffix(m.Source, "/"+filepath.Base(s.path)+"/loop") {
+			return nil, fmt.Errorf("%w: %s was mounted by a mounter of another name", ErrConflict, target)
+		}
+		return nil, fmt.Errorf("%s has a %s mount that is not Paceline's", target, m.FSType)
 	}
 	return mounts, err
 }

@@ -6,7 +6,8 @@
 //	Socket:      target/nbd.sock ─ NBD ─ agent
 //
 // A FUSE mount dies with the process that serves it, so the mounter is kept small and apart from the agent. Its NBD
-// connections come back by themselves: while the agent is away, I/O waits.
+// connections come back by themselves: while the agent is away, I/O waits. A mounter is replaced by handing its
+// mounts over to another process, as handover.go describes.
 //
 // The mounter stores nothing. Each link of a chain is held by the one to its left and by nothing else, so unmounting
 // the target takes the whole chain down, whichever mounter built it. A block device is the exception, and is detached
@@ -19,15 +20,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"net/http"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
-
-	"golang.org/x/sys/unix"
-
-	"github.com/paceline-io/paceline/internal/unixsocket"
 )
 
 // DefaultKubeletDir is the kubelet's folder on most nodes.
@@ -44,11 +40,28 @@ type Config struct {
 	StateDir string
 	// KubeletDir is the folder under which every target lies. It defaults to DefaultKubeletDir.
 	KubeletDir string
-	Log        *slog.Logger
+	// Name lets the mounter run beside one of another name, or of none, that has another Socket and StateDir. Each leaves
+	// the other's mounts alone.
+	Name string
+	// TakeOver has Serve take the mounts of a mounter that runs with the same configuration. Otherwise that is an error.
+	TakeOver bool
+	// SuccessorWait is how long a mounter that has mounts and is told to stop waits for a successor to appear.
+	SuccessorWait time.Duration
+	Log           *slog.Logger
+}
+
+// fuseType is the type of the mounter's FUSE mounts. A mounter takes those of its type that it does not serve for dead.
+func (c Config) fuseType() string {
+	if c.Name == "" {
+		return fuseType
+	}
+	return fuseType + "-" + c.Name
 }
 
 // Serve answers a Client's calls until ctx ends. It then syncs its mounts and leaves them in place: once the process
 // is gone they fail loudly, whereas a bare target folder would take a pod's writes in silence.
+//
+// It hands the mounts over to a successor that asks for them, also after ctx has ended, and then only waits for ctx.
 func Serve(ctx context.Context, c Config) error {
 	c.Log = cmp.Or(c.Log, slog.Default())
 	c.KubeletDir = cmp.Or(c.KubeletDir, DefaultKubeletDir)
@@ -57,82 +70,40 @@ func Serve(ctx context.Context, c Config) error {
 			return fmt.Errorf("the mounter needs absolute paths, and %q is not one", path)
 		}
 	}
-
-	lock, err := lockFolder(c.StateDir)
+	if err := os.MkdirAll(c.StateDir, 0o700); err != nil {
+		return err
+	}
+	lock, err := os.Open(c.StateDir)
 	if err != nil {
 		return err
 	}
-	defer lock.Close()
-	if err := removeScaffolds(c.StateDir); err != nil {
+	o := &owner{
+		lock: lock, socket: strings.TrimSuffix(c.Socket, ".sock") + ".next", log: c.Log,
+		scope: fmt.Sprintf("type %s under %s with state in %s", c.fuseType(), filepath.Clean(c.KubeletDir), filepath.Clean(c.StateDir)),
+	}
+	defer o.close()
+	inherited, err := o.acquire(ctx, c.TakeOver)
+	switch {
+	case errors.Is(err, errOwned):
+		return fmt.Errorf("another mounter is using %s: %w", c.StateDir, err)
+	case errors.Is(err, context.Canceled): // the predecessor goes on
+		return nil
+	case err != nil:
 		return err
 	}
-	table, err := newTable(c)
+	calls, err := newCallServer(ctx, c, inherited)
 	if err != nil {
 		return err
 	}
-	listener, err := unixsocket.Listen(c.Socket)
-	if err != nil {
-		return err
-	}
-
-	server := &http.Server{
-		Handler:           handler(table),
-		BaseContext:       func(net.Listener) context.Context { return ctx },
-		ReadHeaderTimeout: time.Minute,
-	}
-	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(rootListener{listener}) }()
 	c.Log.Info("The mounter is serving", "socket", c.Socket)
-	select {
-	case err = <-failed:
-	case <-ctx.Done():
-	}
 
+	if o.awaitSuccessor(ctx, calls, c.SuccessorWait) {
+		calls.close()
+		o.close()
+		<-ctx.Done() // a pod's process that ended would be started again, and take the mounts back
+		return nil
+	}
 	stopping, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopTimeout)
 	defer cancel()
-	return errors.Join(err, server.Shutdown(stopping), table.sync(stopping))
-}
-
-// lockFolder keeps a second mounter out, which would take the first one's mounts for dead.
-func lockFolder(path string) (*os.File, error) {
-	if err := os.MkdirAll(path, 0o700); err != nil {
-		return nil, err
-	}
-	folder, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	if err := unix.Flock(int(folder.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		folder.Close()
-		return nil, fmt.Errorf("another mounter is using %s: %w", path, err)
-	}
-	return folder, nil
-}
-
-// rootListener hangs up on every user but root, which covers the moment before the socket has its mode.
-type rootListener struct{ *net.UnixListener }
-
-func (l rootListener) Accept() (net.Conn, error) {
-	for {
-		conn, err := l.AcceptUnix()
-		if err != nil {
-			return nil, err
-		}
-		if fromRoot(conn) {
-			return conn, nil
-		}
-		conn.Close()
-	}
-}
-
-func fromRoot(conn *net.UnixConn) (root bool) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return false
-	}
-	err = raw.Control(func(fd uintptr) {
-		peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
-		root = err == nil && peer.Uid == 0
-	})
-	return err == nil && root
+	return errors.Join(calls.shutdown(stopping), calls.sync(stopping))
 }

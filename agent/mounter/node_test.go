@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"net"
 	"os"
-	"os/exec"
 	"os/signal"
 	"path/filepath"
 	"strings"
@@ -26,6 +24,11 @@ const (
 	mib = 1 << 20
 	// rootVariable makes the test binary a mounter, so that tests can kill it.
 	rootVariable = "PACELINE_TEST_MOUNTER_ROOT"
+	// nameVariable names that mounter, waitVariable has it wait for a successor, and freezeVariable has it stop itself at
+	// the first line of its log that contains the value.
+	nameVariable   = "PACELINE_TEST_MOUNTER_NAME"
+	waitVariable   = "PACELINE_TEST_MOUNTER_WAIT"
+	freezeVariable = "PACELINE_TEST_MOUNTER_FREEZE"
 )
 
 var must = mountertest.Must
@@ -36,7 +39,11 @@ func TestMain(m *testing.M) {
 		os.Exit(m.Run())
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGTERM)
-	err := mounter.Serve(ctx, configOf(root))
+	config := configOf(root, os.Getenv(nameVariable))
+	config.TakeOver = true
+	config.SuccessorWait, _ = time.ParseDuration(os.Getenv(waitVariable)) // 0 if it is unset
+	config.Log = slog.New(slog.NewTextHandler(&freezingLog{os.Getenv(freezeVariable)}, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	err := mounter.Serve(ctx, config)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
@@ -44,10 +51,11 @@ func TestMain(m *testing.M) {
 	}
 }
 
-func configOf(root string) mounter.Config {
+func configOf(root, name string) mounter.Config {
 	return mounter.Config{
-		Socket:     filepath.Join(root, "mounter.sock"),
-		StateDir:   filepath.Join(root, "mounts"),
+		Name:       name,
+		Socket:     filepath.Join(root, "mounter"+name+".sock"),
+		StateDir:   filepath.Join(root, "mounts"+name),
 		KubeletDir: filepath.Join(root, "kubelet"),
 		Log:        slog.New(slog.NewTextHandler(os.Stderr, nil)),
 	}
@@ -61,7 +69,8 @@ type node struct {
 	root    string
 	exports mountertest.Exports
 	stopNBD func()
-	process *exec.Cmd
+	process *process // that owns the mounts
+	started []*process
 }
 
 func newNode(t *testing.T) *node {
@@ -69,7 +78,7 @@ func newNode(t *testing.T) *node {
 	testenv.NeedRoot(t, "/dev/fuse", "/dev/loop-control")
 	root := testenv.SocketDir(t)
 	must(t, os.Chmod(root, 0o755))
-	n := &node{t: t, root: root, Config: configOf(root)}
+	n := &node{t: t, root: root, Config: configOf(root, "")}
 	n.Client = mounter.NewClient(n.Socket)
 	must(t, os.Mkdir(n.KubeletDir, 0o755))
 	// Like /run, the state folder forbids device files.
@@ -77,6 +86,11 @@ func newNode(t *testing.T) *node {
 	must(t, unix.Mount("tmpfs", n.StateDir, "tmpfs", unix.MS_NODEV, ""))
 	n.startNBD()
 	t.Cleanup(func() {
+		for _, p := range n.started {
+			if p != n.process {
+				_ = p.end(unix.SIGKILL) // most have ended
+			}
+		}
 		if n.process != nil {
 			if err := n.signal(unix.SIGTERM); err != nil {
 				t.Errorf("the mounter ended with %v", err)
@@ -94,21 +108,15 @@ func (n *node) nbdSocket() string { return filepath.Join(n.root, "nbd.sock") }
 func (n *node) startNBD() { n.stopNBD = n.exports.Serve(n.t, n.nbdSocket()) }
 
 func (n *node) startMounter() {
-	n.process = exec.Command(os.Args[0])
-	n.process.Env = append(os.Environ(), rootVariable+"="+n.root, "GORACE=atexit_sleep_ms=0")
-	n.process.Stderr = n.t.Output()
-	must(n.t, n.process.Start())
-	eventually(n.t, "the mounter listens", func() bool {
-		conn, err := net.Dial("unix", n.Socket)
-		return err == nil && conn.Close() == nil
-	})
+	n.process = n.start()
+	n.process.await(serving)
 }
 
 // signal signals the mounter and waits for its end.
 func (n *node) signal(signal os.Signal) error {
 	process := n.process
 	n.process = nil
-	return errors.Join(process.Process.Signal(signal), process.Wait())
+	return process.end(signal)
 }
 
 func (n *node) kill() {

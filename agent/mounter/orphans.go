@@ -14,7 +14,7 @@ import (
 // An orphan is a target whose mount ended with an earlier mounter. A container keeps the dead mount even if the target is
 // mounted anew, so it stays an orphan until nothing is mounted there.
 
-// ourTargets returns the mount points that any mounter has made and served.
+// ourTargets returns the mount points that any mounter of this name has made and served.
 func (c Config) ourTargets() (map[string]bool, error) {
 	root, err := filepath.EvalSymlinks(c.KubeletDir)
 	if err != nil {
@@ -22,7 +22,7 @@ func (c Config) ourTargets() (map[string]bool, error) {
 	}
 	targets := map[string]bool{}
 	_, err = mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) {
-		if strings.HasPrefix(m.Mountpoint, root+"/") && scaffoldOf(c.StateDir, m.Mountpoint).needsMounter(m) {
+		if strings.HasPrefix(m.Mountpoint, root+"/") && c.scaffoldOf(m.Mountpoint).needsMounter(m) {
 			targets[m.Mountpoint] = true
 		}
 		return true, false

@@ -21,26 +21,30 @@ const scaffoldPrefix = "mount-"
 //
 // It is a tmpfs because /run forbids device files, and a container's /dev lacks loop devices made after it started.
 // Once the target is mounted the kernel needs neither name, and the scaffold is removed.
-type scaffold string
-
-func scaffoldOf(stateDir, target string) scaffold {
-	hash := sha256.Sum256([]byte(target))
-	return scaffold(filepath.Join(stateDir, scaffoldPrefix+hex.EncodeToString(hash[:16])))
+type scaffold struct {
+	path string
+	// fuseType marks the FUSE mounts of the scaffold's mounter.
+	fuseType string
 }
 
-func (s scaffold) folder() string { return filepath.Join(string(s), "fuse") }
-func (s scaffold) device() string { return filepath.Join(string(s), "loop") }
+func (c Config) scaffoldOf(target string) scaffold {
+	hash := sha256.Sum256([]byte(target))
+	return scaffold{filepath.Join(c.StateDir, scaffoldPrefix+hex.EncodeToString(hash[:16])), c.fuseType()}
+}
+
+func (s scaffold) folder() string { return filepath.Join(s.path, "fuse") }
+func (s scaffold) device() string { return filepath.Join(s.path, "loop") }
 
 // raise names the tmpfs after the loop device, so that every mount which comes of the scaffold has that as its source.
 func (s scaffold) raise() error {
-	if err := os.Mkdir(string(s), 0o700); err != nil {
+	if err := os.Mkdir(s.path, 0o700); err != nil {
 		return err
 	}
-	if err := unix.Mount(s.device(), string(s), "tmpfs", unix.MS_NOSUID|unix.MS_NOEXEC, "size=4k,mode=0700"); err != nil {
-		return fmt.Errorf("mounting a tmpfs on %s: %w", s, err)
+	if err := unix.Mount(s.device(), s.path, "tmpfs", unix.MS_NOSUID|unix.MS_NOEXEC, "size=4k,mode=0700"); err != nil {
+		return fmt.Errorf("mounting a tmpfs on %s: %w", s.path, err)
 	}
-	if err := unix.Mount("", string(s), "", unix.MS_PRIVATE, ""); err != nil {
-		return fmt.Errorf("making %s private: %w", s, err)
+	if err := unix.Mount("", s.path, "", unix.MS_PRIVATE, ""); err != nil {
+		return fmt.Errorf("making %s private: %w", s.path, err)
 	}
 	return os.Mkdir(s.folder(), 0o700)
 }
@@ -73,7 +77,7 @@ func (s scaffold) mount(found filesystem, target string, readOnly bool) error {
 
 // remove takes down the scaffold, however much of it stands. Detaching the tmpfs detaches the FUSE mount in it.
 func (s scaffold) remove() error {
-	return withoutFUSE(func() error { return removeMountPoint(string(s), 1) })
+	return withoutFUSE(func() error { return removeMountPoint(s.path, 1) })
 }
 
 // removeScaffolds removes those of a mounter that died while it was mounting.
@@ -81,7 +85,7 @@ func removeScaffolds(stateDir string) error {
 	entries, err := os.ReadDir(stateDir)
 	for _, entry := range entries {
 		if strings.HasPrefix(entry.Name(), scaffoldPrefix) {
-			err = errors.Join(err, scaffold(filepath.Join(stateDir, entry.Name())).remove())
+			err = errors.Join(err, scaffold{path: filepath.Join(stateDir, entry.Name())}.remove())
 		}
 	}
 	return err

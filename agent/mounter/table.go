@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -35,18 +36,32 @@ type volume struct {
 	Mount
 	// named is the target as the caller spelt it.
 	named string
-	// released is closed when the kernel has let go of the FUSE mount, in every mount namespace. It is nil while
-	// there is none. Only the call that has the target's turn touches it.
-	released <-chan struct{}
+	// session is nil while there is no FUSE mount. Only the call that has the target's turn sets it.
+	session atomic.Pointer[session]
 }
 
+// newTable returns the table of a mounter that has no predecessor.
 func newTable(c Config) (*table, error) {
+	if err := removeScaffolds(c.StateDir); err != nil {
+		return nil, err
+	}
 	orphans, err := c.ourTargets()
 	if err != nil {
 		return nil, err
 	}
 	volumes, err := c.socketVolumes()
 	return &table{Config: c, volumes: volumes, orphans: orphans}, err
+}
+
+func inheritedTable(c Config, from *holdings) *table {
+	t := &table{Config: c, volumes: map[string]*volume{}, orphans: map[string]bool{}}
+	for _, v := range from.volumes {
+		t.volumes[v.Target] = v
+	}
+	for _, target := range from.orphans {
+		t.orphans[target] = true
+	}
+	return t
 }
 
 func (t *table) mount(ctx context.Context, m Mount) error {
@@ -128,6 +143,12 @@ func (t *table) volume(target string) *volume {
 	return t.volumes[target]
 }
 
+func (t *table) list() []*volume {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.Collect(maps.Values(t.volumes))
+}
+
 func (t *table) claim(v *volume) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -154,12 +175,10 @@ func (t *table) compare(m Mount) error {
 	if v == nil {
 		return ErrNotMounted
 	}
-	select {
-	case <-v.released:
+	if s := v.session.Load(); s != nil && s.ended() {
 		return ErrNotMounted
-	default:
 	}
-	switch mounts, err := scaffoldOf(t.StateDir, m.Target).mountsOn(m.Target); {
+	switch mounts, err := t.scaffoldOf(m.Target).mountsOn(m.Target); {
 	case err != nil:
 		return err
 	case len(mounts) == 0:
@@ -173,7 +192,7 @@ func (t *table) compare(m Mount) error {
 // build makes the chain from the export to the target. What it leaves when it fails, clear removes.
 func (t *table) build(ctx context.Context, v *volume) (err error) {
 	if v.Mode == Socket {
-		return scaffoldOf(t.StateDir, v.Target).bindSocket(filepath.Dir(t.Socket), v.Mount)
+		return t.scaffoldOf(v.Target).bindSocket(filepath.Dir(t.Socket), v.Mount)
 	}
 	log := t.Log.With("volume", v.Export)
 	device, err := nbd.Dial(ctx, v.Socket, v.Export, log)
@@ -181,10 +200,15 @@ func (t *table) build(ctx context.Context, v *volume) (err error) {
 		return fmt.Errorf("opening volume %s: %w", v.Export, err)
 	}
 	defer func() {
-		if v.released == nil {
+		if v.session.Load() == nil {
 			device.Close()
 		}
 	}()
+	serve := func(path string, m Mount) error {
+		s, err := serveFolder(path, t.fuseType(), m, device, log)
+		v.session.Store(s)
+		return err
+	}
 	if v.Mode == Block {
 		err = os.WriteFile(v.Target, nil, 0o600)
 	} else {
@@ -194,11 +218,10 @@ func (t *table) build(ctx context.Context, v *volume) (err error) {
 		return err
 	}
 	if v.Mode == File {
-		v.released, err = serveFolder(v.Target, v.Mount, device, log)
-		return err
+		return serve(v.Target, v.Mount)
 	}
 
-	scaffold := scaffoldOf(t.StateDir, v.Target)
+	scaffold := t.scaffoldOf(v.Target)
 	finish := func() error { return scaffold.bindDevice(v.Target, v.ReadOnly) }
 	if v.Mode == Filesystem {
 		found, err := probe(ctx, device)
@@ -211,7 +234,7 @@ func (t *table) build(ctx context.Context, v *volume) (err error) {
 		return err
 	}
 	// The file is writable under a read-only mount too, so that a journal can be replayed into the volume.
-	if v.released, err = serveFolder(scaffold.folder(), Mount{Socket: v.Socket, Export: v.Export}, device, log); err != nil {
+	if err := serve(scaffold.folder(), Mount{Socket: v.Socket, Export: v.Export}); err != nil {
 		return err
 	}
 	if err := finish(); err != nil {
@@ -222,15 +245,15 @@ func (t *table) build(ctx context.Context, v *volume) (err error) {
 
 // clear removes whatever any mounter made for the target, and waits until its volume has no user.
 func (t *table) clear(ctx context.Context, target string) error {
-	scaffold := scaffoldOf(t.StateDir, target)
+	scaffold := t.scaffoldOf(target)
 	if err := errors.Join(scaffold.clearTarget(target), scaffold.remove()); err != nil {
 		return err
 	}
-	if v := t.volume(target); v != nil && v.released != nil {
+	if v := t.volume(target); v != nil && v.session.Load() != nil {
 		ctx, cancel := context.WithTimeout(ctx, releaseTimeout)
 		defer cancel()
 		select {
-		case <-v.released:
+		case <-v.session.Load().released:
 		case <-ctx.Done():
 			return fmt.Errorf("%w: a process or a bind mount still holds what was at %s", ErrBusy, target)
 		}
@@ -243,10 +266,7 @@ func (t *table) clear(ctx context.Context, target string) error {
 
 // sync writes what the kernel has cached for each mount to its volume.
 func (t *table) sync(ctx context.Context) error {
-	t.mu.Lock()
-	volumes := slices.Collect(maps.Values(t.volumes))
-	t.mu.Unlock()
-	volumes = slices.DeleteFunc(volumes, func(v *volume) bool { return v.Mode == Socket })
+	volumes := slices.DeleteFunc(t.list(), func(v *volume) bool { return v.Mode == Socket })
 	if len(volumes) == 0 {
 		return nil
 	}

@@ -5,7 +5,6 @@ import (
 	"os"
 	"runtime"
 	"strconv"
-	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -43,24 +42,33 @@ func leaveDescriptorTable() error {
 	if err := unix.Unshare(unix.CLONE_FILES); err != nil {
 		return err
 	}
-	const folder = "/proc/thread-self/fd/"
-	entries, err := os.ReadDir(folder)
+	entries, err := os.ReadDir("/proc/thread-self/fd")
 	if err != nil {
 		return err
 	}
 	for _, entry := range entries {
-		// The descriptor that read the folder is listed too, and is gone by now.
-		file, _ := os.Readlink(folder + entry.Name())
-		if !strings.HasPrefix(file, "/dev/fuse") && !strings.HasPrefix(file, "socket:") {
-			continue
-		}
 		fd, err := strconv.Atoi(entry.Name())
 		if err != nil {
 			return err
+		}
+		if !isFUSEOrSocket(fd) {
+			continue
 		}
 		if err := unix.Close(fd); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// isFUSEOrSocket goes by the device's number. A descriptor from an earlier mounter loses its path when that one's
+// container ends. It asks no file system, and reports false for a descriptor that is gone.
+func isFUSEOrSocket(fd int) bool {
+	const fuseMajor, fuseMinor = 10, 229
+	var s unix.Statx_t
+	if unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_TYPE, &s) != nil {
+		return false
+	}
+	kind := s.Mode & unix.S_IFMT
+	return kind == unix.S_IFSOCK || kind == unix.S_IFCHR && s.Rdev_major == fuseMajor && s.Rdev_minor == fuseMinor
 }

@@ -48,8 +48,9 @@ func volumeMountCommand(g *globals) *cobra.Command {
 	return withPprof(&cobra.Command{
 		Use:   "mount NAME FOLDER",
 		Short: "Serve a volume as FOLDER/disk.img until interrupted; needs root",
-		Long:  `Serve a volume as FOLDER/disk.img, as pods get it. Print "ready" once it can be used, and unmount on SIGINT or SIGTERM.`,
-		Args:  exactArgs(2),
+		Long: `Serve a volume as FOLDER/disk.img, as pods get it. Print "ready" once it can be used, and unmount on SIGINT or SIGTERM.
+Started again for the same folder, the command takes the mount over, and the first process ends.`,
+		Args: exactArgs(2),
 		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
 			return p.MountVolume(cmd.Context(), args[0], args[1], func() { fmt.Fprintln(cmd.OutOrStdout(), "ready") })
 		}),

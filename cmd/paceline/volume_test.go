@@ -49,7 +49,6 @@ func TestVolumeMount(t *testing.T) {
 		want string
 		args []string
 	}{
-		{`volume "vm" is mounted`, []string{"mount", "vm", folder}},
 		{`volume "vm" is mounted`, []string{"mount", "vm", filepath.Join(parent, "second")}},
 		{`volume "vm" is mounted`, []string{"delete", "vm"}},
 		{"volume vm is mounted at", []string{"mount", "other", folder}},
@@ -76,6 +75,38 @@ func TestVolumeMount(t *testing.T) {
 		}
 	}
 	compare(t, uri, changed)
+	pool.Do(t, "volume", "delete", "vm")
+}
+
+func TestVolumeMountIsTakenOver(t *testing.T) {
+	testenv.NeedRoot(t, "/dev/fuse")
+	raw, _ := rawImage(t)
+	pool, folder := cli.Up(t, filepath.Join(t.TempDir(), strings.Repeat("deep", 30)), 1), t.TempDir()
+	t.Cleanup(func() { mountertest.Detach(t, folder) })
+	pool.Do(t, "image", "import", "image", raw)
+	pool.CreateVolume(t, "vm", "image", 0)
+	stop := mountVolume(t, pool, "vm", folder)
+	file, err := os.OpenFile(filepath.Join(folder, "disk.img"), os.O_RDWR|syscall.O_DIRECT, 0)
+	ok(t, err)
+	defer file.Close()
+
+	for round := range byte(3) {
+		want, got := bytes.Repeat([]byte{round + 1}, 4096), make([]byte, 4096)
+		_, err := file.WriteAt(want, 0)
+		ok(t, err)
+		previous := stop
+		stop = mountVolume(t, pool, "vm", folder+"/.")
+		ok(t, previous(syscall.Signal(0))) // it ends by itself
+		if _, err := file.ReadAt(got, 0); err != nil || !bytes.Equal(got, want) {
+			t.Fatalf("after take-over %d the open file reads %d, %v", round, got[0], err)
+		}
+		expectError(t, `volume "vm" is mounted`, "--local", pool.Dir, "volume", "delete", "vm")
+	}
+	ok(t, file.Close())
+	ok(t, stop(syscall.SIGTERM))
+	if sockets, _ := filepath.Glob(filepath.Join(pool.Dir, "*.next")); len(sockets) > 0 || len(mountertest.Mounts(t, folder)) > 0 {
+		t.Errorf("the last process left its mount, or %q", sockets)
+	}
 	pool.Do(t, "volume", "delete", "vm")
 }
 
