@@ -23,6 +23,9 @@ const (
 	firstPause   = 10 * time.Millisecond
 	longestPause = 250 * time.Millisecond
 
+	// refusalLimit is how long calls wait for a server that has the export and refuses it.
+	refusalLimit = 5 * time.Second
+
 	// Settle looks at the queue this often, so that requests pay nothing for it.
 	settlePause = time.Millisecond
 )
@@ -49,7 +52,8 @@ var _ Device = (*Client)(nil)
 // afterwards. The error wraps [fs.ErrNotExist] only if the server does not know the export.
 //
 // From then on the client reconnects for as long as it takes. It gives up, and fails every call, only if the server
-// comes back without the export or with one of another size.
+// comes back without the export or with one of another size. If the server lists the export and keeps refusing it, calls
+// fail for as long as that lasts.
 func Dial(ctx context.Context, socket, export string, log *slog.Logger) (*Client, error) {
 	l, err := connect(ctx, socket, export)
 	if err != nil {
@@ -256,6 +260,7 @@ func (c *Client) relink(pause *time.Duration) *link {
 }
 
 func (c *Client) reconnect(pause *time.Duration) (*link, error) {
+	var refusedSince time.Time
 	for reported := ""; ; {
 		select {
 		case <-time.After(*pause - rand.N(*pause/2+1)):
@@ -265,6 +270,17 @@ func (c *Client) reconnect(pause *time.Duration) (*link, error) {
 		*pause = min(max(2**pause, firstPause), longestPause)
 
 		l, err := connect(c.life, c.socket, c.export)
+		// A process that waits for a FUSE request cannot be killed, so nothing may wait for a volume that will not open.
+		var refused *refusal
+		switch {
+		case !errors.As(err, &refused) || !refused.listed:
+			refusedSince = time.Time{}
+			c.queue.setFailure(nil)
+		case refusedSince.IsZero():
+			refusedSince = time.Now()
+		case time.Since(refusedSince) > refusalLimit:
+			c.queue.setFailure(err)
+		}
 		switch {
 		case err == nil && l.size == c.size:
 			return l, nil

@@ -59,9 +59,16 @@ func (l *link) handshake(export string) error {
 	}
 	err = l.enter(export)
 	if errors.As(err, &refused) {
+		refused.listed = refused.kind == repErrPolicy && l.lists(export)
 		_ = l.sendOption(optAbort, nil)
 	}
 	return err
+}
+
+// lists reports whether the server names an export among those that it has.
+func (l *link) lists(export string) (listed bool) {
+	err := l.ask(optList, nil, func(kind optionReply, f fields) { listed = listed || kind == repServer && f.string() == export })
+	return listed && err == nil
 }
 
 func (l *link) askForAllocation(export string) error {
@@ -135,7 +142,7 @@ func (l *link) ask(o option, data []byte, visit func(optionReply, fields)) error
 		case kind == repAck:
 			return nil
 		case kind&repError != 0:
-			return &refusal{kind, wireText(string(f.rest))}
+			return &refusal{kind: kind, message: wireText(string(f.rest))}
 		}
 		visit(kind, f)
 	}
@@ -145,6 +152,8 @@ func (l *link) ask(o option, data []byte, visit func(optionReply, fields)) error
 type refusal struct {
 	kind    optionReply
 	message string // may be empty
+	// listed says that the trouble is the export's own. An agent that has yet to open its volumes lists none.
+	listed bool
 }
 
 func (r *refusal) Error() string {

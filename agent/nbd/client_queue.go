@@ -57,6 +57,7 @@ type queue struct {
 	cookie  uint64
 	sent    []*call // on the present connection, oldest first; all are older than those waiting
 	waiting []*call
+	failure error // while it is set, every call ends with it
 }
 
 func (q *queue) submit(c *call) {
@@ -65,7 +66,28 @@ func (q *queue) submit(c *call) {
 	q.cookie++
 	c.cookie = q.cookie
 	q.waiting = append(q.waiting, c)
+	q.failWaiting()
 	q.wake()
+}
+
+// setFailure fails the calls that wait and all later ones, until it is given nil. There must be no connection.
+func (q *queue) setFailure(err error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.failure = err
+	q.failWaiting()
+}
+
+// failWaiting needs mu.
+func (q *queue) failWaiting() {
+	if q.failure == nil {
+		return
+	}
+	for _, c := range q.waiting {
+		c.err = q.failure
+		close(c.done)
+	}
+	q.waiting = nil
 }
 
 // abandon makes sure that c is not sent from now on.
