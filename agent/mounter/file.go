@@ -17,9 +17,13 @@ var uninterrupted = context.Background()
 // seekLimit bounds a search for a hole or for data.
 const seekLimit = 50 * time.Millisecond
 
-// Open keeps the page cache, because every write passes through this mount. Nothing is owed at close.
+// Open keeps the page cache, because every write passes through this mount. That ends with the first direct write, which
+// can leave old bytes there: see directWrites. Nothing is owed at close.
 func (f *folder) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	out.OpenFlags = fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH
+	out.OpenFlags = fuse.FOPEN_NOFLUSH
+	if !f.writtenDirectly.Load() {
+		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
+	}
 	if in.Flags&unix.O_DIRECT != 0 {
 		out.OpenFlags |= f.directOpenFlags
 	}
@@ -63,6 +67,9 @@ func (f *folder) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 	off, n := f.clip(in.Offset, uint64(len(data)))
 	if n < int64(len(data)) {
 		return 0, fuse.Status(unix.ENOSPC)
+	}
+	if in.Flags&unix.O_DIRECT != 0 {
+		f.writtenDirectly.Store(true)
 	}
 	defer f.modified()
 	err := f.device.WriteAt(uninterrupted, data, off)

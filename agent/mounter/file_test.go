@@ -2,8 +2,11 @@ package mounter_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
+	"log/slog"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -18,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/testenv"
 )
@@ -99,6 +103,34 @@ func TestPageCacheFollowsDirectWritesAndHoles(t *testing.T) {
 	got, err := os.ReadFile(path)
 	if err != nil || !bytes.Equal(got, want) || !bytes.Equal(disk.Get(0, mib), want) {
 		t.Errorf("the file or the disk has wrong bytes (%v)", err)
+	}
+}
+
+// A change behind the mount's back stands for a read that the kernel let overtake a direct write.
+func TestOpenDropsThePageCacheOnceThereWasADirectWrite(t *testing.T) {
+	n, disk, path := mountFile(t, mib)
+	// A locked page is not evicted, but it is invalidated.
+	pages, err := unix.Mmap(int(open(t, path, 0).Fd()), 0, 4096, unix.PROT_READ, unix.MAP_SHARED|unix.MAP_LOCKED)
+	must(t, err)
+	defer unix.Munmap(pages) //nolint:errcheck // it was mapped
+	reopened := func(value byte) byte {
+		disk.Put([]byte{value}, 0)
+		got := make([]byte, 1)
+		_, err := open(t, path, 0).Read(got)
+		must(t, err)
+		return got[0]
+	}
+	if got := reopened(1); got != 0 {
+		t.Errorf("without a direct write the cache was dropped: read %d", got)
+	}
+	_, err = open(t, path, unix.O_DIRECT).WriteAt(fill(9, 512), mib/2)
+	must(t, err)
+	if got := reopened(2); got != 2 {
+		t.Errorf("after a direct write, read %d", got)
+	}
+	n.replace()
+	if got := reopened(3); got != 3 {
+		t.Errorf("after a hand-over, read %d", got)
 	}
 }
 
@@ -332,4 +364,29 @@ func TestAgentRestartsUnderLoad(t *testing.T) {
 		goal := rounds.Load() + 5*writers
 		eventually(t, "I/O goes on", func() bool { return rounds.Load() >= goal || t.Failed() })
 	}
+}
+
+// refusing has its volumes and can open none, like an agent that found their files damaged.
+type refusing struct{ nbd.Exports }
+
+func (refusing) Export(string) (nbd.Device, error) { return nil, errors.New("damaged") }
+
+func TestVolumeThatTheNextAgentRefusesFailsItsReadersAndCanBeUnmounted(t *testing.T) {
+	n := newNode(t)
+	m := n.export("volume", mountertest.NewDisk(mib), mounter.File)
+	n.mount(m)
+	n.stopNBD()
+	listener, err := net.Listen("unix", n.nbdSocket())
+	must(t, err)
+	n.stopNBD = mountertest.Start(t, func(ctx context.Context) error {
+		return nbd.Serve(ctx, listener, refusing{&n.exports}, slog.New(slog.DiscardHandler))
+	})
+	failed := make(chan error, 1)
+	go func() {
+		_, err := os.ReadFile(filepath.Join(m.Target, "disk.img"))
+		failed <- err
+	}()
+	eventually(t, "the read ends", func() bool { return len(failed) > 0 })
+	wantError(t, "the read", <-failed, unix.EIO)
+	n.unmount(m)
 }

@@ -3,6 +3,7 @@ package mounter
 import (
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -39,6 +40,7 @@ type folder struct {
 	failures rate.Sometimes
 	// directOpenFlags are added to an open with O_DIRECT.
 	directOpenFlags uint32
+	writtenDirectly atomic.Bool
 
 	mu    sync.Mutex
 	attrs map[uint64]fuse.Attr

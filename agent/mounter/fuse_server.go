@@ -17,6 +17,7 @@ import (
 // The operations that the server tells apart, numbered as in linux/fuse.h.
 const (
 	opRead      = 15
+	opWrite     = 16
 	opInit      = 26
 	opReadDir   = 28
 	opInterrupt = 36
@@ -40,7 +41,8 @@ type fuseServer struct {
 	device   int
 	folder   *folder
 	protocol *fuse.ProtocolServer
-	batch    hitBatch // belongs to the reader
+	batch    hitBatch     // belongs to the reader
+	direct   directWrites // belongs to the reader
 	buffered *semaphore.Weighted
 	workers  sync.WaitGroup
 	watch    *deviceWatch
@@ -94,9 +96,11 @@ func (s *fuseServer) serve() error {
 			s.write(header.Unique, s.initialise(request), nil)
 		default:
 			s.answerHits()
+			finished := s.direct.note(request)
 			request, release := requests.keep(request)
 			s.start(cap(request), func() {
 				defer release()
+				defer finished()
 				s.dispatch(request)
 			})
 		}
@@ -113,7 +117,7 @@ func (s *fuseServer) drain(ctx context.Context) error {
 }
 
 // view returns the structure that a request starts with. A request's buffer is longer than any of them.
-func view[T fuse.InHeader | fuse.ReadIn | fuse.InitIn | initReply](request []byte) *T {
+func view[T fuse.InHeader | fuse.ReadIn | fuse.WriteIn | fuse.InitIn | initReply](request []byte) *T {
 	return (*T)(unsafe.Pointer(&request[0]))
 }
 
@@ -127,17 +131,21 @@ func (s *fuseServer) start(bytes int, work func()) {
 }
 
 func (s *fuseServer) read(in fuse.ReadIn) {
-	switch off, n, status := s.folder.readRange(&in); {
+	off, n, status := s.folder.readRange(&in)
+	switch writes := s.direct.before(&in); {
 	case n == 0:
 		s.reply(in.Unique, status, nil)
-	case n > maxInline || !s.batch.add(in.Unique, off, n):
+	case len(writes) > 0 || n > maxInline || !s.batch.add(in.Unique, off, n):
 		s.answerHits()
-		s.startRead(in.Unique, off, n)
+		s.startRead(in.Unique, off, n, writes...)
 	}
 }
 
-func (s *fuseServer) startRead(unique uint64, off int64, n int) {
+func (s *fuseServer) startRead(unique uint64, off int64, n int, after ...*directWrite) {
 	s.start(bufpool.Cost(n), func() {
+		for _, write := range after {
+			<-write.done
+		}
 		withReplyBuffer(n, func(data []byte) { s.reply(unique, s.folder.read(data, off), data) })
 	})
 }

@@ -17,6 +17,8 @@ type sessionState struct {
 	Init   initExchange `json:"init"`
 	Folder attributes   `json:"folder"`
 	File   attributes   `json:"file"`
+	// WrittenDirectly says that an open must drop the page cache.
+	WrittenDirectly bool `json:"writtenDirectly,omitempty"`
 	// Failure says why the volume's I/O fails for good. An export that has since taken its name is another volume.
 	Failure string `json:"failure,omitempty"`
 }
@@ -50,6 +52,7 @@ func (s *session) state() *sessionState {
 	f := s.server.folder
 	state := &sessionState{
 		Size: s.agent.Size(), Init: s.server.init, Folder: attributesOf(f.attr(folderNode)), File: attributesOf(f.attr(fileNode)),
+		WrittenDirectly: f.writtenDirectly.Load(),
 	}
 	if err := s.agent.Err(); err != nil {
 		state.Failure = err.Error()
@@ -73,6 +76,7 @@ func restoreSession(kernel int, m Mount, state *sessionState, log *slog.Logger) 
 		s.close()
 		return nil, err
 	}
+	s.server.folder.writtenDirectly.Store(state.WrittenDirectly)
 	attrs := s.server.folder.attrs
 	attrs[folderNode], attrs[fileNode] = state.Folder.applyTo(attrs[folderNode]), state.File.applyTo(attrs[fileNode])
 	return s, nil
