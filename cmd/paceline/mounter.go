@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/internal/ioflusher"
 	"github.com/paceline-io/paceline/internal/memlimit"
 )
 
@@ -46,6 +47,9 @@ func mounterCommand() *cobra.Command {
 			}
 			// With request buffers, chunk maps and page tables, which are not on the heap, the base stays under 128 MiB.
 			go memlimit.Budget{Base: 64 << 20, Slack: 32 << 20}.Keep(cmd.Context())
+			if err := ioflusher.Set(); err != nil {
+				slog.Warn("When memory is short, the mounter may wait for its own volumes", "error", err)
+			}
 			config.Log = slog.Default()
 			return mounter.Serve(cmd.Context(), config)
 		},

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/paceline-io/paceline/internal/ioflusher"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
 )
@@ -52,6 +53,7 @@ func volumeMountCommand(g *globals) *cobra.Command {
 Started again for the same folder, the command takes the mount over, and the first process ends.`,
 		Args: exactArgs(2),
 		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
+			_ = ioflusher.Set() // it matters only if the user puts a loop device on the file
 			return p.MountVolume(cmd.Context(), args[0], args[1], func() { fmt.Fprintln(cmd.OutOrStdout(), "ready") })
 		}),
 	})

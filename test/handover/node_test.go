@@ -77,7 +77,7 @@ func newNode(t *testing.T) *node {
 	root, cli := testenv.SocketDir(t), testenv.CLI{Program: *program}
 	if cli.Program == "" {
 		cli.Program = filepath.Join(root, "paceline")
-		testenv.Run(t, "go", "build", "-o", cli.Program, "../../cmd/paceline")
+		testenv.Run(t, "env", "CGO_ENABLED=0", "go", "build", "-o", cli.Program, "../../cmd/paceline")
 	}
 	n := &node{t: t, pool: cli.Up(t, filepath.Join(root, "pool"), 1), kubelet: filepath.Join(root, "kubelet")}
 	image := filepath.Join(root, "image.raw")
