@@ -163,7 +163,13 @@ func TestSeek(t *testing.T) {
 	file := open(t, path, 0)
 	seek := func(whence int, from, want int64) {
 		t.Helper()
-		if got, err := file.Seek(from, whence); want < 0 {
+		var got int64
+		var err error
+		eventually(t, "a seek ends within its time limit, after which it takes holes for data", func() bool {
+			got, err = file.Seek(from, whence)
+			return err != nil || got == want || whence == unix.SEEK_DATA && want >= 0 && got > want || whence == unix.SEEK_HOLE && got < want
+		})
+		if want < 0 {
 			wantError(t, fmt.Sprint("seek from ", from), err, unix.ENXIO)
 		} else if err != nil || got != want {
 			t.Errorf("seek %d from %d: got %d, %v; want %d", whence, from, got, err, want)
