@@ -108,15 +108,18 @@ func TestReplacementsUnderLoad(t *testing.T) {
 }
 
 // A thread that waits for a mount must not hold its descriptor, which has lost its name with the predecessor's /dev.
-func TestSuccessorCanBeKilledWhileItSyncs(t *testing.T) {
+func TestSuccessorEndsThoughItCannotSync(t *testing.T) {
 	n := newNode(t)
 	m := n.mount("volume", mounter.Filesystem)
 	n.replaceMounter()
 	must(t, os.WriteFile(filepath.Join(m.Target, "file"), []byte("dirty"), 0o600))
 	n.pool.Stop()
 	must(t, n.owner.Process.Signal(unix.SIGTERM))
-	ended := make(chan error, 1)
-	go func() { ended <- n.owner.Wait() }()
+	ended := make(chan struct{})
+	go func() {
+		_ = n.owner.Wait() // it could not sync
+		close(ended)
+	}()
 	select {
 	case <-ended:
 	case <-time.After(time.Minute):
