@@ -35,7 +35,7 @@ image: ## Build the container image, named by IMAGE
 dist: bin/helm ## Write the programs, install.yaml and the chart to dist/, for the image named by IMAGE
 	hack/dist '$(VERSION)' '$(IMAGE)'
 
-.PHONY: test test-boot test-cluster e2e cluster debian-image
+.PHONY: test test-boot test-kernel test-cluster e2e cluster debian-image
 # The race detector needs cgo, and so a C compiler, on Linux. CI never does without it.
 test: RACE = $(if $(or $(CI),$(shell command -v "$$(go env CC)")),-race)
 test: bin/helm ## Run the unit and integration tests, with the race detector and a real API server
@@ -48,6 +48,9 @@ e2e: test-boot ## Run test-boot, then test-cluster on a new kind cluster; needs 
 
 test-boot: debian-image ## Boot Debian in QEMU from volumes of local agents
 	go test -tags e2e -count 1 -v -timeout 20m $(TESTFLAGS) ./test/boot
+
+test-kernel: ## Run the mounter's tests on Debian 12's kernel, in QEMU
+	hack/test-kernel '$(PACELINE_DEBIAN)-kernel' $(TESTFLAGS)
 
 cluster: ## Create the kind cluster and leave it running; `hack/cluster down` deletes it
 	hack/cluster up
