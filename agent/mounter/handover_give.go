@@ -22,9 +22,8 @@ const (
 	longestDrainTimeout = 2 * time.Second
 	// retryPause is how long an owner serves undisturbed after an attempt, beyond four times what that cost the guests.
 	retryPause = 250 * time.Millisecond
-	// An owner that is told to stop looks this long for a successor that is there, and gives it lastAttempts to succeed.
-	lastLook     = 100 * time.Millisecond
-	lastAttempts = 15 * time.Second
+	// An owner that is told to stop looks this long for a successor that is there.
+	lastLook = 100 * time.Millisecond
 )
 
 // mountSet is the mounts of an owner.
@@ -36,7 +35,7 @@ type mountSet interface {
 }
 
 // awaitSuccessor reports true once a successor has taken the mounts. It reports false if ctx has ended and none has come
-// within wait, or the one that came could not take them.
+// within wait, or the one that came has gone. It never gives up on one that waits, since ending would fail every mount.
 func (o *owner) awaitSuccessor(ctx context.Context, mounts mountSet, wait time.Duration) bool {
 	// While ctx lasts a successor is welcome at any time.
 	welcome, endWelcome := context.WithCancel(context.WithoutCancel(ctx))
@@ -50,7 +49,6 @@ func (o *owner) awaitSuccessor(ctx context.Context, mounts mountSet, wait time.D
 			return
 		}
 		time.AfterFunc(max(wait, lastLook), endWelcome)
-		time.AfterFunc(wait+lastAttempts, endAttempts)
 	})()
 
 	for attempts.Err() == nil {
@@ -58,8 +56,9 @@ func (o *owner) awaitSuccessor(ctx context.Context, mounts mountSet, wait time.D
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			break
 		}
+		var paused time.Duration
 		if err == nil {
-			err = o.give(attempts, successor, mounts)
+			paused, err = o.give(attempts, successor, mounts)
 			_ = successor.Close()
 		}
 		if err == nil {
@@ -68,7 +67,7 @@ func (o *owner) awaitSuccessor(ctx context.Context, mounts mountSet, wait time.D
 			return true
 		}
 		o.log.Warn("A hand-over failed, and the mounts stay here", "error", err)
-		wake.After(attempts, retryPause)
+		wake.After(attempts, retryPause+4*paused)
 	}
 	return false
 }
@@ -87,22 +86,23 @@ func (o *owner) acceptSuccessor(welcome, attempts context.Context) (peer, error)
 }
 
 // give is the owner's side of a hand-over. It tries until the successor has the mounts or has gone, or until ctx ends.
-func (o *owner) give(ctx context.Context, successor peer, mounts mountSet) error {
+// It returns how long its last attempt kept requests waiting.
+func (o *owner) give(ctx context.Context, successor peer, mounts mountSet) (paused time.Duration, _ error) {
 	if err := o.greet(successor); err != nil {
-		return err
+		return 0, err
 	}
 	a := attempt{owner: o, successor: successor, mounts: mounts, drainTimeout: firstDrainTimeout}
 	for {
 		err := a.run(ctx)
 		if !errors.Is(err, context.DeadlineExceeded) || errors.Is(err, errHungUp) {
-			return err
+			return a.paused, err
 		}
 		successor.startStep()
 		if err := successor.send(message{Step: stepWait, Reason: err.Error()}, noDescriptor); err != nil {
-			return err
+			return a.paused, err
 		}
 		if !wake.After(ctx, retryPause+4*a.paused) {
-			return err
+			return a.paused, err
 		}
 	}
 }
