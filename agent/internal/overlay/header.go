@@ -91,7 +91,7 @@ func readHeader(f disk.File) (h header, copiesDiffer bool, err error) {
 	case first == second:
 		return first, false, nil
 	case firstErr != nil || ownsTree(f, second):
-		return second, true, nil
+		return second, true, nil //nolint:nilerr // one sound copy is enough
 	case first.Version == bitmapVersion || ownsTree(f, first):
 		return first, first.Version == formatVersion, nil
 	}
