@@ -1,8 +1,8 @@
 // Package overlay keeps what volumes have written over their images.
 //
 // A write goes to the node's write cache, which later destages it into the volume's overlay: a sparse data file and a
-// map of the sectors that it holds, with their checksums. A read takes each sector from the first of these that has it: the write cache, the
-// overlay, the base image. The map is by sector, so no write ever needs the base.
+// map of the sectors that it holds, with their checksums. A read takes each sector from the first of these that has it:
+// the write cache, the overlay, the base image. The map is by sector, so no write ever needs the base.
 //
 // A long write to sectors that the volume has never written skips the cache, and goes directly to the data file.
 //

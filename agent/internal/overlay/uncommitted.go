@@ -59,7 +59,7 @@ func (d *directWrites) claim(s span) (slot int, _ error) {
 	switch {
 	case d.closed:
 		return 0, nvcache.ErrClosed
-	case slices.ContainsFunc(d.slots, func(w directWrite) bool { return w.overlaps(s) }):
+	case d.isClaimed(s):
 		return 0, errClaimed
 	case d.backlog >= d.policy.backlog:
 		return 0, errBacklog
@@ -148,11 +148,16 @@ func (d *directWrites) committed(last int64) (writes []span) {
 	return writes
 }
 
+// isClaimed reports whether any slot has part of s. The caller holds mu.
+func (d *directWrites) isClaimed(s span) bool {
+	return slices.ContainsFunc(d.slots, func(w directWrite) bool { return w.overlaps(s) })
+}
+
 // overlaps reports whether s has writes that are under way or not committed.
 func (d *directWrites) overlaps(s span) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return slices.ContainsFunc(d.slots, func(w directWrite) bool { return w.overlaps(s) })
+	return d.isClaimed(s)
 }
 
 // awaitOverlapping waits for the writes under way in s, and reports whether s then has any that are not committed.
@@ -162,7 +167,7 @@ func (d *directWrites) awaitOverlapping(s span) bool {
 	for slices.ContainsFunc(d.slots, func(w directWrite) bool { return w.underWay() && w.overlaps(s) }) {
 		d.ended.Wait()
 	}
-	return slices.ContainsFunc(d.slots, func(w directWrite) bool { return w.overlaps(s) })
+	return d.isClaimed(s)
 }
 
 // syncFailed ends the overlay's service. The kernel may have dropped data that the map in memory has marked, and tells
