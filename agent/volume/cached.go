@@ -17,7 +17,7 @@ func (v *Volume) ReadCached(ctx context.Context, p []byte, off int64) bool {
 	if manifest == nil || v.check(off, int64(len(p))) != nil {
 		return false
 	}
-	if written, err := v.wroteWithin(floor(off), ceil(off+int64(len(p)))); written || err != nil {
+	if !v.overlay.KnownUnwritten(floor(off), ceil(off+int64(len(p)))-floor(off)) {
 		return false
 	}
 	chunkSize := int64(manifest.ChunkSize())
@@ -48,7 +48,7 @@ func (v *Volume) readCachedChunk(ctx context.Context, manifest *image.Manifest, 
 		}
 	}
 	if m := v.mapFor(manifest); m != nil {
-		v.enter(m, index, digest) // there is no fetch to wait for
+		v.enter(m, index, digest, v.overlay.KnownUnwritten) // there is no fetch to wait for
 	}
 	return true
 }

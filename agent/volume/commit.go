@@ -34,11 +34,11 @@ func (v *Volume) commit(ctx context.Context, w *copies.Writer) (image.Digest, er
 func (v *Volume) commitChunk(ctx context.Context, manifest *image.Manifest, w *copies.Writer, index int64, buffer []byte) error {
 	off := index * int64(len(buffer))
 	length := min(int64(len(buffer)), v.Size()-off)
-	changed, err := v.wroteWithin(off, off+length)
+	unchanged, err := v.overlay.Unwritten(off, length)
 	if err != nil {
 		return err
 	}
-	if !changed {
+	if unchanged {
 		digest, err := lookUp(ctx, manifest, index)
 		if err != nil || digest.IsZero() {
 			return err
@@ -72,15 +72,4 @@ func (v *Volume) Written(ctx context.Context) (total int64, _ error) {
 		}
 	}
 	return total, ctx.Err()
-}
-
-func (v *Volume) wroteWithin(off, end int64) (bool, error) {
-	for off < end {
-		n, written, err := v.overlay.Extent(off, end-off)
-		if err != nil || written {
-			return written, err
-		}
-		off += n
-	}
-	return false, nil
 }

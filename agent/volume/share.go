@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paceline-io/paceline/agent/internal/overlay"
 	"github.com/paceline-io/paceline/internal/chunkmap"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -68,7 +69,7 @@ func (v *Volume) resetMap() {
 // share enters a chunk in the chunk map, once the node cache has it and if the volume has written none of it.
 func (v *Volume) share(manifest *image.Manifest, index int64, digest image.Digest) {
 	if m := v.mapFor(manifest); m != nil {
-		v.fetcher.AfterFetch(digest, func() { v.enter(m, index, digest) })
+		v.fetcher.AfterFetch(digest, func() { v.enter(m, index, digest, v.unwritten) })
 	}
 }
 
@@ -80,8 +81,10 @@ func (v *Volume) mapFor(manifest *image.Manifest) *chunkmap.Map {
 	return nil
 }
 
-// enter is share for a chunk that is not on its way to the node cache.
-func (v *Volume) enter(m *chunkmap.Map, index int64, digest image.Digest) {
+func (v *Volume) unwritten(off, n int64) bool { return v.overlay.IsAll(overlay.Base, off, n) }
+
+// enter is share for a chunk that is not on its way to the node cache. unwritten may report false when in doubt.
+func (v *Volume) enter(m *chunkmap.Map, index int64, digest image.Digest, unwritten func(off, n int64) bool) {
 	entry := chunkmap.Zeros
 	if !digest.IsZero() {
 		slot, ok := v.fetcher.Slot(digest)
@@ -92,8 +95,7 @@ func (v *Volume) enter(m *chunkmap.Map, index int64, digest image.Digest) {
 	}
 	m.Set(index, entry, func() bool {
 		start := index * int64(m.ChunkSize())
-		written, err := v.wroteWithin(start, min(start+int64(m.ChunkSize()), v.Size()))
-		return !written && err == nil
+		return unwritten(start, min(int64(m.ChunkSize()), v.Size()-start))
 	})
 }
 

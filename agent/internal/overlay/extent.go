@@ -62,3 +62,29 @@ func (o *Overlay) IsAll(want Content, off, n int64) bool {
 	}
 	return true
 }
+
+// Unwritten reports whether none of a range has been written or zeroed.
+func (o *Overlay) Unwritten(off, n int64) (bool, error) {
+	return span{off, off + n}.all(false, o.Extent)
+}
+
+// KnownUnwritten is Unwritten from memory alone, for a caller that must not wait for the drive. It reports false if the
+// answer needs a part of the map that is not there.
+func (o *Overlay) KnownUnwritten(off, n int64) bool {
+	if o.check(off, n) != nil {
+		return false
+	}
+	if !o.touched.Load() {
+		return true
+	}
+	// Writes only ever move from the cache to the files, so looking in this order misses none.
+	none, _ := span{off, off + n}.all(false, func(off, limit int64) (int64, bool, error) {
+		n, cached, err := o.volume.Extent(off, limit)
+		if cached || err != nil {
+			return n, cached, err
+		}
+		n, kind, _ := o.files.sectors.runInMemory(off, n, nil)
+		return n, n == 0 || kind != unwritten, nil
+	})
+	return none
+}

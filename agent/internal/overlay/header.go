@@ -21,6 +21,8 @@ const (
 	secondHeader = pageSize - disk.SectorSize
 )
 
+var headerOffsets = [...]int64{0, secondHeader}
+
 // header opens the map file and speaks for the data file too. It is stored as the magic, its fields, and a CRC-32C of
 // all that. Version 1 lacks Tree.
 type header struct {
@@ -67,7 +69,7 @@ func decodeHeader(b []byte) (header, error) {
 // writeHeader writes both copies, in the present version.
 func writeHeader(f disk.File, h header) error {
 	h.Version = formatVersion
-	for _, off := range []int64{0, secondHeader} {
+	for _, off := range headerOffsets {
 		if _, err := f.WriteAt(h.encode(), off); err != nil {
 			return err
 		}

@@ -105,6 +105,18 @@ func (n *node) encode(s seed, at int64) []byte {
 // seal is never zero, so that a sector of zeros never passes for one that says "unwritten".
 func (s seed) seal(words []byte, at int64) uint32 { return max(1, s.checksum(words, at)) }
 
+// isSealed reports whether a sector that was read from an offset of the map's file is sound.
+func (s seed) isSealed(sector []byte, at int64) bool {
+	return le.Uint32(sector[sealAt:]) == s.seal(sector[:sealAt], at)
+}
+
+// decodeWords fills the start of words from one sector.
+func decodeWords(words []word, sector []byte) {
+	for k := range words[:sectorWords] {
+		words[k] = word(le.Uint32(sector[4*k:]))
+	}
+}
+
 // decodeNode takes each sector from the first copy that is sound. The words of one that has none are damaged.
 func decodeNode(id nodeID, stored []byte, s seed, at int64) (n *node, copiesDiffer bool) {
 	n = &node{nodeID: id}
@@ -113,17 +125,18 @@ func decodeNode(id nodeID, stored []byte, s seed, at int64) (n *node, copiesDiff
 		copies := 0
 		for start := i * disk.SectorSize; start < len(stored); start += pageSize {
 			words := stored[start:][:sealAt]
-			if le.Uint32(stored[start+sealAt:]) == s.seal(words, at+int64(start)) && (sound == nil || slices.Equal(sound, words)) {
+			if s.isSealed(stored[start:], at+int64(start)) && (sound == nil || slices.Equal(sound, words)) {
 				sound, copies = words, copies+1
 			}
 		}
 		n.incomplete = n.incomplete || sound == nil
 		copiesDiffer = copiesDiffer || sound != nil && copies < len(stored)/pageSize
+		if sound != nil {
+			decodeWords(n.words[i*sectorWords:], sound)
+			continue
+		}
 		for k := range sectorWords {
 			n.words[i*sectorWords+k] = damaged
-			if sound != nil {
-				n.words[i*sectorWords+k] = word(le.Uint32(sound[4*k:]))
-			}
 		}
 	}
 	return n, copiesDiffer

@@ -58,12 +58,17 @@ func (m *sectorMap) fileSize() int64 { return m.offsetOf(nodeAt(0, m.header.Size
 // used returns how many words of a node lie within the volume.
 func (m *sectorMap) used(n *node) int { return min(fanout, n.index(m.header.Size-1)+1) }
 
-// create durably fills an empty file. Nobody opens it unless that has worked, so one sync does.
+// create durably fills an empty file. Nobody opens it unless that has worked, so one sync does. An instance's start waits
+// for it, so the headers, the root and the few pages between them are one write, and cost the drive one access.
 func (m *sectorMap) create() error {
 	at := m.offsetOf(m.root.nodeID)
 	m.root.fresh = false
-	_, err := m.file.WriteAt(m.root.encode(m.seed, at), at)
-	return errors.Join(err, m.file.Truncate(m.fileSize()), writeHeader(m.file, m.header), m.file.Sync())
+	start := make([]byte, at, at+m.root.storedSize())
+	for _, off := range headerOffsets {
+		copy(start[off:], m.header.encode())
+	}
+	_, err := m.file.WriteAt(append(start, m.root.encode(m.seed, at)...), 0)
+	return errors.Join(err, m.file.Truncate(m.fileSize()), m.file.Sync())
 }
 
 // open reads the root. Other nodes are read when they are needed. A file of version 1 only gets a hole at its end.
@@ -126,6 +131,10 @@ func (m *sectorMap) treeRun(off, limit int64, sums *[fanout]word) (n int64, kind
 		if n > 0 {
 			return n, kind, nil
 		}
+		n, kind = m.runInFile(missing, off, limit, sums)
+		if n > 0 {
+			return n, kind, nil
+		}
 		if err := m.fetch(missing); err != nil {
 			return 0, 0, err
 		}
@@ -144,14 +153,9 @@ func (m *sectorMap) runInMemory(off, limit int64, sums *[fanout]word) (length in
 			return 0, 0, child
 		}
 	}
-	kind, end, last := n.words[first].kind(), first+1, min(fanout-1, n.index(off+limit-1))
-	for end <= last && n.words[end].kind() == kind {
-		end++
-	}
-	if kind == summed && sums != nil {
-		copy(sums[:], n.words[first:end])
-	}
-	return min(limit, n.offsetOf(end)-off), kind, nodeID{}
+	last := min(fanout-1, n.index(off+limit-1))
+	count, kind := leadingRun(n.words[first:last+1], sums)
+	return min(limit, n.offsetOf(first+count)-off), kind, nodeID{}
 }
 
 // extent returns the length, from 512 to limit, of a run at off that is all written or all unwritten.
@@ -171,7 +175,7 @@ func (m *sectorMap) fetch(id nodeID) error {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.epoch != epoch || m.nodes[id] != nil || !m.isBranchTo(id) {
+	if !m.fileIsCurrent(id, epoch) {
 		return nil
 	}
 	m.evict(maxNodes - 1)
@@ -181,10 +185,11 @@ func (m *sectorMap) fetch(id nodeID) error {
 	return nil
 }
 
-// isBranchTo reports whether a node's parent is in memory and has a branch to it. It needs mu.
-func (m *sectorMap) isBranchTo(id nodeID) bool {
+// fileIsCurrent reports whether what was read of a node since the given epoch still holds: nothing has been stored
+// meanwhile, memory has no newer version, and its parent is in memory with a branch to it. It needs mu.
+func (m *sectorMap) fileIsCurrent(id nodeID, epoch int64) bool {
 	parent := m.nodes[nodeAt(id.level+1, id.start)]
-	return parent != nil && parent.words[parent.index(id.start)].isBranch()
+	return m.epoch == epoch && m.nodes[id] == nil && parent != nil && parent.words[parent.index(id.start)].isBranch()
 }
 
 // evict drops stored nodes, at random, until no more than keep are left. It needs mu.
