@@ -66,9 +66,10 @@ func Serve(ctx context.Context, l *net.UnixListener, find func(volume string) (S
 }
 
 func serveConn(ctx context.Context, conn *net.UnixConn, find func(string) (Share, error)) {
+	// Only this goroutine closes the connection. A second Close would return before the first had ended it, and so would Serve.
 	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
+	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
 	share, err := answer(conn, find)
 	if err != nil {
 		_ = json.NewEncoder(conn).Encode(reply{Error: err.Error()})
@@ -82,6 +83,7 @@ func serveConn(ctx context.Context, conn *net.UnixConn, find func(string) (Share
 		_, _ = conn.Read(make([]byte, 1))
 	}()
 	select {
+	case <-ctx.Done():
 	case <-left:
 	case <-share.Replaced:
 	case <-share.Map.closed:
