@@ -8,7 +8,6 @@ import (
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/internal/bufpool"
@@ -26,8 +25,6 @@ const (
 const (
 	maxRequest  = 1 << 20
 	maxInFlight = 64
-	// maxBuffered bounds the memory in one mount's requests. Beyond it, requests wait in the kernel.
-	maxBuffered = 16 * maxRequest
 	// maxInline bounds a hit that is answered by the goroutine that reads the requests. A larger one takes long enough
 	// to be worth another processor.
 	maxInline = 128 << 10
@@ -43,7 +40,7 @@ type fuseServer struct {
 	protocol *fuse.ProtocolServer
 	batch    hitBatch     // belongs to the reader
 	direct   directWrites // belongs to the reader
-	buffered *semaphore.Weighted
+	budget   *requestBudget
 	workers  sync.WaitGroup
 	watch    *deviceWatch
 	init     initExchange // belongs to the reader
@@ -55,7 +52,7 @@ func newFUSEServer(device int, f *folder) (*fuseServer, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &fuseServer{device: device, folder: f, watch: watch, batch: hitBatch{reads: f.hits.Batch()}, buffered: semaphore.NewWeighted(maxBuffered)}
+	s := &fuseServer{device: device, folder: f, watch: watch, batch: hitBatch{reads: f.hits.Batch()}, budget: newRequestBudget(&allBuffered)}
 	s.protocol = fuse.NewProtocolServer(f, &fuse.MountOptions{
 		MaxWrite:                 maxRequest,
 		MaxBackground:            maxInFlight,
@@ -108,26 +105,22 @@ func (s *fuseServer) serve() error {
 }
 
 // drain waits until every request that was read is answered. The caller sees to it that no more are read.
-func (s *fuseServer) drain(ctx context.Context) error {
-	if err := s.buffered.Acquire(ctx, maxBuffered); err != nil {
-		return err
-	}
-	s.buffered.Release(maxBuffered)
-	return nil
-}
+func (s *fuseServer) drain(ctx context.Context) error { return s.budget.awaitEmpty(ctx) }
 
 // view returns the structure that a request starts with. A request's buffer is longer than any of them.
 func view[T fuse.InHeader | fuse.ReadIn | fuse.WriteIn | fuse.InitIn | initReply](request []byte) *T {
 	return (*T)(unsafe.Pointer(&request[0]))
 }
 
-// start runs work beside the other requests, once there is room for the memory that it takes.
+// start runs work beside the other requests, once there is room for the memory that it takes. It returns when another
+// request may be read.
 func (s *fuseServer) start(bytes int, work func()) {
-	_ = s.buffered.Acquire(context.Background(), int64(bytes)) // fails only with its context
+	s.budget.acquire(int64(bytes))
 	s.workers.Go(func() {
-		defer s.buffered.Release(int64(bytes))
+		defer s.budget.release(int64(bytes))
 		work()
 	})
+	s.budget.awaitShare()
 }
 
 func (s *fuseServer) read(in fuse.ReadIn) {

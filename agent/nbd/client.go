@@ -1,6 +1,7 @@
 package nbd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -113,7 +114,25 @@ func (c *Client) ReadAt(ctx context.Context, p []byte, off int64) error {
 
 // WriteAt writes p to the export.
 func (c *Client) WriteAt(ctx context.Context, p []byte, off int64) error {
+	if ctx.Done() == nil && len(p) > 0 && len(p) <= dataPiece && off >= 0 {
+		return c.describe(cmdWrite, c.writeWithoutCopy(ctx, p, off))
+	}
 	return c.split(ctx, cmdWrite, p, off, int64(len(p)))
+}
+
+// writeWithoutCopy sends p itself, for a caller whose context never ends.
+func (c *Client) writeWithoutCopy(ctx context.Context, p []byte, off int64) error {
+	if err := cmp.Or(checkRange(cmdWrite, uint64(off), uint64(len(p)), uint64(c.size)), c.Err()); err != nil {
+		return err
+	}
+	call := &call{request: request{command: cmdWrite, offset: uint64(off), length: uint32(len(p))}, payload: p, done: make(chan struct{})}
+	c.queue.submit(call)
+	err := c.wait(ctx, call)
+	// A server that reports success has read the payload. After an error, the sender may still be at it.
+	for err != nil && call.sending.Load() {
+		time.Sleep(settlePause)
+	}
+	return err
 }
 
 // Zero makes a range read as zeros, and lets the server free it.
@@ -205,7 +224,8 @@ func (c *Client) start(ctx context.Context, r request, payload []byte) (*call, e
 	call := &call{request: r, done: make(chan struct{})}
 	if len(payload) > 0 {
 		call.data = bufpool.Get(len(payload))
-		copy(call.data.Bytes, payload)
+		call.payload = call.data.Bytes
+		copy(call.payload, payload)
 	}
 	c.queue.submit(call)
 	return call, nil

@@ -68,14 +68,15 @@ func (l *link) send(ctx context.Context, q *queue) {
 			}
 			out.add(r.appendTo(headers[i*requestSize:][:0]))
 			if r.command == cmdWrite {
-				out.add(c.data.Bytes)
+				out.add(c.payload)
 			}
 		}
-		if out.writeTo(l.conn) != nil {
-			return
-		}
+		err := out.writeTo(l.conn)
 		for _, c := range batch {
 			c.sending.Store(false)
+		}
+		if err != nil {
+			return
 		}
 		clear(batch)
 	}

@@ -8,11 +8,12 @@ import (
 	"github.com/paceline-io/paceline/internal/bufpool"
 )
 
-// call is one request of a client. It never refers to its caller's memory, so the caller can leave at any moment.
+// call is one request of a client. It refers to its caller's memory only if the caller cannot leave before the answer.
 type call struct {
 	request
-	data    *bufpool.Buffer // a write's payload, or what has arrived of a read's
-	sending atomic.Bool     // the sender is reading data
+	payload []byte          // of a write: data's bytes, or else the caller's
+	data    *bufpool.Buffer // a copy of a write's payload, or what has arrived of a read's
+	sending atomic.Bool     // the sender is reading payload
 	done    chan struct{}   // closed on the answer
 	outcome                 // the receiver's until done, then the caller's
 

@@ -41,7 +41,7 @@ var parts = []part{
 	{"volume", []string{"ip", "fio", "qemu-img", "qemu-nbd", "qemu-storage-daemon"}, benchVolume},
 	{"working-set", []string{"ip", "fio", "qemu-img", "qemu-nbd"}, benchWorkingSet},
 	{"write", []string{"ip", "fio", "qemu-img", "qemu-nbd"}, benchWrite},
-	{"memory", []string{"ip"}, benchMemory},
+	{"memory", []string{"ip", "fio"}, benchMemory},
 	{"open", []string{"ip", "tc"}, benchOpen},
 	{"import", []string{"ip", "qemu-img", "xz"}, benchImport},
 }

@@ -7,6 +7,9 @@ import (
 	"errors"
 	"fmt"
 
+	"golang.org/x/sync/errgroup"
+
+	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
 )
@@ -68,9 +71,52 @@ func benchMemory(ctx context.Context, b *bench) (err error) {
 					t.add(c.name, "mounter unreclaimable, peak", mounter.peakUnreclaimable)
 				}
 			}
-			return nil
+			return b.benchWritingCrowd(ctx, a, mounters)
 		})
 	})
+}
+
+// benchWritingCrowd has every volume of the crowd write as fast as it can.
+func (b *bench) benchWritingCrowd(ctx context.Context, a *agents, mounters []*mounterProcess) error {
+	const row = "1 MiB at depth 16"
+	t := b.table("memory-writes", fmt.Sprintf("Memory of a node with %d volumes that all write, in MiB", crowd))
+	for run := range b.runs {
+		progress("memory, writes, run %d of %d", run+1, b.runs)
+		ro := &rollout{name: "writers", agents: a, mounters: mounters, instances: crowd, nodes: 1}
+		if err := ro.prepare(ctx); err != nil {
+			return err
+		}
+		watching, stop := context.WithCancel(ctx)
+		agentWatch, mounterWatch := watchMemory(watching, a.pid()), watchMemory(watching, mounters[0].pid())
+		var writers errgroup.Group
+		for instance := range crowd {
+			writers.Go(func() error { return writeHeavily(ctx, ro, instance) })
+		}
+		err := writers.Wait()
+		stop()
+		agent, mounter := <-agentWatch, <-mounterWatch
+		if err := errors.Join(err, agent.err, mounter.err, ro.finish(ctx)); err != nil {
+			return err
+		}
+		t.add(row, "agent unreclaimable, peak", agent.peakUnreclaimable)
+		t.add(row, "mounter unreclaimable, peak", mounter.peakUnreclaimable)
+	}
+	return nil
+}
+
+// writeHeavily writes 32 MiB to an instance's disk.img.
+func writeHeavily(ctx context.Context, ro *rollout, instance int) error {
+	v := ro.volumes[instance]
+	if err := ro.agents.CreatePlanned(ctx, v); err != nil {
+		return err
+	}
+	path, err := ro.mounters[v.Node].mount(ctx, v, mounter.File)
+	if err != nil {
+		return err
+	}
+	options := fileTarget(v.Name, path).options
+	err = run(ctx, append([]string{"fio", "--name=bench", "--thread", "--rw=write", "--bs=1M", "--iodepth=16", "--size=32M", "--startdelay=2"}, options...)...)
+	return errors.Join(err, ro.ready(ctx, instance))
 }
 
 // bootCrowd returns the memory of node 0's processes when all volumes have booted.
