@@ -134,7 +134,7 @@ func (a *Agent) load() (err error) {
 	}
 	a.store.Admit = a.room.AdmitCopy
 	a.fetcher = fetch.New(fetch.Config{Store: a.store, Cache: a.cache, Members: a.members, Decode: a.config.Decode, Log: a.log})
-	if a.profiles, err = profiles.Open(a.disk, profilesDir, a.members, a.fetcher.Plain, a.log); err != nil {
+	if a.profiles, err = profiles.Open(a.disk, profilesDir, a.members, a.fetcher.GetUncached, a.log); err != nil {
 		return err
 	}
 	if a.ledger, err = ledger.Open(a.disk, ledgerFile); errors.Is(err, record.ErrDamaged) {

@@ -27,7 +27,7 @@ func (a *Agent) Peer() peer.Peer { return service{a} }
 // Chunk returns a chunk's verified content from wherever the pool has it, and leaves the caches as they are. It is
 // an image.GetFunc.
 func (a *Agent) Chunk(ctx context.Context, digest image.Digest) ([]byte, error) {
-	return a.fetcher.Plain(ctx, digest)
+	return a.fetcher.GetUncached(ctx, digest)
 }
 
 type service struct{ agent *Agent }
@@ -85,8 +85,8 @@ func (s service) hints(interest peer.Interest) prefetch.Update {
 }
 
 func (s service) HurryChunk(_ context.Context, digest image.Digest) error {
-	s.agent.store.Hurry(digest)
-	s.agent.fetcher.Hurry(digest)
+	s.agent.store.Promote(digest)
+	s.agent.fetcher.Promote(digest)
 	return nil
 }
 

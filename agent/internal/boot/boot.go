@@ -114,7 +114,7 @@ func (b *Boot) firstRead(index int64) bool {
 }
 
 func (b *Boot) count(digest image.Digest, asked, got time.Time) {
-	arrival, first := b.node.Fetcher.Claim(digest)
+	arrival, first := b.node.Fetcher.MarkRead(digest)
 	if b.scheduler != nil && first && arrival.Remote && !arrival.Prefetched {
 		b.scheduler.Follow(arrival.Relayed)
 	}

@@ -59,7 +59,7 @@ func (b *Boot) wait(index int64, digest image.Digest) (done func()) {
 	}
 	arrived, behind := b.scheduler.Wait(index)
 	// Waiting for a chunk that is on its way adds no work, so the prefetcher need not give way to that.
-	if behind || b.node.Fetcher.Underway(digest) {
+	if behind || b.node.Fetcher.InFlight(digest) {
 		return arrived
 	}
 	resume := b.scheduler.Yield()

@@ -54,7 +54,7 @@ func (m *Mover) refill(ctx context.Context, layout pool.Layout, root image.Diges
 			m.missing.Add(1)
 		}
 		fetches.Go(func() error {
-			stored, err := m.fetcher.Stored(ctx, digest)
+			stored, err := m.fetcher.GetEncoded(ctx, digest)
 			if errors.Is(err, fetch.ErrLost) {
 				lost.Add(1)
 			}

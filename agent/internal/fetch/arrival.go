@@ -23,16 +23,16 @@ type Arrival struct {
 
 type arrival struct {
 	Arrival
-	claimed atomic.Bool
+	read atomic.Bool
 }
 
-// Claim notes a read of a chunk. It returns how the chunk arrived, and whether the caller is the first to read it since.
+// MarkRead notes a read of a chunk. It returns how the chunk arrived, and whether the caller is the first to read it since.
 // It returns the zero Arrival for a chunk that arrived too long ago.
-func (f *Fetcher) Claim(digest image.Digest) (_ Arrival, first bool) {
+func (f *Fetcher) MarkRead(digest image.Digest) (_ Arrival, first bool) {
 	f.cache.Touch(digest)
 	a, ok := f.arrivals.Get(digest)
 	if !ok {
 		return Arrival{}, false
 	}
-	return a.Arrival, !a.claimed.Swap(true)
+	return a.Arrival, !a.read.Swap(true)
 }

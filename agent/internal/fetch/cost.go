@@ -24,9 +24,9 @@ type costs struct {
 	own, disk window
 }
 
-// judge takes the time that a fetch spent on the node's own link and processors, that it was held by the peer, and
+// estimate takes the time that a fetch spent on the node's own link and processors, that it was held by the peer, and
 // that its chunk took to come off the disk.
-func (c *costs) judge(own, held, disk time.Duration) Cost {
+func (c *costs) estimate(own, held, disk time.Duration) Cost {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	own = c.own.bound(own)

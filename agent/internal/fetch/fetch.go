@@ -1,5 +1,6 @@
 // Package fetch gets verified chunks for a node, from the nearest place that has them: its heap, its node cache,
 // its chunk store, its peers. All volumes of a node share one Fetcher, and so one copy of each chunk.
+// read.go has the path of a miss, from top to bottom.
 package fetch
 
 import (
@@ -85,23 +86,23 @@ func New(c Config) *Fetcher {
 	}
 }
 
-// Underway reports whether a chunk is being fetched.
-func (f *Fetcher) Underway(digest image.Digest) bool {
+// InFlight reports whether a chunk is being fetched.
+func (f *Fetcher) InFlight(digest image.Digest) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.flights[digest] != nil
 }
 
-// Plain returns a chunk for the pool's own upkeep: in the background, leaving the caches as they are, and asking each
+// GetUncached returns a chunk for the pool's own maintenance: in the background, leaving the caches as they are, and asking each
 // node only once. It is an image.GetFunc.
-func (f *Fetcher) Plain(ctx context.Context, digest image.Digest) ([]byte, error) {
-	got, err := f.round(ctx, newErrand(digest, peer.Upkeep, nil))
+func (f *Fetcher) GetUncached(ctx context.Context, digest image.Digest) ([]byte, error) {
+	got, err := f.trySources(ctx, newRequest(digest, peer.Upkeep, nil))
 	return got.plain, err
 }
 
-// Stored is Plain for the chunk's stored form, which it has verified.
-func (f *Fetcher) Stored(ctx context.Context, digest image.Digest) ([]byte, error) {
-	got, err := f.round(ctx, newErrand(digest, peer.Upkeep, nil))
+// GetEncoded is GetUncached for the chunk's stored form, which it has verified.
+func (f *Fetcher) GetEncoded(ctx context.Context, digest image.Digest) ([]byte, error) {
+	got, err := f.trySources(ctx, newRequest(digest, peer.Upkeep, nil))
 	return got.stored, err
 }
 

@@ -78,7 +78,7 @@ func (f *Fetcher) Prefetch(ctx context.Context, digest image.Digest, hints Hints
 		return false
 	}
 	began := time.Now()
-	fl, first := f.board(ctx, digest, peer.Prefetch, hints)
+	fl, first := f.joinOrStart(ctx, digest, peer.Prefetch, hints)
 	if f.await(ctx, fl, nil) != nil || !first || fl.cached {
 		return false
 	}

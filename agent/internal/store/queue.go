@@ -25,7 +25,7 @@ type readQueue struct {
 
 	mu         sync.Mutex
 	pending    map[image.Digest]*read
-	waiting    []*read // background reads, some of which have been hurried or abandoned since
+	waiting    []*read // background reads, some of which have been promoted or abandoned since
 	demands    int     // under way
 	background bool    // under way
 	passedOver int     // demand reads since the last background read
@@ -73,7 +73,7 @@ func (q *readQueue) do(ctx context.Context, digest image.Digest, background bool
 	}
 }
 
-func (q *readQueue) hurry(digest image.Digest) {
+func (q *readQueue) promote(digest image.Digest) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if r := q.pending[digest]; r != nil {

@@ -60,7 +60,7 @@ func TestDemandReadsGoFirst(t *testing.T) {
 		d.expect(t, 500*time.Millisecond, "a")
 
 		d.ask(t.Context(), "XXE")
-		d.queue.hurry(image.Digest{'f'})
+		d.queue.promote(image.Digest{'f'})
 		d.expect(t, 700*time.Millisecond, "axef")
 		d.expect(t, time.Minute, "axefbd")
 	})

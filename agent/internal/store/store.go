@@ -95,8 +95,8 @@ func (s *Store) Peek(ctx context.Context, digest image.Digest) (Chunk, error) {
 	return chunk, errors.Join(err, s.Cool(digest))
 }
 
-// Hurry starts a background read of the chunk at once, if one is waiting for its turn.
-func (s *Store) Hurry(digest image.Digest) { s.reads.hurry(digest) }
+// Promote starts a background read of the chunk at once, if one is waiting for its turn.
+func (s *Store) Promote(digest image.Digest) { s.reads.promote(digest) }
 
 // Wait returns once the disk has finished the reads that their callers gave up on.
 func (s *Store) Wait() { s.reads.wait() }

@@ -2,16 +2,15 @@ package fetch
 
 import (
 	"context"
-	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-// flight is the one fetch that all concurrent misses for a chunk wait for. It outlives the caller that started it,
-// and is called off when nobody waits any more.
+// flight is the one fetch that all concurrent misses for a chunk wait for. Unlike that of package singleflight, it outlives
+// the caller that started it, is cancelled when nobody waits any more, and can be promoted.
 type flight struct {
-	*errand
+	*request
 	cancel  context.CancelFunc
 	waiters int  // guarded by Fetcher.mu
 	ended   bool // likewise
@@ -19,25 +18,26 @@ type flight struct {
 	afterwards []func()
 
 	done chan struct{}
-	found
+	result
 	cached bool // it came from the node's caches
 	err    error
 }
 
-// board joins the chunk's flight, or starts it and reports so. The caller must await it.
-func (f *Fetcher) board(ctx context.Context, digest image.Digest, priority peer.Priority, hints Hints) (fl *flight, first bool) {
+// joinOrStart joins the chunk's flight, or starts it and reports so. The caller must await it.
+func (f *Fetcher) joinOrStart(ctx context.Context, digest image.Digest, priority peer.Priority, hints Hints) (fl *flight, started bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if fl = f.join(digest, priority); fl != nil {
+	fl = f.join(digest, priority)
+	if fl != nil {
 		return fl, false
 	}
 
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	fl = &flight{errand: newErrand(digest, priority, hints), cancel: cancel, waiters: 1, done: make(chan struct{})}
+	fl = &flight{request: newRequest(digest, priority, hints), cancel: cancel, waiters: 1, done: make(chan struct{})}
 	fl.pooled, f.flights[digest] = true, fl
 	f.running.Go(func() {
 		defer cancel()
-		f.fly(ctx, fl)
+		f.run(ctx, fl)
 	})
 	return fl, true
 }
@@ -45,10 +45,12 @@ func (f *Fetcher) board(ctx context.Context, digest image.Digest, priority peer.
 // join returns the chunk's flight, which the caller must await, or nil. The caller holds mu.
 func (f *Fetcher) join(digest image.Digest, priority peer.Priority) *flight {
 	fl := f.flights[digest]
-	if fl != nil {
-		if fl.waiters++; priority == peer.Demand {
-			fl.hurry()
-		}
+	if fl == nil {
+		return nil
+	}
+	fl.waiters++
+	if priority == peer.Demand {
+		fl.promote()
 	}
 	return fl
 }
@@ -70,7 +72,8 @@ func (f *Fetcher) await(ctx context.Context, fl *flight, use func(plain []byte) 
 func (f *Fetcher) leave(fl *flight) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if fl.waiters--; fl.waiters > 0 {
+	fl.waiters--
+	if fl.waiters > 0 {
 		return
 	}
 	select {
@@ -78,7 +81,31 @@ func (f *Fetcher) leave(fl *flight) {
 		fl.release()
 	default:
 		fl.cancel()
-		f.retire(fl)
+		f.unlist(fl)
+	}
+}
+
+// isAwaited reports whether an instance waits for the flight. If none does, none can join it afterwards, so a failed
+// prefetch never becomes a failed read.
+func (f *Fetcher) isAwaited(fl *flight) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if fl.priority() != peer.Demand {
+		f.unlist(fl)
+		return false
+	}
+	return true
+}
+
+// finish ends a flight whose chunk, if it has one, has been offered to the node cache.
+func (f *Fetcher) finish(fl *flight) {
+	f.mu.Lock()
+	f.unlist(fl)
+	fl.ended = true
+	fl.release()
+	f.mu.Unlock()
+	for _, call := range fl.afterwards {
+		call()
 	}
 }
 
@@ -89,43 +116,10 @@ func (fl *flight) release() {
 	}
 }
 
-// retire lets the next miss start a flight of its own. The caller holds mu.
-func (f *Fetcher) retire(fl *flight) {
+// unlist lets the next miss start a flight of its own. The caller holds mu.
+func (f *Fetcher) unlist(fl *flight) {
 	if f.flights[fl.digest] == fl {
 		delete(f.flights, fl.digest)
-	}
-}
-
-func (f *Fetcher) fly(ctx context.Context, fl *flight) {
-	if fl.found, fl.cached = f.fromCaches(fl.digest); !fl.cached {
-		fl.found, fl.err = f.search(ctx, fl)
-	}
-	arrived := !fl.cached && fl.err == nil
-	if arrived {
-		f.arrivals.Add(fl.digest, &arrival{Arrival: Arrival{
-			At: time.Now(), Cost: fl.cost, Remote: fl.remote, Relayed: fl.relayed, Prefetched: fl.began == peer.Prefetch,
-		}}, 1)
-		_ = f.caching.Acquire(context.WithoutCancel(ctx), 1) // fails only with its context
-		defer f.caching.Release(1)
-	} else if fl.err != nil && ctx.Err() == nil && fl.priority() == peer.Demand {
-		f.failures.Add(1)
-	}
-	if fl.remote {
-		f.fetched.Add(int64(len(fl.stored)))
-	}
-	close(fl.done)
-
-	// Until the chunk is cached, the finished flight answers those who ask for it.
-	if arrived {
-		f.keep(fl)
-	}
-	f.mu.Lock()
-	f.retire(fl)
-	fl.ended = true
-	fl.release()
-	f.mu.Unlock()
-	for _, call := range fl.afterwards {
-		call()
 	}
 }
 
@@ -142,23 +136,12 @@ func (f *Fetcher) AfterFetch(digest image.Digest, call func()) {
 	}
 }
 
-// fromCaches finds a chunk from before a restart, or one that has arrived since the caller looked.
-func (f *Fetcher) fromCaches(digest image.Digest) (found, bool) {
-	if plain, ok := f.InMemory(digest); ok {
-		return found{plain: plain}, true
-	}
-	if buffer, ok := f.cache.Load(digest); ok {
-		return found{plain: buffer.Bytes, buffer: buffer}, true
-	}
-	return found{}, false
-}
-
-// Hurry says that an instance on another node waits for a chunk that this one is prefetching.
-func (f *Fetcher) Hurry(digest image.Digest) {
+// Promote says that an instance on another node waits for a chunk that this one is prefetching.
+func (f *Fetcher) Promote(digest image.Digest) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if fl := f.flights[digest]; fl != nil {
-		fl.hurry()
+		fl.promote()
 	}
 }
 
@@ -167,16 +150,15 @@ func (f *Fetcher) Relay(ctx context.Context, digest image.Digest, priority peer.
 	f.mu.Lock()
 	fl := f.join(digest, priority)
 	f.mu.Unlock()
-	if fl != nil {
-		if f.await(ctx, fl, nil) == nil {
-			reply.Stored = fl.stored
-		}
+	if fl != nil && f.await(ctx, fl, nil) == nil {
+		reply.Stored = fl.stored
 	}
 	if reply.Stored == nil {
-		var ok bool
-		if reply.Stored, ok = f.relayable.Get(digest); !ok {
+		stored, ok := f.relayable.Get(digest)
+		if !ok {
 			return reply, peer.ErrNotFound
 		}
+		reply.Stored = stored
 	}
 	if a, ok := f.arrivals.Get(digest); ok {
 		reply.Disk = a.disk

@@ -42,23 +42,23 @@ func (f *Fetcher) HeapBytes() int64 {
 func (f *Fetcher) cacheIsSmall() bool { return f.cache.Capacity() < f.memoryLimit.Load() }
 
 // decodeFor verifies a chunk. An instance's is copied to the node cache and to its readers, so it gets a buffer to reuse.
-func (f *Fetcher) decodeFor(e *errand, stored []byte) (got found, err error) {
+func (f *Fetcher) decodeFor(r *request, stored []byte) (got result, err error) {
 	got.stored = stored
 	if f.decode != nil {
-		got.plain, err = f.decode(e.digest, stored)
+		got.plain, err = f.decode(r.digest, stored)
 		return got, err
 	}
 	var into []byte
-	if e.pooled {
+	if r.pooled {
 		got.buffer = bufpool.Get(f.members.State().Settings.ChunkSize)
 		into = got.buffer.Bytes
 	}
-	got.plain, err = image.DecodeInto(into, e.digest, stored)
+	got.plain, err = image.DecodeInto(into, r.digest, stored)
 	return got, err
 }
 
-// keep puts a flight's chunk in the node cache, and on the heap if that cannot be relied on to have it.
-func (f *Fetcher) keep(fl *flight) {
+// addToCache puts a flight's chunk in the node cache, and on the heap if that cannot be relied on to have it.
+func (f *Fetcher) addToCache(fl *flight) {
 	if fl.remote {
 		f.relayable.Add(fl.digest, fl.stored, int64(max(len(fl.stored), len(fl.plain)/relayRatio)))
 	}
