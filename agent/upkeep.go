@@ -12,6 +12,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/copies"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/retry"
 )
 
 const (
@@ -101,7 +102,8 @@ func (s *scrubTimer) timed(scrub func(context.Context) error) func(context.Conte
 
 func (a *Agent) keepUp(ctx context.Context, t task) {
 	var complainAt time.Time
-	for pause := retryPause; ctx.Err() == nil; {
+	pauses := retry.Backoff(retryPause, longestPause)
+	for ctx.Err() == nil {
 		began := time.Now()
 		err := t.run(ctx)
 
@@ -119,9 +121,12 @@ func (a *Agent) keepUp(ctx context.Context, t task) {
 
 		next := forever
 		if err != nil {
-			next, pause = max(pause, min(time.Since(began), longestRest)), min(2*pause, longestPause)
-		} else if pause = retryPause; t.interval != nil {
-			next = t.interval()
+			next = max(pauses.NextBackOff(), min(time.Since(began), longestRest))
+		} else {
+			pauses.Reset()
+			if t.interval != nil {
+				next = t.interval()
+			}
 		}
 		var again <-chan time.Time
 		if next != forever {

@@ -7,11 +7,12 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"math/rand/v2"
 	"syscall"
 	"time"
 
 	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/retry"
+	"github.com/paceline-io/paceline/internal/wake"
 )
 
 const (
@@ -20,9 +21,9 @@ const (
 	rangePiece = 1 << 30 // for commands without a payload
 	window     = 8
 
-	// The pause before an attempt to reconnect doubles between these bounds. Up to half of it is left out at random.
-	firstPause   = 10 * time.Millisecond
-	longestPause = 250 * time.Millisecond
+	// The pause before an attempt to reconnect doubles between these bounds.
+	firstPause   = 8 * time.Millisecond
+	longestPause = 180 * time.Millisecond
 
 	// refusalLimit is how long calls wait for a server that has the export and refuses it.
 	refusalLimit = 5 * time.Second
@@ -247,11 +248,11 @@ func (c *Client) wait(ctx context.Context, call *call) error {
 // run uses one link after another until the client ends. It makes the first too, if l is nil.
 func (c *Client) run(l *link) {
 	defer close(c.ended)
-	var pause time.Duration
+	pauses := retry.Jittered(firstPause, longestPause)
 	if l == nil {
-		l = c.relink(&pause)
+		l = c.relink(0, pauses.NextBackOff)
 	}
-	for pause = firstPause; l != nil; {
+	for pauses.Reset(); l != nil; {
 		err := l.carry(c.life, &c.queue)
 		if c.life.Err() != nil {
 			return
@@ -259,17 +260,18 @@ func (c *Client) run(l *link) {
 		lost := time.Now()
 		c.log.Warn("Lost the NBD server; requests wait for it", "unanswered", c.queue.rewind(), "error", err)
 		if l.answered {
-			pause = firstPause
+			pauses.Reset()
 		}
-		if l = c.relink(&pause); l != nil {
+		l = c.relink(pauses.NextBackOff(), pauses.NextBackOff)
+		if l != nil {
 			c.log.Info("The NBD server is back", "after", time.Since(lost))
 		}
 	}
 }
 
-// relink returns a new link, or ends the client and returns nil.
-func (c *Client) relink(pause *time.Duration) *link {
-	l, err := c.reconnect(pause)
+// relink returns a new link, or ends the client and returns nil. It pauses before each attempt.
+func (c *Client) relink(pause time.Duration, nextPause func() time.Duration) *link {
+	l, err := c.reconnect(pause, nextPause)
 	if err != nil {
 		if c.life.Err() == nil {
 			c.log.Error("Gave up on the NBD export", "error", err)
@@ -279,15 +281,12 @@ func (c *Client) relink(pause *time.Duration) *link {
 	return l
 }
 
-func (c *Client) reconnect(pause *time.Duration) (*link, error) {
+func (c *Client) reconnect(pause time.Duration, nextPause func() time.Duration) (*link, error) {
 	var refusedSince time.Time
-	for reported := ""; ; {
-		select {
-		case <-time.After(*pause - rand.N(*pause/2+1)):
-		case <-c.life.Done():
+	for reported := ""; ; pause = nextPause() {
+		if !wake.After(c.life, pause) {
 			return nil, context.Cause(c.life)
 		}
-		*pause = min(max(2**pause, firstPause), longestPause)
 
 		l, err := connect(c.life, c.socket, c.export)
 		// A process that waits for a FUSE request cannot be killed, so nothing may wait for a volume that will not open.

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/retry"
 	"github.com/paceline-io/paceline/internal/wake"
 )
 
@@ -35,17 +36,19 @@ func Follow(socket, volume string, log *slog.Logger) *Client {
 }
 
 func (c *Client) run(ctx context.Context, socket, volume string, log *slog.Logger) {
-	reported := ""
-	for pause := firstPause; ; pause = min(2*pause, longestPause) {
+	reported, pauses := "", retry.Backoff(firstPause, longestPause)
+	for {
 		v, err := dialView(ctx, socket, volume)
-		switch {
-		case err == nil:
+		if err == nil {
 			c.view.Store(v)
 			v.wait(ctx)
 			c.view.Store(nil)
 			v.release()
-			pause, reported = firstPause, ""
-		case pause == longestPause && err.Error() != reported && ctx.Err() == nil:
+			reported = ""
+			pauses.Reset()
+		}
+		pause := pauses.NextBackOff()
+		if pause == longestPause && err.Error() != reported && ctx.Err() == nil {
 			reported = err.Error()
 			log.Info("The agent shares no chunk map, so it is asked for every read", "error", err)
 		}

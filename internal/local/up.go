@@ -22,6 +22,7 @@ import (
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/record"
+	"github.com/paceline-io/paceline/internal/retry"
 	"github.com/paceline-io/paceline/internal/wake"
 )
 
@@ -197,7 +198,8 @@ func (p *Pool) awaitNodes(ctx context.Context, nodes int) bool {
 }
 
 func (p *Pool) supervise(ctx context.Context, node int, host Host, serving *atomic.Bool) error {
-	for pause := restartPause; ; pause = min(2*pause, 5*time.Second) {
+	pauses := retry.Backoff(restartPause, 5*time.Second)
+	for {
 		began := time.Now()
 		err := p.runChild(ctx, node, host)
 		select {
@@ -210,9 +212,9 @@ func (p *Pool) supervise(ctx context.Context, node int, host Host, serving *atom
 		}
 		slog.Warn("An agent stopped, and is started again", "node", node, "error", err)
 		if time.Since(began) > time.Second {
-			pause = restartPause
+			pauses.Reset()
 		}
-		if !wake.After(ctx, pause) {
+		if !wake.After(ctx, pauses.NextBackOff()) {
 			return nil
 		}
 	}

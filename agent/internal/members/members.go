@@ -15,6 +15,8 @@ import (
 
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/retry"
+	"github.com/paceline-io/paceline/internal/wake"
 )
 
 const (
@@ -134,7 +136,7 @@ func (m *Members) Trust(node string) {
 func (m *Members) Suspect(node string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.suspects[node] = time.Now().Add(jitter(suspicion))
+	m.suspects[node] = time.Now().Add(suspicion/2 + rand.N(suspicion))
 }
 
 // Suspected reports whether a node has recently failed to answer.
@@ -144,21 +146,16 @@ func (m *Members) Suspected(node string) bool {
 	return time.Now().Before(m.suspects[node])
 }
 
-// Retry calls try until it succeeds, says that its error is final, or the patience runs out. The pauses grow and
-// carry jitter, so that a fleet does not retry in step.
-func Retry(ctx context.Context, patience time.Duration, try func() (final bool, err error)) error {
-	deadline := time.Now().Add(patience)
-	for pause := 20 * time.Millisecond; ; pause = min(2*pause, time.Second) {
+// Retry calls try until it succeeds, says that its error is final, or the timeout has passed.
+func Retry(ctx context.Context, timeout time.Duration, try func() (final bool, err error)) error {
+	deadline, pauses := time.Now().Add(timeout), retry.Jittered(20*time.Millisecond, time.Second)
+	for {
 		final, err := try()
 		if err == nil || final || time.Now().After(deadline) {
 			return err
 		}
-		select {
-		case <-time.After(jitter(pause)):
-		case <-ctx.Done():
+		if !wake.After(ctx, pauses.NextBackOff()) {
 			return ctx.Err()
 		}
 	}
 }
-
-func jitter(d time.Duration) time.Duration { return d/2 + rand.N(d) }
