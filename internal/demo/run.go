@@ -3,15 +3,14 @@ package demo
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"time"
-
-	"github.com/paceline-io/paceline/internal/report"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/report"
+	"github.com/paceline-io/paceline/internal/trace"
 )
 
 // Run is one boot of the fleet.
@@ -37,17 +36,15 @@ func (d *demo) rollOut(ctx context.Context, run *Run, prefetch pool.Prefetch) er
 		return err
 	}
 
-	random := rand.New(rand.NewPCG(1, 1))
 	fleet, fleetCtx := errgroup.WithContext(ctx)
 	began := time.Now()
-	for i := range d.Instances {
-		delay, slowness := time.Duration(random.Int64N(int64(time.Second))), 0.9+0.4*random.Float64()
+	for i, instance := range trace.Fleet(1, d.Instances) {
 		options := local.VolumeOptions{
 			Name: fmt.Sprintf("%s-%d", run.Name, i), Image: imageName, Node: i % d.Nodes, Prefetch: prefetch, Rollout: run.Name,
 		}
 		fleet.Go(func() error {
-			time.Sleep(delay)
-			if err := d.boot(fleetCtx, options, slowness); err != nil {
+			time.Sleep(instance.Delay)
+			if err := d.boot(fleetCtx, options, instance.Slowness); err != nil {
 				return fmt.Errorf("instance %d: %w", i, err)
 			}
 			return nil

@@ -49,7 +49,7 @@ func TestChecksumsMustAgreeAcrossFleets(t *testing.T) {
 
 func TestFloorIsTheLastInstanceWithNoIO(t *testing.T) {
 	r := replayer{requests: []trace.Step{{Think: time.Second}, {Think: time.Second}}}
-	if got := r.floor([]instance{{time.Second, 1}, {0, 2}}); got != 4*time.Second {
+	if got := r.floor([]trace.Instance{{Delay: time.Second, Slowness: 1}, {Slowness: 2}}); got != 4*time.Second {
 		t.Errorf("got %v, want 4s", got)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/trace"
 	"github.com/paceline-io/paceline/test/internal/sandbox"
 )
 
@@ -120,7 +121,7 @@ func (r *race) inEachSetting(ctx context.Context, n network) error {
 
 // runOnce boots the same instances with every chosen contender.
 func (r *race) runOnce(ctx context.Context, run int) error {
-	instances := schedule(run+1, nodes)
+	instances := trace.Fleet(uint64(run+1), nodes)
 	r.times.add("floor", "seconds", r.floor(instances).Seconds())
 	took := map[string]time.Duration{}
 	measure := func(name string, c contender) (err error) {
@@ -202,7 +203,7 @@ func addRatios(t *table, took map[string]time.Duration, floor time.Duration) {
 }
 
 // coldBoot boots a fleet with nothing of the image in any cache, the page cache included.
-func (r *race) coldBoot(ctx context.Context, name string, c contender, instances []instance) (time.Duration, error) {
+func (r *race) coldBoot(ctx context.Context, name string, c contender, instances []trace.Instance) (time.Duration, error) {
 	if err := c.prepare(ctx); err != nil {
 		return 0, err
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/trace"
 )
 
 const (
@@ -132,7 +133,7 @@ func bootCrowd(ctx context.Context, ro *rollout, r *replayer, run int, fill bool
 			return agent, mounter, err
 		}
 	}
-	_, err = r.boot(ctx, ro, schedule(run+1, crowd), func() error {
+	_, err = r.boot(ctx, ro, trace.Fleet(uint64(run+1), crowd), func() error {
 		stop()
 		agent, mounter = <-agentWatch, <-mounterWatch
 		return errors.Join(agent.err, mounter.err)

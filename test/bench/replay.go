@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -33,21 +32,6 @@ type contender interface {
 	finish(ctx context.Context) error
 }
 
-// instance is when one member of a fleet starts, and what its think times are multiplied by.
-type instance struct {
-	delay    time.Duration
-	slowness float64
-}
-
-func schedule(seed, count int) []instance {
-	random := rand.New(rand.NewPCG(uint64(seed), 0))
-	instances := make([]instance, count)
-	for i := range instances {
-		instances[i] = instance{time.Duration(random.Int64N(int64(time.Second))), 0.9 + 0.4*random.Float64()}
-	}
-	return instances
-}
-
 // replayer boots fleets, and sees to it that all their instances read the same bytes.
 type replayer struct {
 	requests []trace.Step
@@ -55,32 +39,32 @@ type replayer struct {
 }
 
 // floor is how long a fleet takes with no wait for I/O.
-func (r *replayer) floor(instances []instance) (floor time.Duration) {
+func (r *replayer) floor(instances []trace.Instance) (floor time.Duration) {
 	var think time.Duration
 	for _, request := range r.requests {
 		think += request.Think
 	}
 	for _, in := range instances {
-		floor = max(floor, in.delay+time.Duration(float64(think)*in.slowness))
+		floor = max(floor, in.Delay+time.Duration(float64(think)*in.Slowness))
 	}
 	return floor
 }
 
 // boot returns when the last instance was ready. It calls booted while all are still connected.
-func (r *replayer) boot(ctx context.Context, c contender, instances []instance, booted func() error) (time.Duration, error) {
+func (r *replayer) boot(ctx context.Context, c contender, instances []trace.Instance, booted func() error) (time.Duration, error) {
 	disks, sums := make([]guestDisk, len(instances)), make([]uint32, len(instances))
 	times := make([]time.Duration, len(instances))
 	fleet, fleetCtx := errgroup.WithContext(ctx)
 	began := time.Now()
 	for i, in := range instances {
 		fleet.Go(func() error {
-			time.Sleep(in.delay)
+			time.Sleep(in.Delay)
 			disk, err := c.attach(fleetCtx, i)
 			if err != nil {
 				return err
 			}
 			disks[i] = disk
-			sums[i], err = trace.Replay(fleetCtx, disk, r.requests, in.slowness)
+			sums[i], err = trace.Replay(fleetCtx, disk, r.requests, in.Slowness)
 			if err != nil {
 				return err
 			}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -60,12 +59,6 @@ type run struct {
 	slowest time.Duration
 }
 
-// instance is the same in every run.
-type instance struct {
-	start    time.Duration
-	slowness float64
-}
-
 func simulate(t *testing.T, s scenario) (r result) {
 	t.Helper()
 	img, err := newStandIn(s.traces)
@@ -86,12 +79,10 @@ func simulate(t *testing.T, s scenario) (r result) {
 
 func (s scenario) compare(ctx context.Context, p *virtualPool) (result, error) {
 	r := result{Nodes: s.nodes, Seed: s.seed, Runs: []run{{Name: "on-demand"}, {Name: "first"}, {Name: "learned"}}}
-	random := rand.New(rand.NewPCG(s.seed, 0))
-	instances := make([]instance, s.nodes)
+	instances := trace.Fleet(s.seed, s.nodes) // the same in every run
 	for i := range instances {
-		instances[i] = instance{start: time.Duration(random.Int64N(int64(time.Second))), slowness: 0.9 + 0.4*random.Float64()}
 		thinking := s.traces[i%len(s.traces)].Floor()
-		r.FloorSeconds = max(r.FloorSeconds, instances[i].start.Seconds()+thinking.Seconds()*instances[i].slowness)
+		r.FloorSeconds = max(r.FloorSeconds, instances[i].Delay.Seconds()+thinking.Seconds()*instances[i].Slowness)
 	}
 
 	sums := make([]uint32, len(s.traces))
@@ -118,7 +109,7 @@ func (s scenario) compare(ctx context.Context, p *virtualPool) (result, error) {
 type fleet struct {
 	scenario
 	pool       *virtualPool
-	instances  []instance
+	instances  []trace.Instance
 	sums       []uint32
 	firstTrace int
 	run        *run
@@ -136,7 +127,7 @@ func (f *fleet) rollOut(ctx context.Context) error {
 	var boots errgroup.Group
 	for node, a := range f.pool.agents {
 		boots.Go(func() error {
-			time.Sleep(f.instances[node].start)
+			time.Sleep(f.instances[node].Delay)
 			if err := a.CreateVolume(ctx, pool.VolumeSpec{ID: volumeID, Image: f.pool.state.Images[0].Digest, Prefetch: f.prefetch}); err != nil {
 				return err
 			}
@@ -150,7 +141,7 @@ func (f *fleet) rollOut(ctx context.Context) error {
 				disk = disks[node]
 			}
 			which := (f.firstTrace + node) % len(f.traces)
-			sum, err := f.traces[which].Replay(ctx, sparing{disk}, f.instances[node].slowness)
+			sum, err := f.traces[which].Replay(ctx, sparing{disk}, f.instances[node].Slowness)
 			if err == nil && sum != f.sums[which] {
 				err = fmt.Errorf("instance %d read wrong bytes", node)
 			}
