@@ -3,67 +3,46 @@ package control
 import (
 	"context"
 	"encoding/json"
-	"time"
 
-	"github.com/paceline-io/paceline/internal/pki"
+	"google.golang.org/grpc"
+
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/wire"
 )
 
-// lifetime is that of the certificate which is issued for one call. The call ends with it, and a commit may be long.
-const lifetime = 24 * time.Hour
+// Client makes requests over a connection to an agent. Errors are gRPC statuses.
+type Client struct{ remote wire.ControlClient }
 
-// Agent is a node's agent as the operator calls it. Errors are gRPC statuses.
-type Agent struct {
-	Authority     pki.Authority
-	Node, Address string
-}
+// NewClient returns a client that leaves the connection open.
+func NewClient(conn grpc.ClientConnInterface) Client { return Client{wire.NewControlClient(conn)} }
 
-// CreateVolume makes a claim's volume unless it exists, and returns the spec that it has.
-func (a Agent) CreateVolume(ctx context.Context, spec pool.VolumeSpec) (made pool.VolumeSpec, err error) {
+// CreateVolume makes a volume unless it exists, and returns the spec that it has.
+func (c Client) CreateVolume(ctx context.Context, spec pool.VolumeSpec) (made pool.VolumeSpec, _ error) {
 	text, err := json.Marshal(spec)
 	if err != nil {
 		return made, err
 	}
-	err = a.call(func(c wire.ControlClient) error {
-		response, err := c.CreateVolume(ctx, &wire.CreateVolumeRequest{Spec: text})
-		if err != nil {
-			return err
-		}
-		return json.Unmarshal(response.GetSpec(), &made)
-	})
+	response, err := c.remote.CreateVolume(ctx, &wire.CreateVolumeRequest{Spec: text})
+	if err != nil {
+		return made, err
+	}
+	err = json.Unmarshal(response.GetSpec(), &made)
 	return made, err
 }
 
-// DeleteVolume deletes a claim's volume, if it exists.
-func (a Agent) DeleteVolume(ctx context.Context, id string) error {
-	return a.call(func(c wire.ControlClient) error {
-		_, err := c.DeleteVolume(ctx, &wire.DeleteVolumeRequest{Id: id})
-		return err
-	})
+// DeleteVolume deletes a volume, if it exists.
+func (c Client) DeleteVolume(ctx context.Context, id string) error {
+	_, err := c.remote.DeleteVolume(ctx, &wire.DeleteVolumeRequest{Id: id})
+	return err
 }
 
-// CommitVolume returns once the agent has stored a volume as the image of the given ID.
-func (a Agent) CommitVolume(ctx context.Context, id, imageID string) error {
-	return a.call(func(c wire.ControlClient) error {
-		_, err := c.CommitVolume(ctx, &wire.CommitVolumeRequest{Id: id, ImageId: imageID})
-		return err
-	})
-}
-
-func (a Agent) call(call func(wire.ControlClient) error) error {
-	bundle, err := a.Authority.Issue(pki.Identity{Role: pki.Operator, Name: "operator"}, lifetime)
-	if err != nil {
-		return err
+// CommitVolume returns once the agent has stored a volume as the image of the given ID. The result is empty if an
+// earlier call has done that.
+func (c Client) CommitVolume(ctx context.Context, id, imageID string) (result pool.Import, _ error) {
+	response, err := c.remote.CommitVolume(ctx, &wire.CommitVolumeRequest{Id: id, ImageId: imageID})
+	if err != nil || len(response.GetResult()) == 0 {
+		return result, err
 	}
-	var credentials pki.Credentials
-	if err := credentials.Set(bundle); err != nil {
-		return err
-	}
-	conn, err := wire.Dial(&credentials, a.Node, a.Address)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	return call(wire.NewControlClient(conn))
+	err = json.Unmarshal(response.GetResult(), &result)
+	return result, err
 }

@@ -1,5 +1,5 @@
-// Package control carries the operator's requests for single volumes to an agent: to make or delete that of a claim,
-// and to commit one. Everything else reaches agents as state, and needs no answer.
+// Package control carries requests for single volumes to an agent: to make one, to delete it, and to commit it. They come
+// from the operator, or from the commands of a local pool. Everything else reaches agents as state, and needs no answer.
 package control
 
 import (
@@ -19,7 +19,7 @@ import (
 	"github.com/paceline-io/paceline/internal/wire"
 )
 
-// Engine is the part of an agent that the operator calls.
+// Engine is the part of an agent that is called.
 type Engine interface {
 	State() pool.State
 	Report() pool.Report
@@ -28,9 +28,26 @@ type Engine interface {
 	CommitVolume(ctx context.Context, id, imageID string) (pool.Import, error)
 }
 
-// Register serves the engine to the operator.
+// Register serves the engine to the operator, which may make and delete only the volumes of claims.
 func Register(registrar grpc.ServiceRegistrar, engine Engine) {
+	wire.RegisterControlServer(registrar, claimServer{server{engine: engine}})
+}
+
+// RegisterForAllVolumes serves the engine to the owner of a local pool.
+func RegisterForAllVolumes(registrar grpc.ServiceRegistrar, engine Engine) {
 	wire.RegisterControlServer(registrar, server{engine: engine})
+}
+
+// Failure returns an engine's error as a status. The error may wrap a peer's status, which must not pass for this agent's.
+func Failure(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, fs.ErrNotExist):
+		return status.Error(codes.NotFound, err.Error())
+	default:
+		return status.Error(codes.Unknown, err.Error())
+	}
 }
 
 type server struct {
@@ -38,12 +55,49 @@ type server struct {
 	engine Engine
 }
 
-func (s server) CreateVolume(ctx context.Context, request *wire.CreateVolumeRequest) (*wire.CreateVolumeResponse, error) {
-	var spec pool.VolumeSpec
+func decodeSpec(request *wire.CreateVolumeRequest) (spec pool.VolumeSpec, _ error) {
 	decoder := json.NewDecoder(bytes.NewReader(request.GetSpec()))
 	decoder.DisallowUnknownFields() // of a newer operator
 	if err := decoder.Decode(&spec); err != nil {
-		return nil, status.Errorf(codes.Unavailable, "this agent cannot read the volume's spec: %v", err)
+		return spec, status.Errorf(codes.Unavailable, "this agent cannot read the volume's spec: %v", err)
+	}
+	return spec, nil
+}
+
+func (s server) CreateVolume(ctx context.Context, request *wire.CreateVolumeRequest) (*wire.CreateVolumeResponse, error) {
+	spec, err := decodeSpec(request)
+	if err != nil {
+		return nil, err
+	}
+	return &wire.CreateVolumeResponse{Spec: request.GetSpec()}, Failure(s.engine.CreateVolume(ctx, spec))
+}
+
+func (s server) DeleteVolume(ctx context.Context, request *wire.DeleteVolumeRequest) (*wire.DeleteVolumeResponse, error) {
+	return &wire.DeleteVolumeResponse{}, s.engine.DeleteVolume(ctx, request.GetId())
+}
+
+// CommitVolume leaves the image in the agent's report, as an import does. One that is there is not made again.
+func (s server) CommitVolume(ctx context.Context, request *wire.CommitVolumeRequest) (*wire.CommitVolumeResponse, error) {
+	id := request.GetImageId()
+	if slices.ContainsFunc(s.engine.Report().Imports, func(i pool.Import) bool { return i.ImageID == id && !i.Digest.IsZero() }) ||
+		slices.ContainsFunc(s.engine.State().Images, func(img pool.Image) bool { return img.ID == id }) {
+		return &wire.CommitVolumeResponse{}, nil
+	}
+	result, err := s.engine.CommitVolume(ctx, request.GetId(), id)
+	if err != nil {
+		return nil, Failure(err)
+	}
+	text, err := json.Marshal(result)
+	return &wire.CommitVolumeResponse{Result: text}, err
+}
+
+// claimServer is a server for the volumes of claims. The operator tries again after codes.Unavailable.
+type claimServer struct{ server }
+
+func (s claimServer) CreateVolume(ctx context.Context, request *wire.CreateVolumeRequest) (*wire.CreateVolumeResponse, error) {
+	spec, err := decodeSpec(request)
+	if err != nil {
+		return nil, err
 	}
 	report := s.engine.Report()
 	if store, _ := csiplugin.StoreOf(spec.ID); store != report.StoreID {
@@ -62,23 +116,9 @@ func (s server) CreateVolume(ctx context.Context, request *wire.CreateVolumeRequ
 	return &wire.CreateVolumeResponse{Spec: text}, err
 }
 
-func (s server) DeleteVolume(ctx context.Context, request *wire.DeleteVolumeRequest) (*wire.DeleteVolumeResponse, error) {
+func (s claimServer) DeleteVolume(ctx context.Context, request *wire.DeleteVolumeRequest) (*wire.DeleteVolumeResponse, error) {
 	if _, isClaim := csiplugin.StoreOf(request.GetId()); !isClaim {
 		return nil, status.Errorf(codes.InvalidArgument, "volume %q is not a claim's", request.GetId())
 	}
-	return &wire.DeleteVolumeResponse{}, s.engine.DeleteVolume(ctx, request.GetId())
-}
-
-// CommitVolume leaves the image in the agent's report, as an import does. One that is there is not made again.
-func (s server) CommitVolume(ctx context.Context, request *wire.CommitVolumeRequest) (*wire.CommitVolumeResponse, error) {
-	id := request.GetImageId()
-	if slices.ContainsFunc(s.engine.Report().Imports, func(i pool.Import) bool { return i.ImageID == id && !i.Digest.IsZero() }) ||
-		slices.ContainsFunc(s.engine.State().Images, func(img pool.Image) bool { return img.ID == id }) {
-		return &wire.CommitVolumeResponse{}, nil
-	}
-	_, err := s.engine.CommitVolume(ctx, request.GetId(), id)
-	if errors.Is(err, fs.ErrNotExist) {
-		err = status.Error(codes.NotFound, err.Error())
-	}
-	return &wire.CommitVolumeResponse{}, err
+	return s.server.DeleteVolume(ctx, request)
 }

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paceline-io/paceline/internal/sparse"
+	"github.com/paceline-io/paceline/internal/wire"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -27,10 +28,20 @@ func (p *Pool) writeImage(ctx context.Context, root image.Digest, file *os.File,
 	if err != nil {
 		return err
 	}
+	clients := make([]*nodeClient, c.Nodes)
+	for node := range clients {
+		clients[node], err = p.dial(node)
+		if err != nil {
+			return err
+		}
+		defer clients[node].conn.Close()
+	}
 	// Any node can read any chunk.
 	get := func(ctx context.Context, digest image.Digest) (plain []byte, err error) {
-		for node := range c.Nodes {
-			if plain, err = readChunk.call(ctx, p, node, digest); !errors.Is(err, errNoAnswer) {
+		for node, client := range clients {
+			response, failure := client.ReadChunk(ctx, &wire.ReadChunkRequest{Digest: digest[:]})
+			plain, err = response.GetPlain(), p.explain(ctx, node, failure)
+			if !errors.Is(err, errNoAnswer) {
 				break
 			}
 		}

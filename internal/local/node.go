@@ -7,12 +7,12 @@ import (
 	"io"
 	"log/slog"
 	"net"
-	"net/http"
 	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
+	"google.golang.org/grpc"
 
 	"github.com/paceline-io/paceline/agent"
 	"github.com/paceline-io/paceline/internal/daemon"
@@ -89,7 +89,7 @@ func (n *node) run(ctx context.Context, socket string, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	server := newControlServer(ctx, n)
+	server := newControlServer(n)
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 
@@ -100,11 +100,11 @@ func (n *node) run(ctx context.Context, socket string, log *slog.Logger) error {
 		}
 		failing = err != nil
 	}
-	err = server.Shutdown(context.WithoutCancel(ctx))
-	if failure := <-served; !errors.Is(failure, http.ErrServerClosed) {
+	server.Stop()
+	if failure := <-served; failure != nil && !errors.Is(failure, grpc.ErrServerStopped) {
 		return failure
 	}
-	return errors.Join(err, n.agent.Err()) // which a restart mends
+	return n.agent.Err() // which a restart mends
 }
 
 // follow applies the pool file. Calls take turns, so an older reading never replaces a newer one.

@@ -2,8 +2,8 @@ package local
 
 import (
 	"context"
-	"os"
-	"runtime"
+
+	"github.com/paceline-io/paceline/internal/wire"
 )
 
 // Vitals is what an agent's process holds, in which a leak would show.
@@ -14,15 +14,11 @@ type Vitals struct {
 }
 
 // Vitals asks a node's agent.
-func (p *Pool) Vitals(ctx context.Context, node int) (Vitals, error) {
-	return vitals.call(ctx, p, node, true)
-}
-
-func ownVitals() (Vitals, error) {
-	runtime.GC()
-	runtime.GC() // a sync.Pool lets go only at the second
-	var memory runtime.MemStats
-	runtime.ReadMemStats(&memory)
-	descriptors, err := os.ReadDir("/proc/self/fd")
-	return Vitals{runtime.NumGoroutine(), len(descriptors), memory.HeapAlloc}, err
+func (p *Pool) Vitals(ctx context.Context, node int) (v Vitals, err error) {
+	err = p.call(ctx, node, func(c *nodeClient) error {
+		response, err := c.Vitals(ctx, &wire.VitalsRequest{})
+		v = Vitals{int(response.GetGoroutines()), int(response.GetDescriptors()), response.GetHeapBytes()}
+		return err
+	})
+	return v, err
 }

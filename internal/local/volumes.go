@@ -11,6 +11,7 @@ import (
 	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/internal/catalog"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/wire"
 )
 
 // Volume describes a volume of a local pool.
@@ -109,14 +110,18 @@ func (p *Pool) PlanVolume(ctx context.Context, options VolumeOptions) (Volume, e
 
 // CreatePlanned is the second half of CreateVolume: one call to the volume's own node, as in a cluster.
 func (p *Pool) CreatePlanned(ctx context.Context, v Volume) error {
-	_, err := createVolume.call(ctx, p, v.Node, v.spec)
-	return err
+	return p.call(ctx, v.Node, func(c *nodeClient) error {
+		_, err := c.volumes.CreateVolume(ctx, v.spec)
+		return err
+	})
 }
 
 // VolumeReady ends a volume's boot.
 func (p *Pool) VolumeReady(ctx context.Context, v Volume) error {
-	_, err := volumeReady.call(ctx, p, v.Node, v.Name)
-	return err
+	return p.call(ctx, v.Node, func(c *nodeClient) error {
+		_, err := c.VolumeReady(ctx, &wire.VolumeReadyRequest{Id: v.Name})
+		return err
+	})
 }
 
 // CommitVolume makes a new image of a volume.
@@ -125,8 +130,15 @@ func (p *Pool) CommitVolume(ctx context.Context, name, imageName string) (catalo
 	if err != nil {
 		return catalog.Image{}, err
 	}
-	return p.makeImage(imageName, "", func(id string) (pool.Import, error) {
-		return commitVolume.call(ctx, p, v.Node, commit{name, id})
+	return p.makeImage(imageName, "", func(id string) (result pool.Import, err error) {
+		err = p.call(ctx, v.Node, func(c *nodeClient) (err error) {
+			result, err = c.volumes.CommitVolume(ctx, name, id)
+			return err
+		})
+		if err == nil && result.Digest.IsZero() {
+			err = fmt.Errorf("node %d did not say which image it made", v.Node)
+		}
+		return result, err
 	})
 }
 
@@ -137,8 +149,7 @@ func (p *Pool) DeleteVolume(ctx context.Context, name string) error {
 		return err
 	}
 	remove := func() error {
-		_, err := deleteVolume.call(ctx, p, v.Node, name)
-		return err
+		return p.call(ctx, v.Node, func(c *nodeClient) error { return c.volumes.DeleteVolume(ctx, name) })
 	}
 	if _, err := os.Stat(p.mountLock(name)); err != nil {
 		return remove() // it was never mounted, and a full disk must not stop this

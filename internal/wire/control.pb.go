@@ -244,7 +244,10 @@ func (x *CommitVolumeRequest) GetImageId() string {
 }
 
 type CommitVolumeResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The import that the commit made, in JSON. It is empty if the image was there already, and from an agent of an earlier
+	// release. The operator does not need it, and reads the agent's report.
+	Result        []byte `protobuf:"bytes,1,opt,name=result,proto3" json:"result,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -279,6 +282,13 @@ func (*CommitVolumeResponse) Descriptor() ([]byte, []int) {
 	return file_internal_wire_control_proto_rawDescGZIP(), []int{5}
 }
 
+func (x *CommitVolumeResponse) GetResult() []byte {
+	if x != nil {
+		return x.Result
+	}
+	return nil
+}
+
 var File_internal_wire_control_proto protoreflect.FileDescriptor
 
 const file_internal_wire_control_proto_rawDesc = "" +
@@ -293,8 +303,9 @@ const file_internal_wire_control_proto_rawDesc = "" +
 	"\x14DeleteVolumeResponse\"@\n" +
 	"\x13CommitVolumeRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x19\n" +
-	"\bimage_id\x18\x02 \x01(\tR\aimageId\"\x16\n" +
-	"\x14CommitVolumeResponse2\xa6\x02\n" +
+	"\bimage_id\x18\x02 \x01(\tR\aimageId\".\n" +
+	"\x14CommitVolumeResponse\x12\x16\n" +
+	"\x06result\x18\x01 \x01(\fR\x06result2\xa6\x02\n" +
 	"\aControl\x12]\n" +
 	"\fCreateVolume\x12%.paceline.wire.v1.CreateVolumeRequest\x1a&.paceline.wire.v1.CreateVolumeResponse\x12]\n" +
 	"\fDeleteVolume\x12%.paceline.wire.v1.DeleteVolumeRequest\x1a&.paceline.wire.v1.DeleteVolumeResponse\x12]\n" +

@@ -28,7 +28,7 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// Control is what the operator asks of an agent: all that concerns one volume and needs an answer.
+// Control is what the operator, or a command of a local pool, asks of an agent: all that concerns one volume and needs an answer.
 type ControlClient interface {
 	CreateVolume(ctx context.Context, in *CreateVolumeRequest, opts ...grpc.CallOption) (*CreateVolumeResponse, error)
 	DeleteVolume(ctx context.Context, in *DeleteVolumeRequest, opts ...grpc.CallOption) (*DeleteVolumeResponse, error)
@@ -77,7 +77,7 @@ func (c *controlClient) CommitVolume(ctx context.Context, in *CommitVolumeReques
 // All implementations must embed UnimplementedControlServer
 // for forward compatibility.
 //
-// Control is what the operator asks of an agent: all that concerns one volume and needs an answer.
+// Control is what the operator, or a command of a local pool, asks of an agent: all that concerns one volume and needs an answer.
 type ControlServer interface {
 	CreateVolume(context.Context, *CreateVolumeRequest) (*CreateVolumeResponse, error)
 	DeleteVolume(context.Context, *DeleteVolumeRequest) (*DeleteVolumeResponse, error)

@@ -1,0 +1,89 @@
+package local
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/status"
+
+	"github.com/paceline-io/paceline/internal/control"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/wire"
+)
+
+// maxReply has room for the largest chunk, and for the report of a node with thousands of volumes.
+const maxReply = 64 << 20
+
+// errNoAnswer is wrapped by the error of a call to a node whose agent is not running.
+var errNoAnswer = errors.New("does not answer")
+
+// nodeClient is a connection to a node's control socket.
+type nodeClient struct {
+	wire.LocalClient
+	volumes control.Client
+	conn    *grpc.ClientConn
+}
+
+// dial connects on first use.
+func (p *Pool) dial(node int) (*nodeClient, error) {
+	conn, err := grpc.NewClient("passthrough:///"+NodeName(node),
+		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReply)),
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "unix", p.socket(node, controlSocket))
+		}))
+	if err != nil {
+		return nil, err
+	}
+	return &nodeClient{wire.NewLocalClient(conn), control.NewClient(conn), conn}, nil
+}
+
+// call makes calls to a node over a connection of their own.
+func (p *Pool) call(ctx context.Context, node int, calls func(*nodeClient) error) error {
+	c, err := p.dial(node)
+	if err != nil {
+		return err
+	}
+	defer c.conn.Close()
+	return p.explain(ctx, node, calls(c))
+}
+
+// explain words the error of a call to a node for the user.
+func (p *Pool) explain(ctx context.Context, node int, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case status.Code(err) == codes.Unavailable:
+		return fmt.Errorf("node %d of the pool in %s %w: is `paceline local up` running, and of this version? (%w)", node, p.dir, errNoAnswer, wire.Cause(err))
+	default:
+		return fmt.Errorf("node %d: %w", node, wire.Cause(err))
+	}
+}
+
+// Reports returns each node's report, made after it has caught up with the pool file. If some nodes do not answer,
+// their reports are empty, and the error is that of the first.
+func (p *Pool) Reports(ctx context.Context) ([]pool.Report, error) {
+	c, err := p.read()
+	reports := make([]pool.Report, c.Nodes)
+	for node := range reports {
+		failure := p.call(ctx, node, func(c *nodeClient) error {
+			response, err := c.Report(ctx, &wire.ReportRequest{})
+			if err != nil {
+				return err
+			}
+			return json.Unmarshal(response.GetReport(), &reports[node])
+		})
+		if err == nil {
+			err = failure
+		}
+	}
+	return reports, err
+}
