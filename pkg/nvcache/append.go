@@ -87,11 +87,17 @@ func (c *Cache) index(r *record, sums sectorSums) {
 	}
 }
 
-// indexReplayed is index for a record whose data may be damaged.
+// indexReplayed is index for a record whose data may be damaged or unreadable.
 func (c *Cache) indexReplayed(r *reading) {
 	c.index(&r.record, r.sums)
 	for _, d := range r.damaged {
 		c.volumes[r.volume].lose(span{r.off + d.start, r.off + d.end}, r.position, false)
+	}
+	for _, u := range r.unreadable {
+		v, part := c.volumes[r.volume], r.run(nil).from(r.off+u.start).upTo(r.off+u.end)
+		part.unverified = new(r.record)
+		c.core.write(v, part)
+		v.noteUnreadable(r.position)
 	}
 }
 

@@ -38,13 +38,13 @@ func putAside(fsys disk.FS, cause error) (string, error) {
 }
 
 // parkBroken closes and parks the volumes, other than the writer's, whose backings keep failing, since their data would
-// fill the cache for all. A full disk is no fault of theirs, and passes. The caller has both turns.
+// fill the cache for all. A full disk is no fault of theirs, and neither is an unreadable log. The caller has both turns.
 func (c *Cache) parkBroken(writer *Volume) (worked bool, _ error) {
 	eachBroken := func(visit func(*Volume)) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		for _, v := range c.volumes {
-			if v != writer && v.backing != nil && v.failure != nil && !v.stuck() {
+			if v != writer && v.backing != nil && v.failure != nil && !v.stuck() && !v.awaitsLog() {
 				visit(v)
 			}
 		}

@@ -251,6 +251,12 @@ func (c *Cache) reshape() error {
 		return nil
 	}
 	_, err := c.destage(goal{everything: true})
+	for settle := c.unreadableSettler(); errors.Is(err, errUnreadable); {
+		if worked, _ := settle(); !worked {
+			break
+		}
+		_, err = c.destage(goal{everything: true})
+	}
 	if err == nil {
 		err = c.log.resize(s.ringSize())
 	}
@@ -310,6 +316,8 @@ func (c *Cache) Close() error {
 	defer c.destaging.give()
 	tail := c.oldestNeeded()
 	c.noteFlushes(tail)
+	c.log.closed = true
+	c.log.receipts.sync()
 	return errors.Join(c.log.syncTo(context.Background(), c.log.head.Load()), c.checkpoint(tail), c.log.close())
 }
 

@@ -26,6 +26,34 @@ func extend(spans []span, s span) []span {
 	return append(spans, s)
 }
 
+// without returns what the sorted spans have outside the sorted holes.
+func without(spans, holes []span) (rest []span) {
+	for _, s := range spans {
+		for _, h := range holes {
+			if h.start < s.end && s.start < h.end {
+				if s.start < h.start {
+					rest = append(rest, span{s.start, h.start})
+				}
+				s.start = h.end
+			}
+		}
+		if s.start < s.end {
+			rest = append(rest, s)
+		}
+	}
+	return rest
+}
+
+// within returns what the spans have inside bounds, counted from its start.
+func within(spans []span, bounds span) (inside []span) {
+	for _, s := range spans {
+		if start, end := max(s.start, bounds.start), min(s.end, bounds.end); start < end {
+			inside = append(inside, span{start - bounds.start, end - bounds.start})
+		}
+	}
+	return inside
+}
+
 func sumSectors(data []byte) sectorSums {
 	sums := make(sectorSums, len(data)/disk.SectorSize)
 	for i := range sums {
@@ -53,6 +81,17 @@ func (s sectorSums) groups() (g groupSums) {
 		g[i/length] = g[i/length]*odd + sum
 	}
 	return g
+}
+
+// wholeGroups widens sorted parts of the data to the groups that they touch.
+func (s sectorSums) wholeGroups(parts []span) (spans []span) {
+	length, size := int64(s.groupLength())*disk.SectorSize, int64(len(s))*disk.SectorSize
+	for start := int64(0); start < size && len(parts) > 0; start += length {
+		if group := (span{start, min(start+length, size)}); within(parts, group) != nil {
+			spans = extend(spans, group)
+		}
+	}
+	return spans
 }
 
 // damagedGroups returns the parts of the data that do not match what its header has stored.

@@ -1,7 +1,6 @@
 package nvcache
 
 import (
-	"errors"
 	"flag"
 	"fmt"
 	"maps"
@@ -66,7 +65,7 @@ func (d *damageRound) read(g *guest, first, n int) {
 
 func (d *damageRound) flush(g *guest) {
 	switch err := g.flush(); {
-	case errors.Is(err, ErrCorrupt):
+	case isDamage(err):
 		d.suffers(g)
 	case err != nil:
 		d.t.Fatal(err)

@@ -2,6 +2,7 @@ package nvcache
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
@@ -59,6 +60,8 @@ type checkpoint struct {
 	// These are zeros in version 1.
 	Cache ID
 	Boot  bootID // in which the salt was drawn
+	// Closed says that the cache was closed, and so that the log ends at Durable. False says nothing.
+	Closed bool
 }
 
 // belongsTo tells a checkpoint from a label or a record's header that has landed in its place, and is as well sealed.
@@ -87,6 +90,17 @@ func writeSector[T label | checkpoint](f disk.File, off int64, value T) error {
 	return err
 }
 
+// frontPage returns the whole of a page before the ring, from its first sector. Unlike a part, it can be written over a page
+// that is unreadable.
+func frontPage(off int64, first []byte, l label) []byte {
+	page := make([]byte, blockSize)
+	copy(page, first)
+	if off == pageStart(labelCopy) {
+		copy(page[labelCopy-off:], encodeSector(l))
+	}
+	return page
+}
+
 func readSector[T label | checkpoint](f disk.File, off int64) (value T, ok bool, err error) {
 	sector := make([]byte, disk.SectorSize)
 	if err := readFull(f, sector, off); err != nil {
@@ -99,9 +113,12 @@ func readSector[T label | checkpoint](f disk.File, off int64) (value T, ok bool,
 // readLabels returns the sound copies of a file's label, of which there is at least one. The first is at offset 0.
 func readLabels(f disk.File, magic [8]byte, second int64) ([]label, error) {
 	var sound []label
+	var refused error
 	for _, off := range []int64{0, second} {
 		l, ok, err := readSector[label](f, off)
 		switch {
+		case isRefusal(err):
+			refused = err
 		case err != nil:
 			return nil, err
 		case !ok || l.Magic != magic:
@@ -112,7 +129,7 @@ func readLabels(f disk.File, magic [8]byte, second int64) ([]label, error) {
 		}
 	}
 	if len(sound) == 0 {
-		return nil, fmt.Errorf("%w: its label is damaged", ErrCorrupt)
+		return nil, cmp.Or(refused, fmt.Errorf("%w: its label is damaged", ErrCorrupt))
 	}
 	return sound, nil
 }

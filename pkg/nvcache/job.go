@@ -122,6 +122,9 @@ func (c *Cache) copyOut(j *job, to target) error {
 			count++
 		}
 		data, err := c.gather(j, runs[:count])
+		if errors.Is(err, errUnreadable) { // a loss may follow, which the target must not be told of between a Write and a Sync
+			return errors.Join(err, to.Sync())
+		}
 		if err == nil && !j.outdated { // if it is, the rest is still read, so that one more round settles all damage
 			err = to.Write(data, start)
 		}
@@ -144,12 +147,11 @@ func (c *Cache) gather(j *job, runs []run) ([]byte, error) {
 	c.buffer = slices.Grow(c.buffer[:0], size)[:size]
 	for _, r := range runs {
 		p := c.buffer[r.start-start : r.end-start]
-		if err := c.log.readAt(p, r.data); err != nil {
+		sound, err := j.volume.fetch(r, p)
+		if err != nil {
 			return nil, err
 		}
-		if !j.volume.verify(r, p) {
-			j.outdated = true
-		}
+		j.outdated = j.outdated || !sound
 	}
 	return c.buffer, nil
 }

@@ -27,6 +27,7 @@ type log struct {
 	label    label
 	salt     uint64
 	boot     bootID
+	closed   bool // as in the checkpoint
 
 	ring, origin        atomic.Int64
 	tail, durable, head atomic.Int64
@@ -41,6 +42,8 @@ type log struct {
 
 	buffer []byte
 	primed int64
+	// receipted is the position of the last record that was given a receipt, or of the head that replay found.
+	receipted int64
 	// followedSync says that all before the last record had been synced when it was appended.
 	followedSync bool
 }
@@ -90,15 +93,29 @@ func (l *log) place(position int64, n int) (off int64, first int) {
 // inRing returns how far from the start of the ring a position lies.
 func (l *log) inRing(position int64) int64 { return (position - l.origin.Load()) % l.ring.Load() }
 
-func (l *log) readAt(p []byte, position int64) error {
-	for len(p) > 0 {
-		off, n := l.place(position, len(p))
-		if err := readFull(l.file, p[:n], off); err != nil {
-			return err
+// readAt fills p, except for the parts that it returns.
+func (l *log) readAt(pages pageReader, p []byte, position int64) (unreadable []span, _ error) {
+	for at := int64(0); at < int64(len(p)); {
+		off, n := l.place(position+at, len(p[at:]))
+		refused, err := pages.read(p[at:][:n], off)
+		if err != nil {
+			return nil, err
 		}
-		p, position = p[n:], position+int64(n)
+		for _, s := range refused {
+			unreadable = extend(unreadable, span{at + s.start, at + s.end})
+		}
+		at += int64(n)
 	}
-	return l.err()
+	return unreadable, l.err()
+}
+
+// reader returns a reader of the ring's records.
+func (l *log) reader(pages pageReader, current func(*record) bool) recordReader {
+	return recordReader{
+		readAt: func(p []byte, position int64) ([]span, error) { return l.readAt(pages, p, position) },
+		file:   l.label.ID, current: current,
+		reach: min(maxRecordData, l.ring.Load()/8), // as much as version 1 wrote
+	}
 }
 
 func (l *log) writeAt(p []byte, position int64) error {
@@ -125,22 +142,31 @@ func readFull(f disk.File, p []byte, off int64) error {
 
 // append writes a record at the head, fills in its position, and returns the checksums of its data. The caller has made
 // sure that it fits.
-func (l *log) append(r *record, data []byte) (sums sectorSums, _ error) {
+func (l *log) append(r *record, data []byte) (sectorSums, error) {
 	if err := l.err(); err != nil {
 		return nil, err
 	}
-	r.position, r.salt, r.durable, r.file = l.head.Load(), l.salt, l.durable.Load(), l.label.ID
-	l.buffer, sums = r.encode(l.buffer, data)
-	if err := l.writeAt(l.buffer, r.position); err != nil {
+	sums, err := l.store(r, data)
+	if err != nil {
 		return nil, fmt.Errorf("append to the write cache: %w", err)
 	}
 	l.prime(r)
 	l.anticipateSync(r)
-	if r.flags&flagCopy == 0 {
-		l.receipts.put(r, l.inRing(r.position), l.buffer) // while the drive is at work
-	}
+	l.putReceipt(r) // while the drive is at work
 	l.head.Store(r.end())
 	return sums, nil
+}
+
+// stamp makes r the record at the head.
+func (l *log) stamp(r *record) {
+	r.position, r.salt, r.durable, r.file = l.head.Load(), l.salt, l.durable.Load(), l.label.ID
+}
+
+// encodeAtHead stamps a record and puts it in the buffer.
+func (l *log) encodeAtHead(r *record, data []byte) (sums sectorSums) {
+	l.stamp(r)
+	l.buffer, sums = r.encode(l.buffer, data)
+	return sums
 }
 
 // anticipateSync starts a record on its way to the drive if the one before it had a sync to itself. The drive then
@@ -215,13 +241,13 @@ func (l *log) commit(tail, ring, origin int64) error {
 	l.sequence++
 	c := checkpoint{
 		Sequence: l.sequence, Ring: ring, Origin: origin, Tail: tail, Durable: max(tail, l.durable.Load()),
-		Salt: l.salt, Cache: l.label.ID, Boot: l.boot,
+		Salt: l.salt, Cache: l.label.ID, Boot: l.boot, Closed: l.closed,
 	}
 	for _, off := range []int64{l.spare, otherCopy(l.spare)} {
 		if err := l.err(); err != nil {
 			return err
 		}
-		if err := l.fail(l.file.WriteDurably(encodeSector(c), off)); err != nil {
+		if err := l.fail(l.file.WriteDurably(frontPage(off, encodeSector(c), l.label), off)); err != nil {
 			return err
 		}
 	}

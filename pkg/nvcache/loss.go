@@ -18,24 +18,11 @@ func lossError(s span) error {
 	return fmt.Errorf("%w: the %d bytes at offset %d of the volume are lost", ErrCorrupt, s.end-s.start, s.start)
 }
 
-// verify reports whether p, which was read for a run, is sound. If not, the cache gives up the damaged sectors.
-func (v *Volume) verify(r run, p []byte) bool {
-	damaged := r.sums.damaged(p)
-	if len(damaged) == 0 {
-		return true
-	}
-	v.cache.mu.Lock()
-	defer v.cache.mu.Unlock()
-	for _, d := range damaged {
-		v.giveUp(span{r.start + d.start, r.start + d.end}, r.record)
-	}
-	return false
-}
-
 // The callers of the methods below hold the cache's mutex.
 
-// giveUp removes what the index still takes from a record in s. A clean track is in the backing, and loses nothing.
-func (v *Volume) giveUp(s span, record int64) {
+// dropCleanCopies removes the clean tracks that the index takes from a record in s, since the backing has their data. It
+// returns what dirty tracks take from there.
+func (v *Volume) dropCleanCopies(s span, record int64) (dirty []span) {
 	core := v.cache.core
 	for at := s.start; at < s.end; {
 		r, cached := core.find(v, at, s.end)
@@ -43,9 +30,22 @@ func (v *Volume) giveUp(s span, record int64) {
 		switch t := v.tracks[r.start/core.trackSize]; {
 		case !cached || r.record != record:
 		case t.dirty:
-			v.lose(span{r.start, r.end}, record, false)
+			dirty = append(dirty, span{r.start, r.end})
 		default:
 			core.drop(t)
+		}
+	}
+	return dirty
+}
+
+// giveUpParts removes what the index still takes from parts of a run, which count from its start.
+func (v *Volume) giveUpParts(r run, parts []span) {
+	if len(parts) == 0 {
+		return
+	}
+	for _, part := range parts {
+		for _, s := range v.dropCleanCopies(span{r.start + part.start, r.start + part.end}, r.record) {
+			v.lose(s, r.record, false)
 		}
 	}
 	if _, checked := v.backing.(CheckedBacking); len(v.losses) > 0 && v.backing != nil && !checked {

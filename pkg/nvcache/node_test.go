@@ -164,7 +164,7 @@ func (g *guest) flush() error {
 	})
 }
 
-// read fails the test if any byte is wrong, and returns the sectors that are lost.
+// read fails the test if any byte is wrong, and returns the sectors that are lost or unreadable.
 func (g *guest) read(first, n int) (lost []int) {
 	g.node.t.Helper()
 	p := make([]byte, n*sector)
@@ -177,9 +177,9 @@ func (g *guest) read(first, n int) (lost []int) {
 		})
 	})
 	switch {
-	case errors.Is(err, ErrCorrupt) && !errors.Is(err, ErrClosed) && n == 1:
+	case isDamage(err) && !errors.Is(err, ErrClosed) && n == 1:
 		return []int{first}
-	case errors.Is(err, ErrCorrupt) && n > 1:
+	case isDamage(err) && n > 1:
 		return append(g.read(first, n/2), g.read(first+n/2, n-n/2)...)
 	}
 	check(g.node.t, err)
@@ -191,6 +191,8 @@ func (g *guest) read(first, n int) (lost []int) {
 	}
 	return nil
 }
+
+func isDamage(err error) bool { return errors.Is(err, ErrCorrupt) || errors.Is(err, syscall.EIO) }
 
 // wantLost reads the whole volume.
 func (g *guest) wantLost(sectors ...int) {
@@ -220,6 +222,7 @@ func (g *guest) churn() {
 type node struct {
 	t        *testing.T
 	memory   *disk.Memory
+	drive    faultyDrive
 	settings Settings
 	process  atomic.Pointer[process]
 	cache    *Cache
@@ -241,12 +244,19 @@ func newNode(t *testing.T, s Settings) *node {
 
 func smallNode(t *testing.T) *node { return newNode(t, settings(MinBytes, 100, 100, trackSize)) }
 
-func (n *node) start(attached ...*guest) {
-	n.t.Helper()
+func (n *node) open() (*Cache, error) {
 	p := &process{Memory: n.memory}
 	p.steps.Store(none)
 	n.process.Store(p)
-	cache, err := Open(Config{FS: p, StoreID: "store", Settings: n.settings})
+	return Open(Config{
+		FS: faultyFS{p, &n.drive}, StoreID: "store", Settings: n.settings,
+		PutAside: func(cause error, _ string) { n.t.Errorf("the log was put aside: %v", cause) },
+	})
+}
+
+func (n *node) start(attached ...*guest) {
+	n.t.Helper()
+	cache, err := n.open()
 	check(n.t, err)
 	n.cache = cache
 	for _, g := range n.guests {
@@ -256,7 +266,7 @@ func (n *node) start(attached ...*guest) {
 		g.volume, err = cache.Attach(g.id, g)
 		check(n.t, err)
 	}
-	if err := cache.Recovered(); !errors.Is(err, syscall.ENOSPC) {
+	if err := cache.Recovered(); !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EIO) {
 		check(n.t, err)
 	}
 }

@@ -19,6 +19,7 @@ func newSalt() uint64 {
 func openLog(fsys disk.FS, storeID string, ring int64) (*log, error) {
 	f, err := fsys.Open(logName)
 	if errors.Is(err, fs.ErrNotExist) {
+		_ = fsys.Remove(receiptsName) // they are another log's
 		if err = fsys.Rename(asideName(storeID), logName); errors.Is(err, fs.ErrNotExist) {
 			err = createLog(fsys, storeID, ring)
 		}
@@ -68,7 +69,8 @@ func (l *log) load(storeID string) error {
 	}
 	var newest checkpoint
 	for _, l.label = range labels { // they differ if another cache's has landed on one
-		if newest, err = l.newestCheckpoint(); err != nil || newest.Ring > 0 {
+		newest, err = l.newestCheckpoint()
+		if err != nil || newest.Ring > 0 {
 			break
 		}
 	}
@@ -86,7 +88,7 @@ func (l *log) load(storeID string) error {
 	case size < ringStart+newest.Ring:
 		return fmt.Errorf("%w: the file is cut short, to %d of %d bytes", ErrCorrupt, size, ringStart+newest.Ring)
 	}
-	l.salt, l.boot, l.sequence = newest.Salt, newest.Boot, newest.Sequence
+	l.salt, l.boot, l.sequence, l.closed = newest.Salt, newest.Boot, newest.Sequence, newest.Closed
 	l.ring.Store(newest.Ring)
 	l.origin.Store(newest.Origin)
 	l.tail.Store(newest.Tail)
@@ -94,27 +96,39 @@ func (l *log) load(storeID string) error {
 	return nil
 }
 
-// newestCheckpoint returns the zero checkpoint if neither copy is sound.
+// newestCheckpoint returns the zero checkpoint if both copies are damaged. One copy is enough even if the other is newer,
+// since a checkpoint takes effect only when both have it.
 func (l *log) newestCheckpoint() (newest checkpoint, _ error) {
+	var refused error
 	for _, off := range []int64{blockSize, otherCopy(blockSize)} {
 		c, ok, err := readSector[checkpoint](l.file, off)
-		if err != nil {
+		switch {
+		case isRefusal(err):
+			refused = err
+		case err != nil:
 			return newest, err
-		}
-		if ok && c.belongsTo(l.label.ID) && c.Sequence >= newest.Sequence {
+		case ok && c.belongsTo(l.label.ID) && c.Sequence >= newest.Sequence:
 			newest, l.spare = c, otherCopy(off)
 		}
+	}
+	if newest.Ring == 0 {
+		return newest, refused
 	}
 	return newest, nil
 }
 
 // relabel mends a damaged label, and raises that of an older format before anything is written that an older program
-// would take for damage.
+// would take for damage. An unreadable second copy is left to the next checkpoint, which shares its page.
 func (l *log) relabel() error {
 	l.label.Version = formatVersion
 	for _, off := range []int64{labelCopy, 0} {
 		found, ok, err := readSector[label](l.file, off)
-		if err == nil && (!ok || found != l.label) {
+		switch {
+		case isRefusal(err) && off == labelCopy:
+			continue
+		case isRefusal(err):
+			err = l.file.WriteDurably(frontPage(off, encodeSector(l.label), l.label), off)
+		case err == nil && (!ok || found != l.label):
 			err = l.file.WriteDurably(encodeSector(l.label), off)
 		}
 		if err != nil {

@@ -36,6 +36,8 @@ const (
 	flagVoid
 	// flagMissing is set by recovery on a write that was acknowledged, and of which the drive has nothing.
 	flagMissing
+	// flagReplayed is in receipts only. It says that a recovery has accepted the record, whatever its salt.
+	flagReplayed
 )
 
 func flushedIf(flushed bool) recordFlags {

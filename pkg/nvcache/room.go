@@ -95,6 +95,7 @@ func (c *Cache) makeRoom(ctx context.Context, v *Volume, r *record, tally *write
 
 	var short shortage
 	var cause error
+	settle := c.unreadableSettler()
 	// Each remedy is repeated for as long as it achieves something.
 	for remedies := []func() (bool, error){
 		func() (bool, error) { return c.destage(goal{room: r.dataSize(), shunSince: shunSince}) },
@@ -103,12 +104,17 @@ func (c *Cache) makeRoom(ctx context.Context, v *Volume, r *record, tally *write
 			worked, err := c.parkBroken(v)
 			return worked && err == nil, err
 		},
+		settle,
 		func() (bool, error) { return c.destageMarksOfStuck(), nil },
 		func() (bool, error) {
 			if short != noSpace {
 				return false, nil
 			}
-			return c.relocate(head)
+			worked, err := c.relocate(head)
+			if errors.Is(err, errUnreadable) {
+				return settle()
+			}
+			return worked, err
 		},
 	}; ; {
 		var err error

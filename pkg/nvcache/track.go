@@ -16,6 +16,8 @@ type run struct {
 	data       int64 // the log position of the byte at start
 	// sums are the checksums of the sectors from start on. A simulation has none.
 	sums sectorSums
+	// unverified is the run's record if replay could not read the run. Its sums then mean nothing.
+	unverified *record
 }
 
 // from returns the part of the run from off on.

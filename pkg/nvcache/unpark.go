@@ -25,8 +25,9 @@ func (c *Cache) applyParked(id ID, to target) error {
 		return err
 	}
 	defer f.Close()
+	pages := checkedReader(f, c.log.confirmPage(c.clock))
 	for _, writes := range []bool{false, true} {
-		if err := eachParked(f, id, func(r *reading) error { return restore(r, to, writes) }); err != nil {
+		if err := eachParked(pages, id, func(r *reading) error { return restore(r, to, writes) }); err != nil {
 			return err
 		}
 	}
@@ -56,22 +57,34 @@ func restore(r *reading, to target, writes bool) error {
 }
 
 // eachParked visits the records of a parked file, but for its end.
-func eachParked(f disk.File, id ID, visit func(*reading) error) error {
-	labels, err := readLabels(f, parkedMagic, disk.SectorSize)
+func eachParked(pages pageReader, id ID, visit func(*reading) error) error {
+	labels, err := readLabels(pages.file, parkedMagic, disk.SectorSize)
+	if isRefusal(err) { // both are in one page, and a record's trailer has its version and volume too
+		err = nil
+	}
+	if err != nil {
+		return err
+	}
+	size, err := pages.file.Size()
 	if err != nil {
 		return err
 	}
 	position := int64(2 * disk.SectorSize)
-	if slices.Contains(labels, label{Magic: parkedMagic, Version: 1, ID: id}) {
+	version1 := slices.Contains(labels, label{Magic: parkedMagic, Version: 1, ID: id})
+	if version1 {
 		position = disk.SectorSize
 	}
 	reader := recordReader{
-		readAt: func(p []byte, off int64) error { return readFull(f, p, off) },
-		file:   id, reach: maxRecordData, current: func(r *record) bool { return r.volume == id },
+		readAt: pages.read, file: id, reach: maxRecordData,
+		current: func(r *record) bool { return r.volume == id && (labels != nil || !r.version1) },
 	}
 	for {
 		r, err := reader.read(position)
 		switch {
+		case r.obscured && !version1 && position > 2*disk.SectorSize && position+recordOverhead == size: // only the end fits
+			return nil
+		case r.obscured:
+			return fmt.Errorf("%w at offset %d, where a record starts", errUnreadable, position)
 		case err != nil:
 			return err
 		case !r.found():

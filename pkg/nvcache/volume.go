@@ -57,6 +57,8 @@ type Volume struct {
 	losses         []loss
 	lossesFound    int64 // numbers them
 	dirtyFootprint int64 // of the dirty tracks
+	// unreadable has the positions of records whose dirty data the drive has refused to read.
+	unreadable map[int64]bool
 
 	logged int64 // the log position after the volume's last record
 	// flushed is how far a flush is known to have covered the volume's records, and noted is as much as the log says.
@@ -116,17 +118,20 @@ func (v *Volume) Zero(ctx context.Context, off, n int64) error {
 // Flush makes the writes that have returned durable. It costs at most one sync of the log, which concurrent flushes
 // share. Once a sync has failed, every write and flush fails until the cache is opened again. It also fails, with
 // [ErrCorrupt], while the cache knows of a lost write that no flush has covered and that the backing does not know of.
-// So ask the backing after this call, not before.
+// So ask the backing after this call, not before. And it fails while the drive goes on refusing to read such a write.
 func (v *Volume) Flush(ctx context.Context) error {
 	c := v.cache
 	c.mu.Lock()
-	logged, closed := v.logged, v.closed()
+	logged, closed, unreadable := v.logged, v.closed(), v.unreadableRuns(v.flushed)
 	c.mu.Unlock()
 	if closed != nil {
 		return closed
 	}
 	began := c.clock.Now()
 	err := c.log.syncTo(ctx, logged)
+	if err == nil {
+		err = v.refetch(unreadable)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.stats.Flushes, c.stats.FlushTime = c.stats.Flushes+1, c.stats.FlushTime+c.clock.Now().Sub(began)
@@ -137,7 +142,8 @@ func (v *Volume) Flush(ctx context.Context) error {
 }
 
 // Read fills p from the cache, and calls miss, with no lock held, for each part that only the backing can have.
-// All that comes from the log is verified. A range that is lost gives an error that wraps [ErrCorrupt].
+// All that comes from the log is verified. A range that is lost gives an error that wraps [ErrCorrupt]. One that the
+// drive refuses to read gives an error that wraps EIO, and may be readable later.
 func (v *Volume) Read(p []byte, off int64, miss func(p []byte, off int64) error) error {
 	if err := checkRange(off, int64(len(p))); err != nil {
 		return err
@@ -151,12 +157,10 @@ func (v *Volume) Read(p []byte, off int64, miss func(p []byte, off int64) error)
 		part := p[:r.end-off]
 		switch where {
 		case inLog:
-			err = v.cache.log.readAt(part, r.data)
-			if r.record < v.cache.log.tail.Load() {
-				continue // the record's space may have been used again under the read
-			}
-			if err == nil && !v.verify(r, part) {
-				continue // the damaged sectors are now lost, or the backing's
+			var sound bool
+			sound, err = v.fetch(r, part)
+			if err == nil && !sound {
+				continue
 			}
 		case lost:
 			err = lossError(span{r.start, r.end})

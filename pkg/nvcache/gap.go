@@ -1,0 +1,75 @@
+package nvcache
+
+import (
+	"slices"
+
+	"github.com/paceline-io/paceline/pkg/disk"
+)
+
+// To write part of a page, the kernel must first read it. So an unreadable page takes only a write of all of it, which
+// also lets the drive replace its sectors. An append can do that for the page where it ends, whose rest is free. The page
+// where it starts holds earlier records, so the log leaves a gap there: a void write of which only the trailer is
+// stored, at the start of the next page.
+
+// nextPage returns the first position of the page after a position's.
+func (l *log) nextPage(position int64) int64 {
+	return position + blockSize - l.inRing(position)%blockSize
+}
+
+// store writes a record at the head, or behind a gap, and returns the checksums of its data.
+func (l *log) store(r *record, data []byte) (sectorSums, error) {
+	sums := l.encodeAtHead(r, data)
+	err := l.writeAt(l.buffer, r.position)
+	if isRefusal(err) {
+		err = l.writePadded(l.buffer, r.position)
+	}
+	if !isRefusal(err) || l.inRing(r.position)%blockSize == 0 {
+		return sums, err
+	}
+	if !l.hasRoomForGap(r.size()) {
+		return nil, err
+	}
+	if err := l.appendGap(); err != nil {
+		return nil, err
+	}
+	sums = l.encodeAtHead(r, data)
+	return sums, l.writePadded(l.buffer, r.position)
+}
+
+// hasRoomForGap reports whether a gap, n more bytes and their padding are sure to fit.
+func (l *log) hasRoomForGap(n int64) bool {
+	return l.used()+blockSize+recordHeaderSize+n+blockSize <= l.ring.Load()
+}
+
+// appendGap moves the head out of its page.
+func (l *log) appendGap() error {
+	head := l.head.Load()
+	gap := record{kind: kindWrite, flags: flagVoid, n: l.nextPage(head) - head - recordHeaderSize}
+	l.stamp(&gap)
+	if err := l.writePadded(gap.encodeHeader(nil), gap.trailerAt()); err != nil {
+		return err
+	}
+	l.putReceipt(&gap)
+	l.head.Store(gap.end())
+	return nil
+}
+
+// writePadded is writeAt with zeros up to the end of the last page, unless the tail lies there.
+func (l *log) writePadded(p []byte, position int64) error {
+	end := position + int64(len(p))
+	if padded := l.nextPage(end - disk.SectorSize); padded <= l.tail.Load()+l.ring.Load() {
+		p = slices.Concat(p, make([]byte, padded-end))
+	}
+	return l.writeAt(p, position)
+}
+
+// gapAt returns the gap that starts at a position, if one does. It outranks a header there, which its page may have kept
+// from an append that was never acknowledged. A gap that was stranded behind an earlier end of the log has an old salt,
+// and is overwritten before the durable position passes its trailer.
+func (p *replayer) gapAt(position int64) (gap record, ok bool, err error) {
+	l := p.log
+	at := l.nextPage(position)
+	gap, ok, err = p.reader.decode(at)
+	ok = ok && gap.position == position && gap.trailerAt() == at && gap.flags&flagVoid != 0 && gap.volume == ID{}
+	return gap, ok && (gap.salt == l.salt || at < l.durable.Load()), err
+}
