@@ -13,9 +13,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/internal/catalog"
 	"github.com/paceline-io/paceline/internal/local"
@@ -79,8 +82,7 @@ func withRig(t *testing.T, use func(*rig)) {
 	t.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0") // an agent that ends by itself fails the test
 	slog.SetLogLoggerLevel(slog.LevelError)
 	r := &rig{T: t, image: make([]byte, imageSize)}
-	scratch, err := sandbox.Furnish(t.Context())
-	r.ok(err)
+	scratch := r.newScratch()
 	program, err := os.Executable()
 	r.ok(err)
 	r.ok(sandbox.WithNetwork(t.Context(), nodes, func(network sandbox.Network) error {
@@ -105,6 +107,23 @@ func withRig(t *testing.T, use func(*rig)) {
 			use(r)
 		})
 	}))
+}
+
+// furnish is done once for all the runs of a process.
+var furnish = sync.OnceValues(func() (string, error) { return sandbox.Furnish(context.Background()) })
+
+// newScratch returns a folder that is removed after the test. It is a mount, so that one call detaches all mounts in it.
+func (r *rig) newScratch() string {
+	parent, err := furnish()
+	r.ok(err)
+	scratch, err := os.MkdirTemp(parent, "")
+	r.ok(err)
+	r.ok(unix.Mount(scratch, scratch, "", unix.MS_BIND, ""))
+	r.Cleanup(func() {
+		r.ok(unix.Unmount(scratch, unix.MNT_DETACH))
+		r.ok(os.RemoveAll(scratch))
+	})
+	return scratch
 }
 
 // prepare makes every cache small, so that reads keep going to peers and writes to the overlays.
