@@ -248,36 +248,33 @@ func TestStartFailsRatherThanGuess(t *testing.T) {
 	}
 }
 
-// A receipt outlives a record that a power cut has stranded, and must not stand for the next one at its position.
-func TestStrandedRecordsReceiptIsNotBelieved(t *testing.T) {
-	inSmallNode(t, func(t *testing.T, n *node) {
-		check(t, n.a.volume.Zero(t.Context(), 0, sector))
-		stale := n.contents(receiptsName)
-		n.cutPower(1)
-		n.overwrite(logName, ringStart, make([]byte, blockSize))
-		n.start(n.guests...)
-		check(t, n.b.write(0, 1), n.b.flush())
-		n.stop()
-		n.overwrite(receiptsName, 0, stale)
-		n.drive.spoil(logName, ringStart)
-		n.wantRefusal()
-	})
+// A receipt can outlive its record, and must not stand for the next one at its position.
+func TestStaleReceiptIsNotBelieved(t *testing.T) {
+	for name, loseRecord := range map[string]func(*node){
+		"stranded": func(n *node) {
+			n.keepReceipts(func() { n.cutPower(1) })
+			n.overwrite(logName, ringStart, make([]byte, blockSize))
+		},
+		"another log's": func(n *node) { n.restart(); n.kill(); check(n.t, n.memory.Remove(logName)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			inSmallNode(t, func(t *testing.T, n *node) {
+				check(t, n.a.volume.Write(t.Context(), stamped(9999), 0))
+				loseRecord(n)
+				n.start(n.guests...)
+				n.keepReceipts(func() { check(t, n.b.write(0, 1)); n.stop() })
+				n.drive.spoil(logName, ringStart)
+				n.wantRefusal()
+			})
+		})
+	}
 }
 
-func TestAnotherLogsReceiptIsNotBelieved(t *testing.T) {
-	inSmallNode(t, func(t *testing.T, n *node) {
-		check(t, n.a.volume.Zero(t.Context(), 0, sector))
-		n.restart() // which renews the receipt
-		n.kill()
-		check(t, n.memory.Remove(logName))
-		n.start(n.guests...)
-		synced := n.contents(receiptsName)
-		check(t, n.b.write(0, 1), n.b.flush())
-		n.stop()
-		n.overwrite(receiptsName, 0, synced)
-		n.drive.spoil(logName, ringStart)
-		n.wantRefusal()
-	})
+// keepReceipts undoes what do does to the receipts.
+func (n *node) keepReceipts(do func()) {
+	before := n.contents(receiptsName)
+	do()
+	n.overwrite(receiptsName, 0, before)
 }
 
 func TestLogLeavesAnUnreadableHeadAtOnce(t *testing.T) {
