@@ -422,8 +422,8 @@ func TestOutageLosesNothing(t *testing.T) {
 	})
 }
 
-// TestUnreadablePage makes one page of the log or the receipts unreadable in each round. Every start, write and zero must
-// succeed, no read may be wrong, and only sectors whose data is in that page may fail.
+// TestUnreadablePage makes one page of the log or the receipts unreadable in each round. Every write must succeed, and
+// every start but one after a power cut. No read may be wrong, and only sectors whose data is in that page may fail.
 func TestUnreadablePage(t *testing.T) {
 	var losses int
 	eachSeed(t, func(t *testing.T, random *rand.Rand) {
@@ -460,8 +460,20 @@ func TestUnreadablePage(t *testing.T) {
 				}
 			}
 		}
+		// A power cut may take receipts, and the start must then wait for the page.
+		cutPower := func() {
+			check(t, n.cache.log.syncTo(t.Context(), n.cache.log.head.Load()))
+			n.cutPower(random.Uint64())
+			cache, err := n.open()
+			if errors.Is(err, syscall.EIO) {
+				n.drive.recover()
+				return
+			}
+			check(t, err)
+			check(t, cache.Close())
+		}
 		restart := func(attached ...*guest) {
-			pick(random, n.stop, n.kill, func() { n.stop(); n.cutPower(random.Uint64()) })()
+			pick(random, n.stop, n.kill, cutPower, func() { n.stop(); n.cutPower(random.Uint64()) })()
 			n.start(attached...)
 		}
 		work(random.IntN(80))
