@@ -41,7 +41,7 @@ type Config struct {
 	// KubeletDir is the folder under which every target lies. It defaults to DefaultKubeletDir.
 	KubeletDir string
 	// Name lets the mounter run beside one of another name, or of none, that has another Socket and StateDir. Each leaves
-	// the other's mounts alone.
+	// the other's mounts alone, except that a named one removes those that died with the one that has no name.
 	Name string
 	// TakeOver has Serve take the mounts of a mounter that runs with the same configuration. Otherwise that is an error.
 	TakeOver bool
@@ -61,7 +61,8 @@ func (c Config) fuseType() string {
 // Serve answers a Client's calls until ctx ends. It then syncs its mounts and leaves them in place: once the process
 // is gone they fail loudly, whereas a bare target folder would take a pod's writes in silence.
 //
-// It hands the mounts over to a successor that asks for them, also after ctx has ended, and then only waits for ctx.
+// It hands the mounts over to a successor that asks for them, also after ctx has ended. It then stands by until ctx ends,
+// and takes them back if the successor stops first.
 func Serve(ctx context.Context, c Config) error {
 	c.Log = cmp.Or(c.Log, slog.Default())
 	c.KubeletDir = cmp.Or(c.KubeletDir, DefaultKubeletDir)
@@ -73,37 +74,65 @@ func Serve(ctx context.Context, c Config) error {
 	if err := os.MkdirAll(c.StateDir, 0o700); err != nil {
 		return err
 	}
-	lock, err := os.Open(c.StateDir)
+	if err := os.MkdirAll(filepath.Dir(c.Socket), 0o700); err != nil {
+		return err
+	}
+	active, err := openActiveLock(c.besideSocket(".active"))
 	if err != nil {
 		return err
 	}
+	defer active.file.Close()
+	for {
+		handedOver, err := own(ctx, c, active)
+		// A pod's process that ended here would be started again, and take the mounts from a successor that is well.
+		if !handedOver || !active.awaitFree(ctx) {
+			return err
+		}
+		c.Log.Info("The successor is stopping or has ended, so this mounter serves again")
+		c.TakeOver = true
+	}
+}
+
+func (c Config) besideSocket(extension string) string {
+	return strings.TrimSuffix(c.Socket, ".sock") + extension
+}
+
+// own gets the mounts, and serves them until it has handed them over or ctx has ended.
+func own(ctx context.Context, c Config, active activeLock) (handedOver bool, _ error) {
+	release, err := active.hold(ctx)
+	if err != nil {
+		return false, err
+	}
+	defer release()
+	lock, err := os.Open(c.StateDir)
+	if err != nil {
+		return false, err
+	}
 	o := &owner{
-		lock: lock, socket: strings.TrimSuffix(c.Socket, ".sock") + ".next", log: c.Log,
+		lock: lock, socket: c.besideSocket(".next"), log: c.Log,
 		scope: fmt.Sprintf("type %s under %s with state in %s", c.fuseType(), filepath.Clean(c.KubeletDir), filepath.Clean(c.StateDir)),
 	}
 	defer o.close()
 	inherited, err := o.acquire(ctx, c.TakeOver)
 	switch {
 	case errors.Is(err, errOwned):
-		return fmt.Errorf("another mounter is using %s: %w", c.StateDir, err)
+		return false, fmt.Errorf("another mounter is using %s: %w", c.StateDir, err)
 	case errors.Is(err, context.Canceled): // the predecessor goes on
-		return nil
+		return false, nil
 	case err != nil:
-		return err
+		return false, err
 	}
 	calls, err := newCallServer(ctx, c, inherited)
 	if err != nil {
-		return err
+		return false, err
 	}
 	c.Log.Info("The mounter is serving", "socket", c.Socket)
 
 	if o.awaitSuccessor(ctx, calls, c.SuccessorWait) {
 		calls.close()
-		o.close()
-		<-ctx.Done() // a pod's process that ended would be started again, and take the mounts back
-		return nil
+		return true, nil
 	}
 	stopping, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopTimeout)
 	defer cancel()
-	return errors.Join(calls.shutdown(stopping), calls.sync(stopping))
+	return false, errors.Join(calls.shutdown(stopping), calls.sync(stopping))
 }
