@@ -45,8 +45,9 @@ type Config struct {
 	Node, Version string
 	// KubeletDir and NBDSocket are paths that mean the same to the agent, the mounter and the node.
 	KubeletDir, NBDSocket string
-	MounterSocket         string
-	Engine                Engine
+	// MounterSocket is that of the mounter for new mounts. A legacy mounter beside it keeps those that it has.
+	MounterSocket string
+	Engine        Engine
 	// Exports has the engine's volumes, by their IDs. Without it, mode Socket is refused.
 	Exports nbd.Exports
 	Log     *slog.Logger
@@ -58,7 +59,7 @@ func Serve(ctx context.Context, c Config) error {
 	if c.Node == "" || !filepath.IsAbs(c.KubeletDir) {
 		return fmt.Errorf("CSI needs the node's name and the absolute path of the kubelet's folder, and has %q and %q", c.Node, c.KubeletDir)
 	}
-	service := &node{Config: c, mounter: mounter.NewClient(c.MounterSocket)}
+	service := &node{Config: c, mounter: mounter.NewRouter(c.MounterSocket)}
 	if c.Exports != nil {
 		sockets, err := podsocket.Open(filepath.Dir(c.NBDSocket), c.Exports, c.Log)
 		if err != nil {

@@ -28,7 +28,7 @@ import (
 type node struct {
 	spec.UnimplementedNodeServer
 	Config
-	mounter *mounter.Client
+	mounter *mounter.Router
 	sockets *podsocket.Set // nil without Exports
 	// busy has the IDs of the volumes with a call under way.
 	busy sync.Map

@@ -36,13 +36,17 @@ var (
 	ErrBusy = errors.New("volume in use")
 	// ErrNotMounted is the answer for a target or an export that is not mounted, or whose mounter has died.
 	ErrNotMounted = errors.New("not mounted")
+
+	// errOtherMounter is no ErrConflict, which after an unmount says that the export is not at the target.
+	errOtherMounter = errors.New("a mounter of another name has made the mount")
 )
 
 var errorOfStatus = map[int]error{
-	http.StatusBadRequest: ErrInvalid,
-	http.StatusConflict:   ErrConflict,
-	http.StatusLocked:     ErrBusy,
-	http.StatusGone:       ErrNotMounted,
+	http.StatusBadRequest:         ErrInvalid,
+	http.StatusConflict:           ErrConflict,
+	http.StatusLocked:             ErrBusy,
+	http.StatusGone:               ErrNotMounted,
+	http.StatusMisdirectedRequest: errOtherMounter,
 }
 
 // Mode says how a volume appears at its target.

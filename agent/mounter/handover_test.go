@@ -330,8 +330,8 @@ func TestMountersOfDifferentNamesLeaveEachOtherAlone(t *testing.T) {
 			t.Errorf("the orphans are %q (%v)", orphans, err)
 		}
 		for _, m := range mounts {
-			wantError(t, "mounting over another mounter's", client.Mount(ctx, m), mounter.ErrConflict)
-			wantError(t, "unmounting another mounter's", client.Unmount(ctx, m.Target, m.Export), mounter.ErrConflict)
+			wantMessage(t, client.Mount(ctx, m), "a mounter of another name")
+			wantMessage(t, client.Unmount(ctx, m.Target, m.Export), "a mounter of another name")
 		}
 	}
 	first := mountAll(n.Client, "first")

@@ -30,7 +30,7 @@ func (s scaffold) mountsOn(target string) ([]*mountinfo.Info, error) {
 			continue
 		}
 		if strings.HasPrefix(m.FSType, fuseType) || strings.HasSuffix(m.Source, "/"+filepath.Base(s.path)+"/loop") {
-			return nil, fmt.Errorf("%w: %s was mounted by a mounter of another name", ErrConflict, target)
+			return nil, fmt.Errorf("%w: %s", errOtherMounter, target)
 		}
 		return nil, fmt.Errorf("%s has a %s mount that is not Paceline's", target, m.FSType)
 	}

@@ -31,6 +31,9 @@ func (c Config) ourTargets() (map[string]bool, error) {
 }
 
 func (t *table) listOrphans(context.Context, struct{}) (orphansReply, error) {
+	if err := t.adoptLegacyOrphans(); err != nil {
+		return orphansReply{}, err
+	}
 	t.mu.Lock()
 	none := len(t.orphans) == 0
 	t.mu.Unlock()
@@ -40,6 +43,13 @@ func (t *table) listOrphans(context.Context, struct{}) (orphansReply, error) {
 	mounted, err := t.ourTargets()
 	if err != nil {
 		return orphansReply{}, err
+	}
+	if t.Name != "" {
+		legacy, err := t.legacy().ourTargets()
+		if err != nil {
+			return orphansReply{}, err
+		}
+		maps.Copy(mounted, legacy)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()

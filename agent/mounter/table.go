@@ -25,6 +25,8 @@ const releaseTimeout = 10 * time.Second
 type table struct {
 	Config
 	turns turns.Turns // by target
+	// legacyAdopted says that the legacy mounter has ended, and that its mounts are among the orphans.
+	legacyAdopted atomic.Bool
 
 	mu sync.Mutex
 	// volumes has an entry for each target from before it is mounted until its volume has no user.
@@ -104,7 +106,11 @@ func (t *table) unmount(ctx context.Context, r unmountRequest) error {
 	}
 	return t.turns.Take(ctx, target, func() error {
 		if v := t.volume(target); v == nil || v.Export == r.Export {
-			if err := t.clear(ctx, target); err != nil {
+			err := t.clear(ctx, target)
+			if errors.Is(err, errOtherMounter) && t.Name != "" {
+				err = t.clearLegacyTarget(target)
+			}
+			if err != nil {
 				return err
 			}
 			t.Log.Debug("Unmounted", "volume", r.Export, "target", target)

@@ -122,7 +122,7 @@ func Delete(ctx context.Context, c Cluster, id string) error {
 	}
 	command := []string{"paceline", "volume", "unpublish"}
 	for _, arg := range agents[at].Spec.Containers[0].Args {
-		if strings.HasPrefix(arg, "--kubelet-dir=") || strings.HasPrefix(arg, "--run-dir=") {
+		if strings.HasPrefix(arg, "--kubelet-dir=") || strings.HasPrefix(arg, "--run-dir=") || strings.HasPrefix(arg, "--mounter-name=") {
 			command = append(command, arg)
 		}
 	}

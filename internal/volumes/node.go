@@ -33,7 +33,7 @@ func Unpublish(ctx context.Context, kubeletDir, mounterSocket, id string) error 
 		return err
 	}
 	// CSI has the call succeed for a volume that lives on at another target.
-	switch mounted, err := mounter.NewClient(mounterSocket).Find(ctx, id); {
+	switch mounted, err := mounter.NewRouter(mounterSocket).Find(ctx, id); {
 	case err == nil:
 		return fmt.Errorf("volume %s is still mounted at %s, and is kept", id, mounted.Target)
 	case !errors.Is(err, mounter.ErrNotMounted):

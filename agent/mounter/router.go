@@ -1,0 +1,170 @@
+package mounter
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/paceline-io/paceline/internal/wake"
+)
+
+// Others hold the lock of a legacy mounter that has ended, each for a moment, so a Router asks more than once.
+const (
+	legacyAttempts = 5
+	legacyPause    = 20 * time.Millisecond
+)
+
+// Router has the calls of a Client, for a mounter and the legacy mounter beside it, if there is one.
+//
+// The legacy mounter is never asked to mount, so one that has no mounts stays so and can be retired. The other is asked
+// to mount an export only after the legacy mounter has denied having it, or has ended.
+type Router struct {
+	current *Client
+	legacy  *Client // nil if the current mounter has no name
+	runDir  string
+}
+
+// NewRouter returns a router whose new mounts go to the mounter at socket.
+func NewRouter(socket string) *Router {
+	r := &Router{current: NewClient(socket), runDir: filepath.Dir(socket)}
+	if filepath.Base(socket) != legacySocket {
+		r.legacy = NewClient(filepath.Join(r.runDir, legacySocket))
+	}
+	return r
+}
+
+// Mount succeeds at once for a mount that the legacy mounter serves.
+func (r *Router) Mount(ctx context.Context, m Mount) error {
+	err := r.checkLegacy(ctx, m)
+	if !errors.Is(err, ErrNotMounted) {
+		return err
+	}
+	found, err := r.findLegacy(ctx, m.Export)
+	switch {
+	case errors.Is(err, ErrNotMounted):
+	case err != nil:
+		return err
+	case found.Target != m.Target:
+		return fmt.Errorf("%w: volume %s is mounted at %s", ErrConflict, m.Export, found.Target)
+	default: // something else has unmounted it, and the legacy mounter knows when its last user is gone
+		if err := r.legacy.Unmount(ctx, m.Target, m.Export); err != nil {
+			return err
+		}
+	}
+	return r.current.Mount(ctx, m)
+}
+
+// Check returns nil if either mounter serves m.
+func (r *Router) Check(ctx context.Context, m Mount) error {
+	err := r.checkLegacy(ctx, m)
+	if errors.Is(err, ErrNotMounted) {
+		return r.current.Check(ctx, m)
+	}
+	return err
+}
+
+// Unmount returns nil once nothing uses the export through either mounter. Both may know a mount in mode Socket.
+func (r *Router) Unmount(ctx context.Context, target, export string) error {
+	_, err := r.findLegacy(ctx, export)
+	if err == nil {
+		err = r.legacy.Unmount(ctx, target, export)
+	}
+	if err != nil && !errors.Is(err, ErrNotMounted) {
+		return err
+	}
+	err = r.current.Unmount(ctx, target, export)
+	if r.legacy == nil || !errors.Is(err, errOtherMounter) {
+		return err
+	}
+	// The mount died with an earlier process of the legacy mounter. A conflict would not say that the target is clear.
+	err = r.legacy.Unmount(ctx, target, export)
+	if err != nil && !errors.Is(err, ErrConflict) {
+		return err
+	}
+	return r.current.Unmount(ctx, target, export)
+}
+
+// Find says where either mounter has an export.
+func (r *Router) Find(ctx context.Context, export string) (Mounted, error) {
+	found, err := r.findLegacy(ctx, export)
+	if errors.Is(err, ErrNotMounted) {
+		return r.current.Find(ctx, export)
+	}
+	return found, err
+}
+
+// Orphans returns those of both mounters. A target may be listed twice.
+func (r *Router) Orphans(ctx context.Context) ([]string, error) {
+	var legacy []string
+	err := r.askLegacy(ctx, func() (err error) {
+		legacy, err = r.legacy.Orphans(ctx)
+		return err
+	})
+	if err != nil && !errors.Is(err, ErrNotMounted) {
+		return nil, err
+	}
+	current, err := r.current.Orphans(ctx)
+	return slices.Concat(legacy, current), err
+}
+
+// NeedsLegacy reports whether the legacy mounter alone has one of the exports. A released mounter cannot list its own.
+func (r *Router) NeedsLegacy(ctx context.Context, exports []string) (bool, error) {
+	for _, export := range exports {
+		_, err := r.findLegacy(ctx, export)
+		if errors.Is(err, ErrNotMounted) {
+			continue
+		} else if err != nil {
+			return false, err
+		}
+		_, err = r.current.Find(ctx, export)
+		if errors.Is(err, ErrNotMounted) {
+			return true, nil
+		} else if err != nil {
+			return false, err
+		}
+	}
+	return false, nil
+}
+
+func (r *Router) checkLegacy(ctx context.Context, m Mount) error {
+	err := r.askLegacy(ctx, func() error { return r.legacy.Check(ctx, m) })
+	if errors.Is(err, ErrInvalid) { // as mode Socket is to a released mounter
+		return ErrNotMounted
+	}
+	return err
+}
+
+func (r *Router) findLegacy(ctx context.Context, export string) (found Mounted, err error) {
+	err = r.askLegacy(ctx, func() (err error) {
+		found, err = r.legacy.Find(ctx, export)
+		return err
+	})
+	return found, err
+}
+
+// askLegacy makes a call, or returns ErrNotMounted if there is no legacy mounter. Silence alone does not show that: a
+// mounter that is told to stop closes its socket, and serves its mounts until it has synced them.
+func (r *Router) askLegacy(ctx context.Context, call func() error) error {
+	if r.legacy == nil {
+		return ErrNotMounted
+	}
+	for attempt := 1; ; attempt++ {
+		err := call()
+		if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ECONNREFUSED) {
+			return err
+		}
+		ended := whileLegacyEnded(r.runDir, func() error { return ErrNotMounted })
+		if !errors.Is(ended, errLegacyRunning) {
+			return ended
+		}
+		if attempt == legacyAttempts || !wake.After(ctx, legacyPause) {
+			return fmt.Errorf("the legacy mounter is starting or stopping: %w", err)
+		}
+	}
+}
