@@ -85,3 +85,16 @@ func TestOnlyAnAdministratorsTolerationsLetATaintedNodeJoin(t *testing.T) {
 		}
 	}
 }
+
+func TestAgentAndProbeNameTheMounterThatRuns(t *testing.T) {
+	agent, mounter := templateOf(t, "agent"), podOf(t, "mounter").Containers[0]
+	name := agent.Labels[kube.MounterLabel]
+	if name != kube.MounterName || !slices.Contains(agent.Spec.Containers[0].Args, "--mounter-name="+name) {
+		t.Errorf("the agent has the label %q and the arguments %q", name, agent.Spec.Containers[0].Args)
+	}
+	for _, command := range [][]string{mounter.Args, mounter.ReadinessProbe.Exec.Command} {
+		if !slices.Contains(command, "--name="+name) {
+			t.Errorf("%q does not name the mounter %s", command, name)
+		}
+	}
+}

@@ -109,6 +109,7 @@ func Run(ctx context.Context, restConfig *rest.Config, options Options) error {
 		claimReconciler{o}.register(manager),
 		fleetReconciler{o}.register(manager),
 		manager.Add(runnable.RunnableFunc(o.ensureDefaultRepository)),
+		manager.Add(runnable.RunnableFunc(o.retireLegacyMounters)),
 		manager.AddHealthzCheck("ping", healthz.Ping),
 		manager.AddReadyzCheck("ping", healthz.Ping),
 	)

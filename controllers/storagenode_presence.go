@@ -31,12 +31,15 @@ func (p *nodePass) watchPresence(ctx context.Context) error {
 	if err := p.client.List(ctx, &pods, client.MatchingFields{byAgentNode: p.object.Name}, shared); err != nil {
 		return err
 	}
-	if len(pods.Items) > 0 {
+	if len(pods.Items) > 0 && status.BarringTaint == "" {
 		status.AwaySince, status.Lost = nil, false
 		return nil
 	}
 	if status.AwaySince == nil {
 		status.AwaySince = new(metav1.Now())
+	}
+	if status.BarringTaint != "" {
+		status.Lost = true // an operator of an earlier version may have taken that back
 	}
 	if status.Lost || p.repository == nil || !p.reached(status.AwaySince.Add(lostAfter(p.repository))) {
 		return nil
@@ -73,6 +76,8 @@ func lostAfter(repository *v1alpha1.ImageRepository) time.Duration {
 // absence is the verdict on a member whose agent is away.
 func (p *nodePass) absence() *verdict {
 	switch {
+	case p.object.Status.BarringTaint != "":
+		return faulty.because("Lost", "The node was lost, and does not join again while it has the taint %s", kube.Line(p.object.Status.BarringTaint, maxMessage/2))
 	case p.object.Status.Lost:
 		return faulty.because("Lost", "The agent has been away for too long, so the other nodes rebuild its copies. It joins again if it returns")
 	case p.outage:

@@ -94,6 +94,10 @@ type AgentStatus struct {
 	// +optional
 	Error string `json:"error,omitempty"`
 
+	// barringTaint is the taint for which a lost node does not return to its repository. The agent then reports nothing else.
+	// +optional
+	BarringTaint string `json:"barringTaint,omitempty"`
+
 	// storeID is the random identity of the data folder. A wiped disk gets a new one.
 	// +optional
 	StoreID string `json:"storeID,omitempty"`
@@ -161,11 +165,26 @@ type AgentStatus struct {
 	// +listType=atomic
 	BrokenPods []types.UID `json:"brokenPods,omitempty"`
 
+	// legacyMounter says whether a mounter that cannot be replaced under running pods still has one of the node's volumes.
+	// The operator removes that mounter once it is Unused. It is absent while the agent cannot tell.
+	// +optional
+	LegacyMounter MounterUse `json:"legacyMounter,omitempty"`
+
 	// volumes lists the volumes on the node.
 	// +optional
 	// +listType=atomic
 	Volumes []NodeVolume `json:"volumes,omitempty"`
 }
+
+// MounterUse says whether a mounter has mounts.
+// +kubebuilder:validation:Enum=InUse;Unused
+type MounterUse string
+
+// The values of MounterUse.
+const (
+	MounterInUse  MounterUse = "InUse"
+	MounterUnused MounterUse = "Unused"
+)
 
 // NodeLoss counts the chunks of an image that a node needs and no node has.
 type NodeLoss struct {

@@ -27,7 +27,7 @@ import (
 const defaultDataDir = "/var/lib/paceline"
 
 type agentOptions struct {
-	node, namespace, pod                       string
+	node, namespace, pod, mounterName          string
 	dataDir, writeCacheDir, runDir, kubeletDir string
 	peerAddress, advertiseIP, healthAddress    string
 }
@@ -49,6 +49,7 @@ func agentCommand() *cobra.Command {
 	flags.StringVar(&o.dataDir, "data-dir", defaultDataDir, "folder of the node's chunks, volumes and key")
 	flags.StringVar(&o.writeCacheDir, "write-cache-dir", "", "folder of the write cache, on the fastest medium (default: the data folder)")
 	flags.StringVar(&o.runDir, "run-dir", "/run/paceline", "folder of the agent's and the mounter's sockets")
+	flags.StringVar(&o.mounterName, "mounter-name", "", "give new mounts to the mounter of this `NAME`, and leave the one without a name those that it has")
 	flags.StringVar(&o.kubeletDir, "kubelet-dir", mounter.DefaultKubeletDir, "the kubelet's folder")
 	flags.StringVar(&o.peerAddress, "peer-address", ":7420", "address to serve peers and importers on")
 	flags.StringVar(&o.advertiseIP, "advertise-ip", "", "IP address at which they reach the agent (required)")
@@ -87,7 +88,11 @@ func (o agentOptions) run(ctx context.Context) error {
 
 // serve runs the daemon, the CSI services and the link until one fails or ctx ends.
 func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.Pointer[agent.Agent], config cluster.Config) (err error) {
-	nbdSocket, mounterSocket := filepath.Join(o.runDir, "nbd.sock"), filepath.Join(o.runDir, "mounter.sock")
+	nbdSocket := filepath.Join(o.runDir, "nbd.sock")
+	mounterSocket, _, err := mounterPaths(o.runDir, o.mounterName)
+	if err != nil {
+		return err
+	}
 	if config.Data, err = disk.Dir(o.dataDir); err != nil {
 		return err
 	}
@@ -98,7 +103,11 @@ func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.
 	if err != nil {
 		return err
 	}
-	config.Engine, config.Orphans = d.Agent, mounter.NewClient(mounterSocket).Orphans
+	mounters := mounter.NewRouter(mounterSocket)
+	config.Engine, config.Orphans = d.Agent, mounters.Orphans
+	if o.mounterName != "" {
+		config.NeedsLegacyMounter = mounters.NeedsLegacy
+	}
 	config.Address = netip.AddrPortFrom(ip, netip.MustParseAddrPort(d.Address()).Port()).String()
 	link, linkErr := cluster.Open(config)
 
@@ -119,8 +128,12 @@ func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.
 				KubeletDir: o.kubeletDir, NBDSocket: nbdSocket, MounterSocket: mounterSocket,
 			})
 		})
-		serving.Store(d.Agent)
-		slog.Info("The agent is serving", "node", o.node, "address", config.Address, "version", version)
+		select {
+		case <-link.Checked():
+			serving.Store(d.Agent)
+			slog.Info("The agent is serving", "node", o.node, "address", config.Address, "version", version)
+		case <-ctx.Done():
+		}
 		return callers.Wait()
 	})
 	return group.Wait()

@@ -63,7 +63,7 @@ func rootCommand() *cobra.Command {
 		uninstallCommand(g), volumeCommand(g))
 	add("The processes of a cluster:",
 		withLog(withPprof(agentCommand())), exporterCommand(), withLog(importerCommand()),
-		withLog(withPprof(mounterCommand())), withLog(withPprof(operatorCommand())))
+		withLog(withPprof(mounterCommand())), withLog(withPprof(operatorCommand())), preUpgradeCommand(g))
 	return root
 }
 

@@ -13,12 +13,12 @@ import (
 	"github.com/paceline-io/paceline/internal/memlimit"
 )
 
-// mounterName must fit the path of a socket and the type of a file system.
-var mounterName = regexp.MustCompile(`^[a-z0-9]{0,16}$`)
+// validMounterName must fit the path of a socket and the type of a file system.
+var validMounterName = regexp.MustCompile(`^[a-z0-9]{0,16}$`)
 
 // mounterPaths returns the socket and the state folder of the mounter with a name, which may be empty.
 func mounterPaths(runDir, name string) (socket, stateDir string, err error) {
-	if !mounterName.MatchString(name) {
+	if !validMounterName.MatchString(name) {
 		return "", "", fmt.Errorf("a mounter's name has up to 16 lowercase letters and digits, unlike %q", name)
 	}
 	if name != "" {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -56,17 +55,22 @@ func deleteClusterVolume(cmd *cobra.Command, g *globals, cluster *kubectl.Cluste
 }
 
 func volumeUnpublishCommand() *cobra.Command {
-	var kubeletDir, runDir string
+	var kubeletDir, runDir, mounterName string
 	cmd := &cobra.Command{
 		Use:    "unpublish NAME",
 		Short:  "The part of `volume delete` that runs in an agent's pod",
 		Hidden: true,
 		Args:   exactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return volumes.Unpublish(cmd.Context(), kubeletDir, filepath.Join(runDir, "mounter.sock"), args[0])
+			socket, _, err := mounterPaths(runDir, mounterName)
+			if err != nil {
+				return err
+			}
+			return volumes.Unpublish(cmd.Context(), kubeletDir, socket, args[0])
 		},
 	}
 	cmd.Flags().StringVar(&kubeletDir, "kubelet-dir", mounter.DefaultKubeletDir, "the kubelet's folder")
 	cmd.Flags().StringVar(&runDir, "run-dir", "/run/paceline", "folder of the mounter's socket")
+	cmd.Flags().StringVar(&mounterName, "mounter-name", "", "as the agent has it")
 	return cmd
 }

@@ -116,6 +116,10 @@ spec:
                   no agent pod that is Ready.
                 format: date-time
                 type: string
+              barringTaint:
+                description: barringTaint is the taint for which a lost node does
+                  not return to its repository. The agent then reports nothing else.
+                type: string
               brokenPods:
                 description: brokenPods lists the UIDs of the pods whose mounts ended
                   with an earlier mounter. The operator deletes them.
@@ -255,6 +259,14 @@ spec:
               layout:
                 description: layout is the agent's placement, while its repository's
                   status.layoutWantedFrom names the node.
+                type: string
+              legacyMounter:
+                description: |-
+                  legacyMounter says whether a mounter that cannot be replaced under running pods still has one of the node's volumes.
+                  The operator removes that mounter once it is Unused. It is absent while the agent cannot tell.
+                enum:
+                - InUse
+                - Unused
                 type: string
               losses:
                 description: losses lists the images of which the node needs a chunk

@@ -20,6 +20,7 @@ spec:
         app.kubernetes.io/name: paceline
         app.kubernetes.io/component: agent
         paceline.io/role: agent # the operator takes a node without a Ready pod of this label to be away
+        paceline.io/mounter: v2 # the operator leaves a legacy mounter beside any agent without this label
       annotations:
         cluster-autoscaler.kubernetes.io/enable-ds-eviction: "false" # guests need this pod in order to end
     spec:
@@ -64,6 +65,7 @@ spec:
             - --pod=$(POD_NAME)
             - "--data-dir=/var/lib/paceline"
             - --run-dir=/run/paceline
+            - --mounter-name=v2
             - "--kubelet-dir=/var/lib/kubelet"
             - --peer-address=:7420
             - --advertise-ip=$(POD_IP)

@@ -2,27 +2,33 @@
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
-  name: paceline-mounter
+  name: paceline-mounter-v2
   namespace: "paceline-system"
 spec:
   selector:
     matchLabels:
       app.kubernetes.io/name: paceline
-      app.kubernetes.io/component: mounter
-  # A node's volumes fail when its mounter ends. So it is replaced only by hand, on a drained node, and has no
-  # liveness probe and no memory limit.
+      app.kubernetes.io/component: mounter-v2
+  # A node's volumes fail when its mounter ends without a successor. So the new pod starts beside the old one and takes
+  # its mounts over, and there is no liveness probe and no memory limit.
   updateStrategy:
-    type: OnDelete
+    type: RollingUpdate
+    rollingUpdate:
+      maxSurge: 1
+      maxUnavailable: 0
   template:
     metadata:
       labels:
         app.kubernetes.io/name: paceline
-        app.kubernetes.io/component: mounter
+        app.kubernetes.io/component: mounter-v2
       annotations:
         cluster-autoscaler.kubernetes.io/enable-ds-eviction: "false" # guests need this pod in order to end
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      # An old pod that is not Ready is deleted before the new one has its image. This covers --successor-wait, and then
+      # a hand-over that has to wait for the agent.
+      terminationGracePeriodSeconds: 900
       nodeSelector:
         kubernetes.io/os: linux
       tolerations:
@@ -50,8 +56,15 @@ spec:
             - mounter
             - --log-level=info
             - --log-format=text
+            - --name=v2
+            - --successor-wait=5m
             - --run-dir=/run/paceline
             - "--kubelet-dir=/var/lib/kubelet"
+          readinessProbe:
+            exec:
+              command: [paceline, mounter, --name=v2, --run-dir=/run/paceline, --check-ready]
+            periodSeconds: 5
+            timeoutSeconds: 10
           resources:
             requests:
               cpu: 50m

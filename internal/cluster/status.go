@@ -91,6 +91,7 @@ func (l *Link) status() v1alpha1.AgentStatus {
 	status, uptake := kube.AgentStatus(l.config.Engine.Report()), l.uptake.Load()
 	status.Address, status.CertificateRequest = l.config.Address, l.identity.request
 	status.PoolID, status.Error, status.BrokenPods = uptake.poolID, uptake.refusal, *l.broken.Load()
+	status.LegacyMounter = *l.legacyMounter.Load()
 	uptake.gaps.fill(&status, l.config.Engine.State().Layout)
 	return status
 }

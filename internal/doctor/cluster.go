@@ -25,6 +25,8 @@ import (
 
 const (
 	componentLabel = "app.kubernetes.io/component"
+	legacyMounter  = "mounter"
+	currentMounter = "mounter-" + kube.MounterName
 	nodesAtOnce    = 16
 	hostPatience   = 30 * time.Second
 )
@@ -70,7 +72,7 @@ func Cluster(ctx context.Context, cluster *kubectl.Cluster, nodes []string) ([]C
 	all.SetLimit(nodesAtOnce)
 	for i, node := range nodes {
 		all.Go(func() error {
-			byNode[i] = append([]Check{s.pod("agent", node), s.pod("mounter", node), s.driver(node), s.store(ctx, node), s.shutdown(ctx, node)}, s.host(ctx, node)...)
+			byNode[i] = append([]Check{s.pod("agent", node), s.mounter(node), s.driver(node), s.store(ctx, node), s.shutdown(ctx, node)}, s.host(ctx, node)...)
 			for c := range byNode[i] {
 				byNode[i][c].Node = node
 			}
@@ -118,6 +120,26 @@ func (s *survey) pod(component, node string) Check {
 	}
 }
 
+// mounterComponent returns the component that gets a node's new mounts, which its agent decides.
+func (s *survey) mounterComponent(node string) string {
+	agent, _ := s.find("agent", node)
+	if agent != nil && agent.Labels[kube.MounterLabel] == "" {
+		return legacyMounter
+	}
+	return currentMounter
+}
+
+func (s *survey) mounter(node string) Check {
+	component := s.mounterComponent(node)
+	c := s.pod(component, node)
+	c.Name = "mounter"
+	legacy, _ := s.find(legacyMounter, node)
+	if legacy != nil && component != legacyMounter {
+		c.Found += ". The legacy mounter " + legacy.Name + " stays until the volumes that it has mounted are gone"
+	}
+	return c
+}
+
 func (s *survey) driver(node string) Check {
 	const name = "CSI driver"
 	for _, n := range s.csiNodes.Items {
@@ -138,6 +160,12 @@ func (s *survey) store(ctx context.Context, node string) Check {
 		return Check{Name: name, Result: Failed, Found: "There is no StorageNode", Mend: "See the agent's log: it creates one once it reaches the API server"}
 	}
 	n := &s.storageNodes.Items[at]
+	if taint := n.Status.BarringTaint; taint != "" {
+		return Check{
+			Name: name, Result: Warning, Found: "The node was lost, and does not join again while it has the taint " + taint,
+			Mend: "Remove the taint or tolerate it in the chart's node.tolerations. If the node is not to return, delete its StorageNode",
+		}
+	}
 	troubles := status.Troubles(n)
 	c := Check{Name: name, Result: Warning, Found: strings.Join(troubles, "; "), Mend: "See `kubectl describe storagenode " + node + "`"}
 	if !meta.IsStatusConditionTrue(n.Status.Conditions, v1alpha1.ConditionReady) {
@@ -160,7 +188,7 @@ func (s *survey) barringTaint(ctx context.Context, name string) *corev1.Taint {
 
 func (s *survey) host(ctx context.Context, node string) []Check {
 	unchecked := Check{Name: "machine", Result: Warning, Found: "It cannot be checked without its mounter", Mend: "Run `paceline doctor --host` on the node"}
-	mounter, ready := s.find("mounter", node)
+	mounter, ready := s.find(s.mounterComponent(node), node)
 	if !ready {
 		return []Check{unchecked}
 	}

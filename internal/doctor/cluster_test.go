@@ -99,3 +99,28 @@ func TestAgentNeedsATypeOnlyUnderSELinux(t *testing.T) {
 		}
 	}
 }
+
+func TestMounterIsTheOneThatTheAgentCalls(t *testing.T) {
+	pod := func(component string) corev1.Pod {
+		p := stockAgent(t, "a")
+		p.Name, p.Labels = component, map[string]string{componentLabel: component}
+		return *p
+	}
+	agent, oldAgent, legacy, current := *stockAgent(t, "a"), pod("agent"), pod(legacyMounter), pod(currentMounter)
+	for name, test := range map[string]struct {
+		pods       []corev1.Pod
+		want       Result
+		saysLegacy bool
+	}{
+		"a new installation": {[]corev1.Pod{agent, current}, OK, false},
+		"the first release":  {[]corev1.Pod{oldAgent, legacy}, OK, false},
+		"both mounters":      {[]corev1.Pod{agent, legacy, current}, OK, true},
+		"no new mounter":     {[]corev1.Pod{agent, legacy}, Failed, true},
+		"no legacy mounter":  {[]corev1.Pod{oldAgent, current}, Failed, false},
+	} {
+		got := (&survey{pods: corev1.PodList{Items: test.pods}}).mounter("a")
+		if got.Result != test.want || strings.Contains(got.Found, "legacy") != test.saysLegacy {
+			t.Errorf("with %s: %+v", name, got)
+		}
+	}
+}

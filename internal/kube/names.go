@@ -24,6 +24,23 @@ const (
 	RoleInstance = "instance"
 )
 
+// MounterLabel is on the pods of agents that give the legacy mounter no new mounts. It holds the name of the mounter that
+// gets them, which in the manifests is MounterName.
+const (
+	MounterLabel = "paceline.io/mounter"
+	MounterName  = "v2"
+)
+
+// LegacyMounters is the DaemonSet of the mounters that have no name. The manifests no longer have it, and an upgrade leaves
+// it for the operator to retire.
+const LegacyMounters = "paceline-mounter"
+
+// Helm leaves an object that a new chart lacks if the live object has HelmPolicyAnnotation with the value HelmKeep.
+const (
+	HelmPolicyAnnotation = "helm.sh/resource-policy"
+	HelmKeep             = "keep"
+)
+
 // ImageFinalizer holds a DiskImage until it has no volumes and its tombstone is written.
 const ImageFinalizer = "paceline.io/tombstone"
 

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/runtime"
@@ -71,7 +72,21 @@ func Prepare(ctx context.Context, api client.Client, options Options) (Removed, 
 	}
 	return removed, errors.Join(
 		each(&images, unmark), each(&repositories, remove),
-		list(ctx, api, &claims), each(&claims, unmark), list(ctx, api, &nodes), each(&nodes, unmark))
+		list(ctx, api, &claims), each(&claims, unmark), list(ctx, api, &nodes), each(&nodes, unmark), deleteLegacyMounters(ctx, api))
+}
+
+// deleteLegacyMounters deletes the DaemonSet that Helm was told to keep, if the operator has not got to it yet.
+func deleteLegacyMounters(ctx context.Context, api client.Client) error {
+	var named appsv1.DaemonSetList
+	if err := api.List(ctx, &named, client.MatchingFields{"metadata.name": kube.LegacyMounters}); err != nil {
+		return err
+	}
+	return each(&named, func(mounters client.Object) error {
+		if mounters.GetAnnotations()[kube.HelmPolicyAnnotation] != kube.HelmKeep {
+			return nil
+		}
+		return api.Delete(ctx, mounters)
+	})
 }
 
 func checkUnused(ctx context.Context, api client.Client) error {

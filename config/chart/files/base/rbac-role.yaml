@@ -169,6 +169,24 @@ rules:
   - list
   - watch
 - apiGroups:
+  - apps
+  resourceNames:
+  - paceline-agent
+  resources:
+  - daemonsets
+  verbs:
+  - get
+- apiGroups:
+  - apps
+  resourceNames:
+  - paceline-mounter
+  resources:
+  - daemonsets
+  verbs:
+  - delete
+  - get
+  - patch
+- apiGroups:
   - coordination.k8s.io
   resources:
   - leases
