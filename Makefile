@@ -57,7 +57,7 @@ cluster: ## Create the kind cluster and leave it running; `hack/cluster down` de
 
 test-cluster: debian-image build bin/helm ## Load the current code into the running cluster and test it there
 	hack/cluster load
-	go test -tags e2e -count 1 -v -timeout 45m -exec '"$(CURDIR)/hack/cluster" run' $(TESTFLAGS) ./test/e2e
+	go test -tags e2e -count 1 -v -timeout 90m -exec '"$(CURDIR)/hack/cluster" run' $(TESTFLAGS) ./test/e2e
 
 debian-image:
 	hack/debian-image '$(PACELINE_DEBIAN)'
@@ -117,6 +117,12 @@ bin/controller-gen: hack/generate/go.mod
 	go build -C hack/generate -o ../../$@ sigs.k8s.io/controller-tools/cmd/controller-gen
 bin/csi-provisioner: hack/provisioner/go.mod
 	go build -C hack/provisioner -ldflags '-s -w' -o ../../$@ tool
+# The first release's program and chart, from which the cluster suite upgrades.
+RELEASED := 34d906bfe3c4fc925ccbf7c8a4cfa3416e8eb615
+bin/released/paceline:
+	source=$$(mktemp -d); trap 'rm -rf "$$source"' EXIT; git archive $(RELEASED) | tar -x -C "$$source"; \
+	rm -rf $(@D); mkdir -p $(@D); cp -r "$$source/config" $(@D); \
+	go build -C "$$source" -buildvcs=false -ldflags '-s -w -X main.version=released' -o '$(CURDIR)/$@' ./cmd/paceline
 bin/helm: hack/helm/go.mod
 	go build -C hack/helm -ldflags '-s -w' -o ../../$@ tool
 bin/protoc-gen-go: hack/generate/go.mod

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -183,9 +184,12 @@ spec:
 	onNode(t, node, "losetup -d "+strings.Join(loops, " "))
 
 	eventually(t, func() error { return onDevice("block", "read "+beyondImage) })
-	if restarts := get[corev1.Pod](t, "pod", "block").Status.ContainerStatuses[0].RestartCount; restarts == 0 {
-		t.Error("the pod did not notice the restart")
-	}
+	eventually(t, func() error {
+		if get[corev1.Pod](t, "pod", "block").Status.ContainerStatuses[0].RestartCount == 0 {
+			return errors.New("the pod did not notice the restart")
+		}
+		return nil
+	})
 	awaitEpochReached(t)
 }
 

@@ -2,9 +2,9 @@
 
 // Package e2e uses Paceline as a person would, through kubectl, on the kind cluster that hack/cluster makes.
 //
-// The steps tell one story and build on each other: install, import, boot, change the pool, break things, delete
-// everything, and then the same in short with Helm.
-// The story starts by removing what an earlier run left, so it can be repeated on a standing cluster.
+// The steps of a test tell one story and build on each other. TestCluster installs, imports, boots, changes the pool, breaks
+// things and deletes everything. TestHelm installs the first release, and upgrades it twice under running guests.
+// Each starts by removing what an earlier run left, so it can be repeated on a standing cluster.
 package e2e
 
 import (
@@ -14,10 +14,15 @@ import (
 	"github.com/paceline-io/paceline/internal/testenv"
 )
 
-func TestCluster(t *testing.T) {
+type step struct {
+	name string
+	run  func(*testing.T)
+}
+
+// runSteps stops at the first that fails.
+func runSteps(t *testing.T, steps []step) {
 	testenv.NeedEnv(t, "KIND_CLUSTER_NAME", "test-cluster")
 	testenv.NeedPrograms(t, "kubectl", "docker", "kind", "cksum", "qemu-img", "debugfs")
-	debian := testenv.NeedEnv(t, "PACELINE_DEBIAN", "test-cluster")
 	// The suite deletes things cluster-wide.
 	if context := strings.TrimSpace(kubectl(t, "config", "current-context")); context != "kind-paceline" {
 		t.Fatalf("the current context is %q, not that of hack/cluster", context)
@@ -29,12 +34,17 @@ func TestCluster(t *testing.T) {
 	})
 
 	installPlugin(t)
-	s := &story{debian: debian}
-	for _, step := range []struct {
-		name string
-		run  func(*testing.T)
-	}{
-		{"start clean", s.startClean},
+	for _, step := range steps {
+		if !t.Run(step.name, step.run) {
+			return
+		}
+	}
+}
+
+func TestCluster(t *testing.T) {
+	s := &story{debian: testenv.NeedEnv(t, "PACELINE_DEBIAN", "test-cluster")}
+	runSteps(t, []step{
+		{"start clean", startClean},
 		{"one command installs everything", s.install},
 		{"a tainted node gets an agent, and joins no repository", s.taintedNode},
 		{"roles give no more than is needed", s.roles},
@@ -64,14 +74,22 @@ func TestCluster(t *testing.T) {
 		{"I/O goes on while another node is stopped, and that one's block claim outlives it", s.restartNode},
 		{"the pods of a killed mounter are replaced", s.killMounters},
 		{"deleting everything leaves nothing", s.deleteEverything},
-		{"Helm installs it with other folders", s.installChart},
-		{"Helm upgrades it under a running fleet", s.upgradeChart},
-		{"Helm uninstalls it, but not from under a fleet", s.uninstallChart},
-	} {
-		if !t.Run(step.name, step.run) {
-			return
-		}
-	}
+	})
+}
+
+func TestHelm(t *testing.T) {
+	u := &upgrade{}
+	runSteps(t, []step{
+		{"start clean", startClean},
+		{"a new installation has no legacy mounter", installChart},
+		{"the first release runs guests, with other folders", u.installRelease},
+		{"an upgrade with a tainted node leaves only the released mounters that have mounts", u.upgradeRelease},
+		{"new guests get the new mounter, and a released one goes after its last volume", u.retireOneMounter},
+		{"the next upgrade replaces mounters under guests while a node is not ready", u.upgradeAgain},
+		{"a new leader retires the last released mounter", u.changeLeader},
+		{"a forgotten volume is deleted by a command", u.deleteForgottenVolume},
+		{"Helm uninstalls it, but not from under a fleet", u.uninstallChart},
+	})
 }
 
 // story is what the steps hand on.

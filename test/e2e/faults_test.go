@@ -16,22 +16,26 @@ import (
 
 func kill(t *testing.T, node, component string) {
 	t.Helper()
-	signal(t, node, component, "KILL")
+	signal(t, node, "paceline "+component, "KILL")
 }
 
-// signal sends the named signal to a node's agent or mounter.
-func signal(t *testing.T, node, component, name string) {
+// signal sends the named signal to the node's processes whose command line starts with the given words. It waits for
+// one that is being restarted, and takes no readiness probe for a mounter.
+func signal(t *testing.T, node, command, name string) {
 	t.Helper()
-	onNode(t, node, `missing=1
+	untilDone(t, "docker", "exec", node, "sh", "-c", `missing=1
 		for process in /proc/[0-9]*; do
-			case $(tr '\0' ' ' <$process/cmdline 2>/dev/null) in "paceline `+component+` "*) kill -s `+name+` ${process#/proc/}; missing=0;; esac
+			case $(tr '\0' ' ' <$process/cmdline 2>/dev/null) in
+				*--check-ready*) ;;
+				"`+command+` "* | "/usr/bin/`+command+` "*) kill -s `+name+` ${process#/proc/} && missing=0;;
+			esac
 		done
 		exit $missing`)
 }
 
 func (s *story) killAgent(t *testing.T) {
 	node := get[corev1.Pod](t, "pod", s.writer).Spec.NodeName
-	s.witness = startWitness(t, "debian", node, s.open(t, "debian.raw"), 130, 400)
+	s.witness = startWitness(t, "witness", "debian", node, s.open(t, "debian.raw"), 130, 400)
 	forget(t, "caches")
 	kill(t, node, "agent")
 	s.witness.goesOn(t)
@@ -49,7 +53,7 @@ func (s *story) deleteOperator(t *testing.T) {
 
 // killMounters meets a pod of each mode: disk.img, a mounted file system, and a claim's block device.
 func (s *story) killMounters(t *testing.T) {
-	kubectl(t, "delete", "multideployment", "witness", "--cascade=foreground")
+	s.witness.stop(t)
 	scaleTo(t, "fleet", 1)
 	scaleTo(t, "disks", 2)
 	block := get[corev1.Pod](t, "pod", "block")
@@ -59,10 +63,10 @@ func (s *story) killMounters(t *testing.T) {
 	}
 	for _, pod := range broken {
 		kubectl(t, "wait", "--for=delete", "--timeout=4m", "pod/"+pod.Name)
-		if events := kubectl(t, "get", "events", "--field-selector=reason=MountLost,involvedObject.uid="+string(pod.UID)); !strings.Contains(events, "mounter") {
-			t.Errorf("pod %s has no event", pod.Name)
-		}
 		eventually(t, func() error {
+			if events := kubectl(t, "get", "events", "--field-selector=reason=MountLost,involvedObject.uid="+string(pod.UID)); !strings.Contains(events, "mounter") {
+				return fmt.Errorf("pod %s has no event", pod.Name)
+			}
 			if stale := onNode(t, pod.Spec.NodeName, "grep "+string(pod.UID)+" /proc/self/mountinfo || true"); stale != "" {
 				return fmt.Errorf("pod %s has left %s", pod.Name, stale)
 			}

@@ -3,65 +3,69 @@
 package e2e
 
 import (
-	"bytes"
 	"fmt"
 	"slices"
 	"strings"
 	"testing"
 )
 
-const chart = config + "/chart"
+const (
+	chart       = config + "/chart"
+	helmProgram = "../../bin/helm"
+	// The components of the mounters' DaemonSets.
+	mounters       = "mounter-v2"
+	legacyMounters = "mounter"
+)
 
 func helm(t *testing.T, args ...string) string {
 	t.Helper()
-	return run(t, nil, "../../bin/helm", append(args, "--namespace", system)...)
+	output, err := tryHelm(args...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return output
 }
 
-func awaitWorkloads(t *testing.T) {
+// tryHelm allows for a rollout, which takes the nodes one by one.
+func tryHelm(args ...string) (string, error) {
+	return tryFor(3*patience, nil, helmProgram, append(args, "--namespace", system, "--timeout", (2*patience).String())...)
+}
+
+func awaitWorkloads(t *testing.T, mounterComponent string) {
 	t.Helper()
 	kubectl(t, "rollout", "status", "-n", system, "deployment/paceline-operator")
 	kubectl(t, "rollout", "status", "-n", system, "daemonset/paceline-agent")
-	kubectl(t, "wait", "-n", system, "--for=jsonpath={.status.numberReady}=3", "--timeout=3m", "daemonset/paceline-agent", "daemonset/paceline-mounter")
+	kubectl(t, "wait", "-n", system, "--for=jsonpath={.status.numberReady}=3", "--timeout=3m", "daemonset/paceline-agent", "daemonset/paceline-"+mounterComponent)
 	kubectl(t, "wait", "--for=create", "--timeout=2m", "imagerepository/default")
 	// The nodes share the machine's disk, of which less than the default may be free.
 	patch(t, "imagerepository/default", `{"spec": {"keepFreePercent": 1}}`)
 	awaitEpochReached(t)
 }
 
-func (s *story) installChart(t *testing.T) {
-	helm(t, "install", "paceline", chart, "--create-namespace", "--set", "dataDir=/var/lib/elsewhere,writeCacheDir=/var/lib/fast,log.format=json")
-	awaitWorkloads(t)
-	raw, data := randomImage(t)
-	kubectl(t, "paceline", "image", "import", "random", raw)
-	patch(t, "imagerepository/default", `{"spec": {"cache": {"size": 0, "memory": 0}}}`) // so that reads keep needing the other agents
-	s.witness = startWitness(t, "random", workers[0], bytes.NewReader(data), 1, 47)
-	onNode(t, workers[0], "test -s /var/lib/fast/write-cache -a -d /var/lib/elsewhere/chunks")
-}
-
-func (s *story) upgradeChart(t *testing.T) {
-	run(t, nil, "docker", "tag", "paceline:dev", "paceline:next")
-	run(t, nil, "kind", "load", "docker-image", "paceline:next")
-	helm(t, "upgrade", "paceline", chart, "--reuse-values", "--set", "image.tag=next")
-	awaitWorkloads(t)
-	s.witness.goesOn(t)
-	for component, want := range map[string]string{"operator": "next", "agent": "next", "mounter": "dev"} {
-		eventually(t, func() error {
-			images := kubectl(t, "get", "pods", "-n", system, "-l", "app.kubernetes.io/component="+component, "-o", "jsonpath={.items[*].spec.containers[*].image}")
-			if got := slices.Compact(strings.Fields(images)); !slices.Equal(got, []string{"paceline:" + want}) {
-				return fmt.Errorf("the %ss run %v", component, got)
-			}
-			return nil
-		})
+func installChart(t *testing.T) {
+	helm(t, "install", "paceline", chart, "--create-namespace", "--wait", "--set", "dataDir=/var/lib/unused")
+	if got := strings.Fields(kubectl(t, "get", "daemonsets", "-n", system, "-o", "jsonpath={.items[*].metadata.name}")); !slices.Equal(got, []string{"paceline-agent", "paceline-" + mounters}) {
+		t.Errorf("the DaemonSets are %q", got)
 	}
+	// Once every node has its label, the operator sets none behind the back of the hook that takes them off.
+	awaitWorkloads(t, mounters)
+	kubectl(t, "wait", "--for=jsonpath={.metadata.labels.paceline\\.io/repository}=default", "--timeout=4m", "node/"+workers[0], "node/"+workers[1], "node/"+workers[2])
+	uninstallChart(t)
 }
 
-func (s *story) uninstallChart(t *testing.T) {
-	if _, err := try(nil, "../../bin/helm", "uninstall", "paceline", "--namespace", system); err == nil || !strings.Contains(err.Error(), "MultiDeployment default/witness") {
+func (u *upgrade) uninstallChart(t *testing.T) {
+	_, err := try(nil, helmProgram, "uninstall", "paceline", "--namespace", system)
+	if err == nil || !strings.Contains(err.Error(), "MultiDeployment default/"+u.beside.name) {
 		t.Fatalf("under a running fleet, uninstalling gives %v", err)
 	}
-	s.witness.goesOn(t)
-	kubectl(t, "delete", "multideployment", "witness", "--cascade=foreground")
-	eventually(t, func() error { _, err := try(nil, "kubectl", "paceline", "uninstall", "--delete-images"); return err })
+	u.beside.goesOn(t)
+	u.beside.stop(t)
+	uninstallChart(t)
+}
+
+func uninstallChart(t *testing.T) {
+	t.Helper()
+	prepareUninstall(t)
 	helm(t, "uninstall", "paceline")
 	awaitNothingLeft(t)
 	kubectl(t, "delete", "namespace", system)

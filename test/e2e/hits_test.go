@@ -39,8 +39,8 @@ func (s *story) mounterServesBoot(t *testing.T, pod, node string) bool {
 		t.Fatal(err)
 	}
 
-	signal(t, node, "agent", "STOP")
-	defer signal(t, node, "agent", "CONT")
+	signal(t, node, "paceline agent", "STOP")
+	defer signal(t, node, "paceline agent", "CONT")
 	got := inPod(t, pod, fmt.Sprintf(readTwoBlocks, block))
 	if got != "" && got != string(want) {
 		t.Fatalf("the mounter gave wrong bytes for block %d", block)

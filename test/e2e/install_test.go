@@ -21,7 +21,7 @@ const (
 	excludeLabel = "paceline.io/exclude"
 )
 
-func (s *story) startClean(t *testing.T) {
+func startClean(t *testing.T) {
 	for _, node := range workers {
 		patch(t, "node/"+node, `{"metadata": {"labels": {"`+excludeLabel+`": null}}, "spec": {"taints": null, "unschedulable": false}}`)
 	}
@@ -31,13 +31,13 @@ func (s *story) startClean(t *testing.T) {
 		uninstall(t)
 	}
 	for _, node := range workers {
-		onNode(t, node, "rm -rf /var/lib/paceline /var/lib/elsewhere /var/lib/fast")
+		onNode(t, node, "rm -rf /var/lib/paceline /var/lib/elsewhere /var/lib/fast /var/lib/unused")
 	}
 }
 
 func (s *story) install(t *testing.T) {
 	kubectl(t, "apply", "-k", config+"/default")
-	awaitWorkloads(t)
+	awaitWorkloads(t, mounters)
 	show(t, "get", "imagerepositories,storagenodes")
 	if allowed := repository(t).Spec.MountNamespaces; len(allowed) > 0 {
 		t.Errorf("the default repository lets the kernel mount the images of %v", allowed)
@@ -148,8 +148,14 @@ func deleteWorkloads(t *testing.T) {
 // uninstall follows docs/install.md.
 func uninstall(t *testing.T) {
 	t.Helper()
-	eventually(t, func() error { _, err := try(nil, "kubectl", "paceline", "uninstall", "--delete-images"); return err })
+	prepareUninstall(t)
 	kubectl(t, "delete", "-k", config+"/default", "--ignore-not-found")
+}
+
+// prepareUninstall is refused until the nodes have reported that their volumes are gone.
+func prepareUninstall(t *testing.T) {
+	t.Helper()
+	untilDone(t, "kubectl", "paceline", "uninstall", "--delete-images")
 }
 
 // remains lists the mounts, loop devices and overlays of volumes, as the nodes see them.

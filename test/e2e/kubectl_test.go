@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -29,8 +31,12 @@ const (
 
 // try runs a program and returns its standard output. The error holds all that it printed.
 func try(input io.Reader, program string, args ...string) (string, error) {
+	return tryFor(patience, input, program, args...)
+}
+
+func tryFor(limit time.Duration, input io.Reader, program string, args ...string) (string, error) {
 	// Not the test's context, which has ended by the time a failed run is dumped.
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
 	defer cancel()
 	var stdout, stderr bytes.Buffer
 	command := exec.CommandContext(ctx, program, args...)
@@ -50,9 +56,38 @@ func run(t *testing.T, input io.Reader, program string, args ...string) string {
 	return output
 }
 
+// untilDone repeats a program until it succeeds.
+func untilDone(t *testing.T, program string, args ...string) (output string) {
+	t.Helper()
+	eventually(t, func() (err error) {
+		output, err = try(nil, program, args...)
+		return err
+	})
+	return output
+}
+
+// transient matches the failures of an API server or a kubelet that is overloaded or restarting, and of a lost race.
+var transient = regexp.MustCompile(`connection refused|was refused|connection reset|connection lost|unexpected EOF|TLS handshake timeout|i/o timeout|` +
+	`etcdserver:|\((Timeout|ServiceUnavailable|TooManyRequests|Conflict)\)|error dialing backend|the object has been modified`)
+
+// repeatable lists the verbs that the suite uses only in ways that do no harm a second time.
+var repeatable = []string{"apply", "events", "get", "logs", "patch", "rollout", "scale", "uncordon", "wait"}
+
 func kubectl(t *testing.T, args ...string) string {
 	t.Helper()
-	return run(t, nil, "kubectl", args...)
+	return kubectlWith(t, "", args...)
+}
+
+func kubectlWith(t *testing.T, input string, args ...string) (output string) {
+	t.Helper()
+	eventually(t, func() (err error) {
+		output, err = try(strings.NewReader(input), "kubectl", args...)
+		if err != nil && (!slices.Contains(repeatable, args[0]) || !transient.MatchString(err.Error())) {
+			t.Fatal(err)
+		}
+		return err
+	})
+	return output
 }
 
 // show logs a kubectl command with its output, and returns the output.
@@ -65,7 +100,7 @@ func show(t *testing.T, args ...string) string {
 
 func apply(t *testing.T, manifest string) {
 	t.Helper()
-	run(t, strings.NewReader(manifest), "kubectl", "apply", "-f", "-")
+	kubectlWith(t, manifest, "apply", "-f", "-")
 }
 
 func patch(t *testing.T, object, change string) {
@@ -148,9 +183,10 @@ func awaitRefusal(t *testing.T, pod *corev1.Pod, text string) {
 func dump(t *testing.T) {
 	for _, args := range []string{
 		"get pods -A -o wide",
+		"get nodes,daemonsets -A -o wide",
 		"get paceline -A -o yaml",
 		"get events -A --sort-by=.lastTimestamp --field-selector=type=Warning",
-		"logs -n " + system + " -l app.kubernetes.io/name=paceline --all-containers --prefix --tail=100",
+		"logs -n " + system + " -l app.kubernetes.io/name=paceline --all-containers --prefix --tail=100 --ignore-errors",
 		"logs -l paceline.io/role --prefix --tail=20 --ignore-errors",
 	} {
 		output, err := try(nil, "kubectl", strings.Fields(args)...)

@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -76,13 +77,11 @@ func (s *story) watch(t *testing.T) {
 	if r := got.Repositories[0]; r.State != "Ready" || len(r.Nodes) != len(workers) || r.Nodes[0].UsedBytes == 0 || r.Images[0].Volumes < fleetSize {
 		t.Errorf("the status is %+v", got)
 	}
-	if checks := show(t, "paceline", "doctor"); strings.Count(checks, "/dev/fuse") != len(workers) {
-		t.Error("not every machine was checked")
-	}
+	awaitDoctor(t)
 	if checks, err := try(nil, "kubectl", "paceline", "doctor", controlPlane); err == nil || !strings.Contains(checks, "tolerations") {
 		t.Errorf("for a node without Paceline, doctor says (%v):\n%s", err, checks)
 	}
-	refuseToDeleteUsedVolume(t)
+	refuseToDeleteUsedVolume(t, podsOf(t, "disks")[0])
 	if words := kubectl(t, "__complete", "paceline", "report", ""); !strings.Contains(words, "fleet\n") {
 		t.Errorf("the completions are %q", words)
 	}
@@ -98,28 +97,69 @@ func (s *story) watch(t *testing.T) {
 	}
 }
 
-// refuseToDeleteUsedVolume tries both checks on a running pod's volume: the command's, and that in the agent's pod.
-func refuseToDeleteUsedVolume(t *testing.T) {
-	pod := podsOf(t, "disks")[0]
-	var volume volumes.Volume
-	eventually(t, func() error {
-		var listed struct{ Volumes []volumes.Volume }
-		if err := json.Unmarshal([]byte(kubectl(t, "paceline", "volume", "list", "-o", "json")), &listed); err != nil {
-			return err
+// awaitDoctor waits until doctor checks every machine and finds no fault, and returns what it then says.
+func awaitDoctor(t *testing.T) (checks string) {
+	t.Helper()
+	eventually(t, func() (err error) {
+		checks, err = try(nil, "kubectl", "paceline", "doctor")
+		if err == nil && strings.Count(checks, "/dev/fuse") != len(workers) {
+			return fmt.Errorf("not every machine was checked:\n%s", checks)
 		}
-		for _, volume = range listed.Volumes {
-			if volume.Pod == pod.Namespace+"/"+pod.Name {
-				return nil
-			}
-		}
-		return fmt.Errorf("pod %s has none of %+v", pod.Name, listed.Volumes)
+		return err
 	})
+	t.Log(checks)
+	return checks
+}
+
+// awaitVolume returns the volume that `volume list` shows, and that matches.
+func awaitVolume(t *testing.T, matches func(volumes.Volume) bool) (volume volumes.Volume) {
+	t.Helper()
+	eventually(t, func() error {
+		listed := listVolumes(t)
+		at := slices.IndexFunc(listed, matches)
+		if at < 0 {
+			return fmt.Errorf("the volume is not among %+v", listed)
+		}
+		volume = listed[at]
+		return nil
+	})
+	return volume
+}
+
+func listVolumes(t *testing.T) []volumes.Volume {
+	t.Helper()
+	var listed struct{ Volumes []volumes.Volume }
+	if err := json.Unmarshal([]byte(untilDone(t, "kubectl", "paceline", "volume", "list", "-o", "json")), &listed); err != nil {
+		t.Fatal(err)
+	}
+	return listed.Volumes
+}
+
+func volumeOf(t *testing.T, pod corev1.Pod) volumes.Volume {
+	t.Helper()
+	return awaitVolume(t, func(v volumes.Volume) bool { return v.Pod == pod.Namespace+"/"+pod.Name })
+}
+
+// refuseToDeleteUsedVolume tries both checks on a running pod's volume: the command's, and that in the agent's pod.
+func refuseToDeleteUsedVolume(t *testing.T, pod corev1.Pod) {
+	volume := volumeOf(t, pod)
 	if _, err := try(nil, "kubectl", "paceline", "volume", "delete", volume.Name); err == nil || !strings.Contains(err.Error(), "still exists") {
 		t.Errorf("deleting a pod's volume gives %v", err)
 	}
-	agent := get[corev1.PodList](t, "pods", "-n", system, "-l", "paceline.io/role=agent", "--field-selector=spec.nodeName="+volume.Node).Items[0]
-	_, err := try(nil, "kubectl", "exec", "-n", system, agent.Name, "--", "paceline", "volume", "unpublish", volume.Name)
-	if err == nil || !strings.Contains(err.Error(), "still mounted") {
-		t.Errorf("unpublishing a mounted volume gives %v", err)
-	}
+	eventually(t, func() error {
+		for _, agent := range podsOfComponent(t, "agent") {
+			if agent.Spec.NodeName != volume.Node {
+				continue
+			}
+			_, err := try(nil, "kubectl", "exec", "-n", system, agent.Name, "--", "paceline", "volume", "unpublish", "--mounter-name=v2", volume.Name)
+			if err == nil {
+				t.Fatal("a mounted volume was unpublished")
+			}
+			if strings.Contains(err.Error(), "still mounted") {
+				return nil
+			}
+			return err
+		}
+		return fmt.Errorf("node %s has no agent", volume.Node)
+	})
 }

@@ -16,10 +16,10 @@ import (
 
 const lostTaint = "example.com/lost=true:NoExecute"
 
-// chunksOn returns the names of the files in a node's store.
+// chunksOn returns the names of the files in a node's store. find fails if one is deleted while it looks.
 func chunksOn(t *testing.T, node string) []string {
 	t.Helper()
-	return strings.Fields(onNode(t, node, "find /var/lib/paceline/chunks -type f -printf '%f\\n'"))
+	return strings.Fields(untilDone(t, "docker", "exec", node, "find", "/var/lib/paceline/chunks", "-type", "f", "-printf", `%f\n`))
 }
 
 // awaitTwoCopies waits until each chunk is on exactly two of the nodes, and returns how many each node has.

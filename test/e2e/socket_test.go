@@ -86,9 +86,12 @@ func (s *story) socketMode(t *testing.T) {
 	}
 
 	kubectl(t, "delete", "multideployment/sockets", "pod/read-only", "--cascade=foreground")
-	if left := onNode(t, node, "ls -A /run/paceline/sockets; grep paceline-socket /proc/self/mountinfo || true"); left != "" {
-		t.Errorf("the pods have left:\n%s", left)
-	}
+	eventually(t, func() error {
+		if left := onNode(t, node, "ls -A /run/paceline/sockets; grep paceline-socket /proc/self/mountinfo || true"); left != "" {
+			return fmt.Errorf("the pods have left:\n%s", left)
+		}
+		return nil
+	})
 	awaitEpochReached(t)
 }
 

@@ -30,10 +30,14 @@ for ((round = 1; ; round++)); do
 done`
 
 // witness is the one pod of a MultiDeployment that does verified reads and writes.
-type witness struct{ pod corev1.Pod }
+type witness struct {
+	name string
+	pod  corev1.Pod
+}
 
 // startWitness has it read so many MiB of an image from first on, which must be at least 1. raw is the image's content.
-func startWitness(t *testing.T, image, node string, raw io.ReaderAt, first, count int) witness {
+// No taint keeps it off its node or evicts it.
+func startWitness(t *testing.T, name, image, node string, raw io.ReaderAt, first, count int) witness {
 	t.Helper()
 	var sums []string
 	piece := make([]byte, 1<<20)
@@ -46,7 +50,7 @@ func startWitness(t *testing.T, image, node string, raw io.ReaderAt, first, coun
 	apply(t, fmt.Sprintf(`
 apiVersion: paceline.io/v1alpha1
 kind: MultiDeployment
-metadata: {name: witness}
+metadata: {name: %s}
 spec:
   image: {name: %s}
   replicas: 1
@@ -55,15 +59,23 @@ spec:
     spec:
       terminationGracePeriodSeconds: 1
       nodeSelector: {kubernetes.io/hostname: %s}
+      tolerations: [{operator: Exists}]
       containers:
         - name: main
           image: %s
           command: [bash, -euo, pipefail, -c, %q]
           env: [{name: FIRST, value: "%d"}, {name: SUMS, value: %q}]
-`, image, node, toolsImage, strings.ReplaceAll(witnessScript, "$", "$$"), first, strings.Join(sums, " ")))
-	w := witness{awaitPods(t, "witness", 1)[0]}
+`, name, image, node, toolsImage, strings.ReplaceAll(witnessScript, "$", "$$"), first, strings.Join(sums, " ")))
+	w := witness{name, awaitPods(t, name, 1)[0]}
 	w.goesOn(t)
 	return w
+}
+
+// stop returns once the pod and its volume are gone.
+func (w witness) stop(t *testing.T) {
+	t.Helper()
+	untilDone(t, "kubectl", "delete", "multideployment", w.name, "--cascade=foreground", "--ignore-not-found")
+	kubectl(t, "wait", "--for=delete", "--timeout=4m", "pod/"+w.pod.Name)
 }
 
 // goesOn waits for ten more rounds of the same process.
@@ -74,7 +86,14 @@ func (w witness) goesOn(t *testing.T) {
 		if c := get[corev1.Pod](t, "pod", w.pod.Name).Status.ContainerStatuses[0]; c.RestartCount > 0 || c.State.Running == nil {
 			t.Fatalf("the witness has ended:\n%s", kubectl(t, "logs", w.pod.Name, "--previous="+strconv.FormatBool(c.State.Running != nil)))
 		}
-		rounds, _ := strconv.Atoi(strings.TrimSpace(inPod(t, w.pod.Name, "cat /tmp/rounds 2>/dev/null || true")))
+		count, err := try(nil, "kubectl", "exec", w.pod.Name, "--", "cat", "/tmp/rounds")
+		if err != nil { // before the first round, or while the kubelet is away
+			return err
+		}
+		rounds, err := strconv.Atoi(strings.TrimSpace(count))
+		if err != nil {
+			return err
+		}
 		if target < 0 {
 			target = rounds + 10
 		}
