@@ -121,7 +121,7 @@ bin/csi-provisioner: hack/provisioner/go.mod
 RELEASED := 34d906bfe3c4fc925ccbf7c8a4cfa3416e8eb615
 bin/released/paceline:
 	source=$$(mktemp -d); trap 'rm -rf "$$source"' EXIT; git archive $(RELEASED) | tar -x -C "$$source"; \
-	rm -rf $(@D); mkdir -p $(@D); cp -r "$$source/config" $(@D); \
+	rm -rf $(@D); mkdir -p $(@D); cp -r "$$source/config/chart" $(@D); \
 	go build -C "$$source" -buildvcs=false -ldflags '-s -w -X main.version=released' -o '$(CURDIR)/$@' ./cmd/paceline
 bin/helm: hack/helm/go.mod
 	go build -C hack/helm -ldflags '-s -w' -o ../../$@ tool

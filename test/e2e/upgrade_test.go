@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	// released has the first release's program and manifests. hack/cluster builds them, and the image paceline:released.
+	// released has the first release's program and chart. hack/cluster builds them, and the image paceline:released.
 	released = "../../bin/released"
 	dataDir  = "/var/lib/elsewhere"
 )
@@ -45,7 +45,7 @@ func (u *upgrade) startWitness(t *testing.T, name, node string) witness {
 }
 
 func (u *upgrade) installRelease(t *testing.T) {
-	helm(t, "install", "paceline", released+"/config/chart", "--create-namespace", "--wait",
+	helm(t, "install", "paceline", released+"/chart", "--create-namespace", "--wait",
 		"--set", "image.tag=released,dataDir="+dataDir+",writeCacheDir=/var/lib/fast,log.format=json")
 	awaitWorkloads(t, legacyMounters)
 	var raw string
