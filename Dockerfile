@@ -1,4 +1,5 @@
-# One static binary, the stock CSI provisioner, and what imports need: CA certificates, and qemu-img for VMDK, VDI, VHD and VHDX.
+# One static binary, the stock CSI provisioner, and what imports need: CA certificates, qemu-img for VMDK, VDI, VHD and VHDX,
+# and xz and bzip2, which are faster than the built-in decoders but not required.
 
 # BUILDER_IMAGE supplies Go and the certificates. A builder that already holds the programs is not asked to compile:
 # that is how the image is built where no module or Go image can be fetched.
@@ -17,7 +18,7 @@ ARG VERSION=dev
 RUN test -e /paceline || CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=${VERSION}" -o /paceline ./cmd/paceline
 
 FROM ${BASE_IMAGE}
-RUN command -v qemu-img || { apt-get update && apt-get install -y --no-install-recommends qemu-utils && rm -rf /var/lib/apt/lists; }
+RUN command -v qemu-img || { apt-get update && apt-get install -y --no-install-recommends qemu-utils xz-utils bzip2 && rm -rf /var/lib/apt/lists; }
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /paceline /csi-provisioner /usr/local/bin/
 ENV PATH=/usr/local/bin:/usr/bin:/bin

@@ -5,10 +5,8 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/sha512"
-	"encoding/hex"
 	"hash"
 	"io"
-	"strings"
 )
 
 // checksum hashes a source file from start to end. A nil checksum accepts everything and costs nothing.
@@ -18,25 +16,12 @@ type checksum struct {
 	hash      hash.Hash
 }
 
-func parseChecksum(text string) (*checksum, error) {
-	if text == "" {
-		return nil, nil
-	}
-	algorithm, digits, _ := strings.Cut(text, ":")
-	c := &checksum{algorithm: algorithm}
-	switch algorithm {
-	case "sha256":
-		c.hash = sha256.New()
-	case "sha512":
+func newChecksum(sum listedSum) *checksum {
+	c := &checksum{algorithm: sum.algorithm, want: sum.hash, hash: sha256.New()}
+	if len(sum.hash) == sha512.Size {
 		c.hash = sha512.New()
-	default:
-		return nil, fault(InvalidChecksum, "checksum %q does not start with sha256: or sha512:", redact(text))
 	}
-	var err error
-	if c.want, err = hex.DecodeString(digits); err != nil || len(c.want) != c.hash.Size() {
-		return nil, fault(InvalidChecksum, "checksum %q needs %d hex digits after the colon", redact(text), 2*c.hash.Size())
-	}
-	return c, nil
+	return c
 }
 
 func (c *checksum) add(p []byte) {

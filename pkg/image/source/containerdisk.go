@@ -1,7 +1,7 @@
 package source
 
 import (
-	"archive/tar"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -10,125 +10,153 @@ import (
 	"strings"
 )
 
-// A containerDisk is an image whose folder /disk holds one file. A layer deletes what is in those below by entries
+// A containerDisk is an image whose folder /disk holds one disk. A layer deletes what is in those below by entries
 // with these names.
 const (
-	diskFolder     = "/disk/"
+	diskFolder     = "disk"
 	whiteoutPrefix = ".wh."
 	opaqueWhiteout = ".wh..wh..opq"
 )
 
-// openLayers opens the disk in the highest layer that has one. Those below it are not fetched.
-func (s *Source) openLayers(ctx context.Context, client *http.Client, layers []layer) error {
-	deleted := map[string]bool{}
+// containerImage is the search for the disk in the layers of an image, from the top down.
+type containerImage struct {
+	source *Source
+	client *http.Client
+	wanted string
+
+	// hidden holds the names at the root and in /disk that higher layers have deleted or replaced, and with a final
+	// slash the folders whose content they have deleted.
+	hidden map[string]bool
+	// The files at the root that are disks, and the name and layer of the last that was found.
+	rootDisks nameList
+	rootName  string
+	rootLayer layer
+}
+
+// maxHidden bounds the names that are remembered of one image, and maxNameLength each of them.
+const (
+	maxHidden     = 1 << 16
+	maxNameLength = 512
+)
+
+// openImage opens the disk of the highest layer that has one in /disk, or as /disk. The layers below it are not
+// fetched. If none has, it opens the only disk at the root, for which that layer is fetched a second time.
+func (s *Source) openImage(ctx context.Context, client *http.Client, layers []layer, wanted string) error {
+	c := &containerImage{source: s, client: client, wanted: wanted, hidden: map[string]bool{}}
 	for _, l := range layers {
-		if found, err := s.openLayer(ctx, client, l, deleted); found || err != nil {
+		if err := c.openLayer(ctx, l, c.inDiskFolder); !errors.Is(err, errNoDisk) || s.chosen {
 			return err
 		}
-		if deleted[diskFolder] {
+		if c.hidden["/"] {
 			break
 		}
 	}
-	return fault(UnsupportedFormat, "it is not a containerDisk: it has no file in %s", diskFolder)
+	switch {
+	case c.rootDisks.count > 1:
+		return severalDisks(c.rootDisks)
+	case c.rootDisks.count == 1:
+		c.hidden = map[string]bool{}
+		return c.openLayer(ctx, c.rootLayer, func(m *member, _ layer) (bool, error) { return m.name == c.rootName, nil })
+	case wanted != "":
+		return fault(SourceNotFound, "%w named %.100q, in /disk/ or at its root", errNoDisk, wanted)
+	}
+	return fault(UnsupportedFormat, "%w: there is no file in /disk/ that is one, and none at its root", errNoDisk)
 }
 
-func (s *Source) openLayer(ctx context.Context, client *http.Client, l layer, deleted map[string]bool) (found bool, err error) {
-	sum, err := parseChecksum(l.digest)
-	if sum == nil || err != nil {
-		return false, fault(InvalidImage, "one of its layers has no valid digest")
-	}
-	body := newDownload(ctx, client, l.url)
-	s.origin = body
-	defer context.AfterFunc(ctx, body.interrupt)()
-	if err := body.start(); err != nil {
-		return false, err
-	}
-	plain, err := unwrap(&metered{reader: body, sum: sum})
+// openLayer opens the disk among those files of a layer that eligible accepts.
+func (c *containerImage) openLayer(ctx context.Context, l layer, eligible func(*member, layer) (bool, error)) error {
+	s := c.source
+	blob, stop, err := s.openBlob(ctx, c.client, l)
 	if err != nil {
-		return false, err
-	}
-	archive := &layerArchive{input: watched{reader: plain}, sum: sum, deletedAbove: deleted}
-	archive.tar = tar.NewReader(&archive.input)
-	disk, err := archive.nextDisk()
-	if err != nil {
-		return false, err
-	}
-	if disk == nil {
-		for _, name := range archive.deletes {
-			deleted[name] = true
-		}
-		return false, body.close()
-	}
-	err = s.openStream(ctx, &watched{reader: archive}, disk.Size)
-	s.selfProving = true // by the layer's digest
-	return true, err
-}
-
-// layerArchive reads the disk in a layer. It ends cleanly only if the layer has no other, and matches its digest.
-type layerArchive struct {
-	input watched
-	tar   *tar.Reader
-	sum   *checksum
-
-	deletedAbove map[string]bool
-	deletes      []string
-}
-
-// nextDisk moves on to the next file in /disk, or returns nil at the end of a sound layer.
-func (a *layerArchive) nextDisk() (*tar.Header, error) {
-	for {
-		entry, err := a.tar.Next()
-		if errors.Is(err, io.EOF) {
-			return nil, a.finish()
-		}
-		if err != nil && !errors.Is(err, tar.ErrInsecurePath) { // no name is ever used as a path
-			return nil, a.explain(err)
-		}
-		name := path.Clean("/" + entry.Name)
-		folder, base := path.Split(name)
-		switch {
-		case name == "/"+whiteoutPrefix+"disk", name == "/"+opaqueWhiteout, name == diskFolder+opaqueWhiteout:
-			a.deletes = append(a.deletes, diskFolder)
-		case folder != diskFolder, entry.Typeflag == tar.TypeDir, a.deletedAbove[name]:
-		case strings.HasPrefix(base, whiteoutPrefix):
-			a.deletes = append(a.deletes, folder+strings.TrimPrefix(base, whiteoutPrefix))
-		case entry.Typeflag != tar.TypeReg && entry.Typeflag != tar.TypeGNUSparse:
-			return nil, fault(ExternalFile, "%.200q in it is a link or a device, not the disk itself", name)
-		default:
-			return entry, nil
-		}
-	}
-}
-
-func (a *layerArchive) finish() error {
-	if _, err := io.Copy(io.Discard, &a.input); err != nil {
 		return err
 	}
-	if a.sum.verify() != nil {
-		return fault(ChecksumMismatch, "the registry sent a layer that does not match its digest, %s:%x", a.sum.algorithm, a.sum.want)
+	defer stop()
+	around := packaging{verified: true}
+	plain, err := s.unwrap(blob, &around)
+	if err != nil {
+		return err
 	}
-	return nil
+	if archiveOf(plain.head) != tarArchive && hasDiskSignature(plain.head) {
+		return c.openBareLayer(ctx, l)
+	}
+
+	files := &layerFiles{tar: newTarMembers(plain, around), image: c, layer: l, eligible: eligible, hides: map[string]bool{}}
+	files.tar.fault = func(err error) error {
+		return fault(UnsupportedFormat, "it is not a containerDisk: one of its layers is no sound tar archive (%v)", err)
+	}
+	choice := &selection{next: files.next, wanted: c.wanted}
+	err = s.openDisk(ctx, choice, func(m *member, content io.Reader) error { return s.openRegistryFile(ctx, m, content, c.wanted) })
+	if s.chosen || !errors.Is(err, errNoDisk) {
+		return err
+	}
+	if choice.others.count > 0 && c.wanted == "" {
+		return fault(UnsupportedFormat, "its /disk/ holds no disk image, only %s", choice.others) // a lower layer's is out of date
+	}
+	for name := range files.hides {
+		c.hidden[name] = true
+	}
+	return err
 }
 
-func (a *layerArchive) Read(p []byte) (int, error) {
-	n, err := a.tar.Read(p)
-	if err == nil {
-		return n, nil
+// openBareLayer opens a layer that is the disk itself, though its manifest is that of a container image.
+func (c *containerImage) openBareLayer(ctx context.Context, l layer) error {
+	blob, stop, err := c.source.openBlob(ctx, c.client, l)
+	if err != nil {
+		return err
 	}
-	if !errors.Is(err, io.EOF) {
-		return n, a.explain(err)
-	}
-	if other, err := a.nextDisk(); err != nil {
-		return n, err
-	} else if other != nil {
-		return n, fault(UnsupportedFormat, "it has more than one file in %s, so there is no telling which is the disk", diskFolder)
-	}
-	return n, io.EOF
+	defer stop()
+	return c.source.openRegistryFile(ctx, l.member(), blob, c.wanted)
 }
 
-func (a *layerArchive) explain(err error) error {
-	if a.input.failed() {
-		return a.input.err
+// inDiskFolder accepts /disk and the files in it. On the way it notes the disks at the root.
+func (c *containerImage) inDiskFolder(m *member, l layer) (bool, error) {
+	if m.name == diskFolder || path.Dir(m.name) == diskFolder {
+		m.expected = true
+		return true, nil
 	}
-	return fault(UnsupportedFormat, "it is not a containerDisk: one of its layers is no sound tar archive (%v)", err)
+	if m.link {
+		return false, nil
+	}
+	likely, _, err := m.classify(c.wanted)
+	if likely == surelyDisk {
+		c.rootDisks.add(m.name)
+		c.rootName, c.rootLayer = m.name, l
+	}
+	return false, err
+}
+
+// layerFiles gives the files of a layer that are at the root or in /disk, and that no higher layer hides.
+type layerFiles struct {
+	tar      *tarMembers
+	image    *containerImage
+	layer    layer
+	eligible func(*member, layer) (bool, error)
+	hides    map[string]bool
+}
+
+func (f *layerFiles) next() (*member, error) {
+	for {
+		m, err := f.tar.next()
+		if m == nil || err != nil {
+			return nil, err
+		}
+		folder, base := path.Split(m.name)
+		hidden := f.image.hidden
+		switch {
+		case folder != "" && folder != diskFolder+"/", hidden[m.name], folder != "" && (hidden[folder] || hidden[diskFolder]):
+			continue
+		case len(f.hides)+len(hidden) > maxHidden, len(m.name) > maxNameLength:
+			return nil, fault(SourceTooLarge, "it has over %d files at its root and in /disk/, or a name of over %d bytes there", maxHidden, maxNameLength)
+		case base == opaqueWhiteout:
+			f.hides[cmp.Or(folder, "/")] = true
+			continue
+		case strings.HasPrefix(base, whiteoutPrefix):
+			f.hides[folder+strings.TrimPrefix(base, whiteoutPrefix)] = true
+			continue
+		}
+		f.hides[m.name] = true
+		if ok, err := f.eligible(m, f.layer); ok || err != nil {
+			return m, err
+		}
+	}
 }

@@ -17,7 +17,7 @@ const (
 	InvalidCredentials Reason = "InvalidCredentials"
 	// AddressRefused means that the source, or a redirect from it, leads to a link-local or metadata address.
 	AddressRefused Reason = "AddressRefused"
-	// InvalidChecksum is a checksum that is malformed or names an unknown algorithm.
+	// InvalidChecksum is a checksum that is malformed or of an unknown algorithm, or a list without the source file.
 	InvalidChecksum Reason = "InvalidChecksum"
 	// SourceNotFound means that there is no file at the path or URL.
 	SourceNotFound Reason = "SourceNotFound"
@@ -33,6 +33,8 @@ const (
 	SourceTruncated Reason = "SourceTruncated"
 	// SourceTooLarge is a source beyond [image.MaxSize], or beyond the limit on scratch space.
 	SourceTooLarge Reason = "SourceTooLarge"
+	// AmbiguousSource means that the source holds several disks, and [Options.Member] does not choose one.
+	AmbiguousSource Reason = "AmbiguousSource"
 	// UnsupportedFormat is a format, or a feature of one, that is recognised and not read.
 	UnsupportedFormat Reason = "UnsupportedFormat"
 	// ExternalFile is an image whose content is partly in another file.

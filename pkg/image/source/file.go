@@ -3,66 +3,100 @@ package source
 import (
 	"context"
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"strings"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
 
-// OpenFile opens a regular file. Raw and qcow2 images are read where they are. What needs unpacking or converting
-// before it can be read goes to scratch space before OpenFile returns.
+// OpenFile opens a regular file, a block device or a pipe. Raw and qcow2 images are read where they are. What needs
+// unpacking or converting before it can be read goes to scratch space before OpenFile returns.
 func OpenFile(ctx context.Context, path string, o Options) (*Source, error) {
 	name := path
 	if strings.Contains(path, "://") {
 		name = redact(path)
 	}
-	return open(ctx, name, o, func(s *Source) error { return s.openFile(ctx, path) })
+	return open(ctx, name, nil, o, func(s *Source, around packaging) error { return s.openFile(ctx, path, around) })
 }
 
-func (s *Source) openFile(ctx context.Context, path string) error {
-	// Without O_NONBLOCK, opening a named pipe waits for a writer.
+func (s *Source) openFile(ctx context.Context, path string, around packaging) error {
+	// Without O_NONBLOCK, opening a named pipe waits for a writer and cannot be interrupted.
 	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
 	if err != nil {
 		return openFault(err)
 	}
 	local := &localFile{file: file}
 	s.origin = local
-	if local.opened, err = file.Stat(); err != nil {
+	local.opened, err = file.Stat()
+	if err != nil {
 		return err
 	}
+	kind := local.opened.Mode().Type()
 	switch {
-	case local.opened.IsDir():
+	case kind == fs.ModeDir:
 		return fault(SourceNotFound, "it is a directory, not a file")
-	case !local.opened.Mode().IsRegular():
-		return fault(SourceNotFound, "it is a device or a pipe, not a regular file")
+	case kind != 0 && kind != fs.ModeNamedPipe && kind != fs.ModeDevice:
+		return fault(SourceNotFound, "it is a character device, not a file, a block device or a pipe")
+	}
+	if err := s.useChecksumOf(path); err != nil {
+		return err
+	}
+	if kind == fs.ModeNamedPipe {
+		return s.openPipe(ctx, file, around)
 	}
 
 	head, length, err := readHead(file)
 	if err != nil {
 		return err
 	}
+	inOrder := interruptibleFile{io.NewSectionReader(file, 0, length), &s.interrupted}
+	defer context.AfterFunc(ctx, func() { s.interrupted.Store(true) })()
 	if wrapperOf(head) != nil {
-		return s.openStream(ctx, file, length)
+		return s.openStream(ctx, inOrder, length, around)
 	}
 	f, err := identify(head)
 	if err != nil {
 		return err
 	}
-	if s.length = length; f != (format{}) {
-		return s.openContainer(ctx, f, file, length, s.sum)
+	if f.archive == tarArchive || f.foreign != nil && kind == fs.ModeDevice { // qemu-img is given only regular files
+		return s.openStream(ctx, inOrder, length, around)
 	}
-	raw, err := openRawFile(file, length, head, s.sum)
+	if err := f.checkUsable(around); err != nil {
+		return err
+	}
+	s.length = length
+	if f != (format{}) {
+		return s.openContainer(ctx, f, file, length, around)
+	}
+	raw, err := openRawFile(file, length, head, s.sum, around)
 	if err != nil {
 		return err
 	}
 	s.disk = raw
-	s.size.Store(raw.size)
+	s.size.Store(raw.padded)
 	return nil
 }
 
-// openContainer opens a file in a format other than raw. sum is the checksum that is still to be verified, if any.
-func (s *Source) openContainer(ctx context.Context, f format, file *os.File, length int64, sum *checksum) (err error) {
+// interruptibleFile fails once the import is interrupted. Passing over a member of an archive can take minutes.
+type interruptibleFile struct {
+	io.Reader
+	interrupted *atomic.Bool
+}
+
+func (f interruptibleFile) Read(p []byte) (int, error) {
+	if f.interrupted.Load() {
+		return 0, context.Canceled
+	}
+	return f.Reader.Read(p)
+}
+
+// openContainer opens a file in a format that is not read in order.
+func (s *Source) openContainer(ctx context.Context, f format, file *os.File, length int64, around packaging) (err error) {
+	sum := s.sum
+	s.sum = nil
 	if f.qcow2 != nil {
 		s.size.Store(f.qcow2.size)
 		s.disk, err = openQcow2(ctx, file, length, f.qcow2, sum)
@@ -71,18 +105,21 @@ func (s *Source) openContainer(ctx context.Context, f format, file *os.File, len
 	if err := sum.verifyFile(ctx, file, length); err != nil {
 		return err
 	}
+	if f.archive != noArchive {
+		return s.openIndexed(ctx, f.archive, file, length, around)
+	}
 	return s.openForeign(ctx, f.foreign, file, length)
 }
 
 // readHead returns the first headSize bytes of a file, or all of a shorter one, and its length.
 func readHead(file *os.File) (head []byte, length int64, err error) {
-	info, err := file.Stat()
+	length, err = file.Seek(0, io.SeekEnd) // Stat gives no size for a block device
 	if err != nil {
 		return nil, 0, err
 	}
-	head = make([]byte, min(info.Size(), headSize))
+	head = make([]byte, min(length, headSize))
 	_, err = file.ReadAt(head, 0)
-	return head, info.Size(), err
+	return head, length, err
 }
 
 func openFault(err error) error {

@@ -135,11 +135,15 @@ func withoutLength(content []byte) http.HandlerFunc {
 	}
 }
 
-// everyWay imports content from a file, and from servers that do and do not state its length.
+// everyWay imports content from a file, a reader, and servers that do and do not state its length.
 func everyWay(t *testing.T, content []byte, o Options, check func(*testing.T, outcome)) {
 	t.Helper()
 	t.Run("file", func(t *testing.T) { check(t, importFile(t, writeFile(t, content), o)) })
 	t.Run("length", func(t *testing.T) { check(t, importURL(t, serve(t, withLength(content)), o)) })
+	t.Run("reader", func(t *testing.T) {
+		s, err := OpenReader(t.Context(), "input", bytes.NewReader(content), -1, o)
+		check(t, drain(t.Context(), s, err, testChunkSize))
+	})
 	t.Run("no length", func(t *testing.T) { check(t, importURL(t, serve(t, withoutLength(content)), o)) })
 }
 

@@ -16,6 +16,8 @@ import (
 type layout struct {
 	name string
 	size uint64 // the least size of a disk that holds it; 0 if it does not say
+	// table means that it is a partition table, and largeSectors that this counts in sectors of 4096 bytes.
+	table, largeSectors bool
 }
 
 // shortfall describes how a disk of that size is too small for the layout, or returns "".
@@ -30,10 +32,15 @@ func (l layout) warnings(size int64) []string {
 	if l.name == "" {
 		return []string{"no partition table or file system was recognised, so the image may not boot or mount"}
 	}
-	if shortfall := l.shortfall(size); shortfall != "" {
-		return []string{shortfall}
+	var warnings []string
+	if l.largeSectors {
+		warnings = append(warnings, "its GPT is for sectors of 4096 bytes, so a guest that is given sectors of 512 will see no partitions; "+
+			"use the publisher's image for 512-byte sectors, or give the guest a logical block size of 4096")
 	}
-	return nil
+	if shortfall := l.shortfall(size); shortfall != "" {
+		warnings = append(warnings, shortfall)
+	}
+	return warnings
 }
 
 // layoutReaders are tried in order, on exactly headSize bytes. A hybrid ISO also has partition tables, a GPT disk an
@@ -90,7 +97,7 @@ func readISO(head []byte) layout {
 	if !(magic{0, "\x01CD001"}).in(descriptor) {
 		return layout{}
 	}
-	return layout{"ISO 9660 file system", uint64(le.Uint32(descriptor[80:])) * uint64(le.Uint16(descriptor[128:]))}
+	return layout{name: "ISO 9660 file system", size: uint64(le.Uint32(descriptor[80:])) * uint64(le.Uint16(descriptor[128:]))}
 }
 
 // readGPT reads the header in sector 1: its size at 12, its CRC at 16, and at 32 the sector of its backup, the last.
@@ -103,7 +110,10 @@ func readGPT(head []byte) layout {
 		header := bytes.Clone(head[sector:][:size])
 		clear(header[16:20])
 		if crc32.ChecksumIEEE(header) == le.Uint32(head[sector+16:]) {
-			return layout{"GPT partition table", product(le.Uint64(header[32:])+1, uint64(sector))}
+			return layout{
+				name: "GPT partition table", size: product(le.Uint64(header[32:])+1, uint64(sector)),
+				table: true, largeSectors: sector != image.SectorSize,
+			}
 		}
 	}
 	return layout{}
@@ -124,7 +134,7 @@ func readMBR(head []byte) layout {
 		if kind == 0 || count == 0 {
 			continue
 		}
-		l.name = "MBR partition table"
+		l.name, l.table = "MBR partition table", true
 		if kind != protective {
 			l.size = max(l.size, (uint64(first)+uint64(count))*image.SectorSize)
 		}
@@ -144,7 +154,7 @@ func readExt(head []byte) layout {
 	if le.Uint32(super[0x60:])&has64Bits != 0 {
 		blocks |= uint64(le.Uint32(super[0x150:])) << 32
 	}
-	return layout{"ext2/3/4 file system", product(blocks, 1024<<blockShift)}
+	return layout{name: "ext2/3/4 file system", size: product(blocks, 1024<<blockShift)}
 }
 
 // readXFS reads the superblock: the size of a block at 4 and their count at 8.
@@ -153,5 +163,5 @@ func readXFS(head []byte) layout {
 	if !(magic{0, "XFSB"}).in(head) || bits.OnesCount32(blockSize) != 1 {
 		return layout{}
 	}
-	return layout{"XFS file system", product(be.Uint64(head[8:]), uint64(blockSize))}
+	return layout{name: "XFS file system", size: product(be.Uint64(head[8:]), uint64(blockSize))}
 }

@@ -50,6 +50,7 @@ func (s *Source) convert(ctx context.Context, chunkSize int, emit func(Chunk) er
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	context.AfterFunc(ctx, s.origin.interrupt)
+	context.AfterFunc(ctx, func() { s.interrupted.Store(true) })
 
 	var findErr error
 	group.Go(func() {

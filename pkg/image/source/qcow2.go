@@ -83,7 +83,12 @@ func (q *qcow2Disk) read(buf []byte, offset int64) error {
 
 func (q *qcow2Disk) finish(context.Context) (Info, error) {
 	// The file is known to be whole, so a disk too small for its partitions was made that way, and is only warned of.
-	return Info{Format: "qcow2", Size: q.tables.size, Warnings: q.layout.warnings(q.tables.size)}, nil
+	info := Info{Format: "qcow2", Size: q.tables.size, Warnings: q.layout.warnings(q.tables.size)}
+	if q.tables.dirty() {
+		info.Warnings = append(info.Warnings, "the qcow2 is marked dirty: it is in use or was not closed, so it holds what "+
+			"its writer last flushed, and its file systems may need a check")
+	}
+	return info, nil
 }
 
 // reheaded is a file with its first bytes replaced.

@@ -29,6 +29,8 @@ const (
 	featureExtendedL2      = 1 << 4
 	knownFeatures          = 1<<5 - 1
 
+	compatibleLazyRefcounts = 1 << 0
+
 	compressionZlib = 0
 	compressionZstd = 1
 
@@ -55,6 +57,7 @@ type qcow2Header struct {
 }
 
 func (h *qcow2Header) clusterSize() int64 { return 1 << h.clusterBits }
+func (h *qcow2Header) dirty() bool        { return h.features&featureDirty != 0 }
 func (h *qcow2Header) extended() bool     { return h.features&featureExtendedL2 != 0 }
 
 func (h *qcow2Header) l2EntrySize() int64 {
@@ -117,7 +120,8 @@ func (h *qcow2Header) checkFeatures(head []byte) error {
 		return fault(UnsupportedFormat, "the qcow2 is encrypted; decrypt it with `qemu-img convert` and its secret")
 	case h.features&featureCorrupt != 0:
 		return fault(InvalidImage, "the qcow2 is marked corrupt; try `qemu-img check -r all FILE`")
-	case h.features&featureDirty != 0:
+	// With lazy refcounts, only those are out of date in a dirty image, and reading needs none.
+	case h.dirty() && be.Uint64(head[80:])&compatibleLazyRefcounts == 0:
 		return fault(InvalidImage, "the qcow2 is marked dirty: it is in use or was not closed; "+
 			"stop its VM and run `qemu-img check -r all FILE`")
 	case unknown != 0:
@@ -182,7 +186,7 @@ func (h *qcow2Header) essentials() []byte {
 	be.PutUint64(sector[24:], uint64(h.paddedSize()))
 	be.PutUint32(sector[36:], uint32(h.l1Entries()))
 	be.PutUint64(sector[40:], h.l1.offset)
-	be.PutUint64(sector[72:], h.features)
+	be.PutUint64(sector[72:], h.features&^featureDirty)
 	be.PutUint32(sector[100:], 112)
 	sector[104] = h.compression
 	return sector

@@ -29,6 +29,13 @@ func findQemuImg(f *foreign.Format) (string, error) {
 // file system, whatever its virtual size.
 func (s *Source) openForeign(ctx context.Context, f *foreign.Format, file *os.File, length int64) error {
 	size, err := f.Inspect(ctx, file, length)
+	if err == nil && f.HasPendingLog(file) {
+		file, length, err = s.replayLog(ctx, f, file, length)
+		if err != nil {
+			return err
+		}
+		size, err = f.Inspect(ctx, file, length) // the log may have changed any table
+	}
 	switch {
 	case err != nil:
 		return foreignFault(f.Name, err)
@@ -41,7 +48,8 @@ func (s *Source) openForeign(ctx context.Context, f *foreign.Format, file *os.Fi
 	if err != nil {
 		return err
 	}
-	if err := s.moveTo(converted, s.runQemuImg(ctx, f, file, converted)); err != nil {
+	err = s.runQemuImg(ctx, f, file, converted, "convert", "-f", f.Driver, "-O", "qcow2", inputName(f), "/dev/fd/4")
+	if err := s.moveTo(converted, err); err != nil {
 		return err
 	}
 
@@ -57,7 +65,7 @@ func (s *Source) openForeign(ctx context.Context, f *foreign.Format, file *os.Fi
 		return fault(InvalidImage, "the %s gives its size as %d bytes, and qemu-img reads %d", f.Name, size, header.size)
 	}
 	s.format = strings.ToLower(f.Name)
-	return s.openContainer(ctx, format{qcow2: header}, converted, length, nil)
+	return s.openContainer(ctx, format{qcow2: header}, converted, length, packaging{})
 }
 
 func foreignFault(name string, err error) error {
@@ -74,19 +82,24 @@ func foreignFault(name string, err error) error {
 	return err
 }
 
-// runQemuImg passes both files as descriptors, so that no name is parsed. It states the format, and forbids a parent.
-func (s *Source) runQemuImg(ctx context.Context, f *foreign.Format, from, to *os.File) error {
-	program, err := findQemuImg(f)
-	if err != nil {
-		return err
-	}
+// inputName is how qemu-img is told of the image. It forbids a parent.
+func inputName(f *foreign.Format) string {
 	options := `"backing":null,"file":{"driver":"file","filename":"/dev/fd/3","locking":"off"}`
 	if f.Driver == "vpc" {
 		options += `,"force_size_calc":"current_size"` // the size by geometry may cut off the end of the disk
 	}
+	return "json:{" + options + "}"
+}
+
+// runQemuImg passes both files as descriptors, 3 and 4, so that no name is parsed. args must state the format.
+func (s *Source) runQemuImg(ctx context.Context, f *foreign.Format, from, to *os.File, args ...string) error {
+	program, err := findQemuImg(f)
+	if err != nil {
+		return err
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	command := exec.CommandContext(ctx, program, "convert", "-f", f.Driver, "-O", "qcow2", "json:{"+options+"}", "/dev/fd/4")
+	command := exec.CommandContext(ctx, program, args...)
 	var output strings.Builder
 	command.ExtraFiles, command.Stderr, command.Env = []*os.File{from, to}, &output, append(os.Environ(), "LC_ALL=C")
 	ended := make(chan error, 1)
@@ -106,7 +119,7 @@ func (s *Source) runQemuImg(ctx context.Context, f *foreign.Format, from, to *os
 		}
 	}
 
-	message := fmt.Sprintf("%.300s", strings.Join(strings.Fields(strings.ReplaceAll(output.String(), "json:{"+options+"}", "FILE")), " "))
+	message := fmt.Sprintf("%.300s", strings.Join(strings.Fields(strings.ReplaceAll(output.String(), inputName(f), "FILE")), " "))
 	switch {
 	case err == nil:
 		return nil

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 
@@ -16,33 +17,69 @@ import (
 // and a footer. The checksum covers the very bytes that are handed out.
 type raw struct {
 	layout layout
+	other  string // the kind of file that its start shows it to be, if that is no disk
+	around packaging
 	sum    *checksum
 	offset int64  // everything before it is hashed
 	footer []byte // empty unless it is a fixed VHD
 }
 
+// checksumLifts ends the refusal of a file that may be either cut or odd.
+const checksumLifts = "if it was published like this, give its publisher's checksum, which lifts this refusal"
+
+func newRaw(head []byte, sum *checksum, around packaging) raw {
+	return raw{layout: readLayout(head), other: otherKind(head), around: around, sum: sum}
+}
+
 func (r *raw) granule() int { return image.SectorSize }
 
-// check decides whether a disk of that size is whole.
-func (r *raw) check(size int64) error {
-	if size == 0 {
-		return fault(SourceEmpty, "its disk is empty")
+// diskSize returns the size of the disk in a file of that length. Makers do publish disks that end within a sector, or
+// before their last partition does. Those look like cut files, so they are padded only if the file is proved complete.
+func (r *raw) diskSize(length int64) (int64, error) {
+	if length == 0 {
+		return 0, fault(SourceEmpty, "its disk is empty")
 	}
-	if shortfall := r.layout.shortfall(size); shortfall != "" {
-		return fault(SourceTruncated, "it is truncated: %s", shortfall)
+	if err := checkLimit(length); err != nil {
+		return 0, err
 	}
-	if size%image.SectorSize != 0 {
-		return fault(SourceTruncated, "it is truncated or no disk image: it has no known signature, and its %d bytes "+
-			"are not whole sectors of %d", size, image.SectorSize)
+	size := (length + image.SectorSize - 1) &^ (image.SectorSize - 1)
+	shortfall := r.layout.shortfall(length)
+	switch {
+	case shortfall == "" && size == length:
+		return size, nil
+	case !r.layout.table && r.layout.shortfall(size) != "": // what a file system lacks is not known to be zeros
+		return 0, fault(SourceTruncated, "it is truncated: %s", shortfall)
+	case r.layout.name == "" && r.other != "":
+		return 0, fault(UnsupportedFormat, "it is %s, not a disk image", r.other)
+	case r.around.provesComplete():
+	case shortfall != "":
+		return 0, fault(SourceTruncated, "it is truncated: %s; %s", shortfall, checksumLifts)
+	default:
+		return 0, fault(SourceTruncated, "it is truncated or no disk image: its %d bytes are not whole sectors of %d; %s",
+			length, image.SectorSize, checksumLifts)
 	}
-	return checkLimit(size)
+	if r.layout.size > uint64(image.MaxSize) {
+		return 0, tooLarge(r.layout.size)
+	}
+	return max(size, int64(r.layout.size)), nil
 }
 
 func (r *raw) info() (Info, error) {
 	if err := r.sum.verify(); err != nil {
 		return Info{}, err
 	}
-	info := Info{Format: "raw", Size: r.offset, Warnings: r.layout.warnings(r.offset)}
+	size, err := r.diskSize(r.offset)
+	if err != nil {
+		return Info{}, err
+	}
+	info := Info{Format: "raw", Size: size, Warnings: r.layout.warnings(size)}
+	if size != r.offset {
+		cause := "it is not whole sectors"
+		if r.layout.shortfall(r.offset) != "" {
+			cause = "it is shorter than its " + r.layout.name + " needs"
+		}
+		info.Warnings = append(info.Warnings, fmt.Sprintf("the disk was padded with zeros from %d to %d bytes, because %s", r.offset, size, cause))
+	}
 	if len(r.footer) > 0 {
 		info.Format = "vhd"
 	}
@@ -56,13 +93,16 @@ type rawStream struct {
 	ended  bool
 }
 
-// openRawStream takes a length of 0 as unknown.
-func openRawStream(reader io.Reader, length int64, head []byte, sum *checksum) (disk, error) {
-	r := &rawStream{raw: raw{layout: readLayout(head), sum: sum}, reader: bufio.NewReader(&watched{reader: reader})}
+func newRawStream(reader io.Reader, head []byte, sum *checksum, around packaging) *rawStream {
+	return &rawStream{raw: newRaw(head, sum, around), reader: bufio.NewReader(&watched{reader: reader})}
+}
+
+// expect returns the disk's size, or its refusal, as far as an announced length tells. 0 is unknown for both.
+func (r *rawStream) expect(length int64) (int64, error) {
 	if length == 0 || length%image.SectorSize == image.SectorSize-1 { // which may be a short footer
-		return r, nil
+		return length, nil
 	}
-	return r, r.check(length)
+	return r.diskSize(length)
 }
 
 func (r *rawStream) next(_ context.Context, buf []byte) (int64, func() error, error) {
@@ -92,21 +132,17 @@ func (r *rawStream) next(_ context.Context, buf []byte) (int64, func() error, er
 	return offset, nil, checkLimit(r.offset)
 }
 
-func (r *rawStream) finish(context.Context) (Info, error) {
-	if err := r.check(r.offset); err != nil {
-		return Info{}, err
-	}
-	return r.info()
-}
+func (r *rawStream) finish(context.Context) (Info, error) { return r.info() }
 
 // rawFile skips the holes of a sparse file.
 type rawFile struct {
 	raw
-	file *os.File
-	size int64
+	file   *os.File
+	size   int64 // of the disk's bytes in the file
+	padded int64 // of the disk
 }
 
-func openRawFile(file *os.File, length int64, head []byte, sum *checksum) (*rawFile, error) {
+func openRawFile(file *os.File, length int64, head []byte, sum *checksum, around packaging) (*rawFile, error) {
 	tail := make([]byte, min(length, image.SectorSize))
 	if _, err := file.ReadAt(tail, length-int64(len(tail))); err != nil {
 		return nil, err
@@ -115,8 +151,10 @@ func openRawFile(file *os.File, length int64, head []byte, sum *checksum) (*rawF
 	if err != nil {
 		return nil, err
 	}
-	r := &rawFile{raw: raw{layout: readLayout(head), sum: sum, footer: tail[len(tail)-footer:]}, file: file, size: length - int64(footer)}
-	return r, r.check(r.size)
+	r := &rawFile{raw: newRaw(head, sum, around), file: file, size: length - int64(footer)}
+	r.footer = tail[len(tail)-footer:]
+	r.padded, err = r.diskSize(r.size)
+	return r, err
 }
 
 func (r *rawFile) next(ctx context.Context, buf []byte) (int64, func() error, error) {

@@ -1,16 +1,13 @@
 package source
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/netip"
 	"runtime"
-	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -22,9 +19,6 @@ import (
 	"github.com/paceline-io/paceline/pkg/image/source/internal/netguard"
 )
 
-// maxIndexDepth bounds a chain of indexes that list indexes.
-const maxIndexDepth = 4
-
 func openRegistry(ctx context.Context, reference string, o Options) (*Source, error) {
 	var options []name.Option
 	if o.PlainHTTP {
@@ -35,90 +29,64 @@ func openRegistry(ctx context.Context, reference string, o Options) (*Source, er
 		// The parser's message quotes the reference, into which someone may have put a password.
 		return nil, fault(InvalidSource, "the image reference is malformed; write REGISTRY/REPOSITORY:TAG or REGISTRY/REPOSITORY@DIGEST")
 	}
-	return open(ctx, ref.Name(), o, func(s *Source) error {
-		client, layers, err := findLayers(ctx, ref, o)
+	return open(ctx, ref.Name(), nil, o, func(s *Source, around packaging) error {
+		client, found, err := findOffer(ctx, ref, o)
 		if err != nil {
 			return err
 		}
-		return s.openLayers(ctx, client, layers)
+		return s.openOffer(ctx, client, found, around.member)
 	})
 }
 
-// layer is a blob of an image. The other URLs that a manifest may give for it are never followed.
-type layer struct {
-	url, digest string
+// openOffer opens the disk of the artifacts if they have one, and else that of the first container image that has.
+func (s *Source) openOffer(ctx context.Context, client *http.Client, found offer, wanted string) error {
+	files := found.files
+	if wanted == "" && len(found.forQEMU) > 0 {
+		files = found.forQEMU
+	}
+	settled := func(err error) bool { return s.chosen || !errors.Is(err, errNoDisk) }
+	var err error = fault(UnsupportedFormat, "%w, and no other file", errNoDisk)
+	if len(files) > 0 {
+		err = s.openArtifact(ctx, client, files, wanted, len(found.images) > 0)
+	}
+	for _, layers := range found.images {
+		if settled(err) {
+			return err
+		}
+		err = s.openImage(ctx, client, layers, wanted)
+	}
+	if !settled(err) && len(files) > 0 && len(found.images) > 0 {
+		return s.openArtifact(ctx, client, files, wanted, false)
+	}
+	return err
 }
 
-// findLayers returns an image's layers, top first, and a client that may fetch them.
-func findLayers(ctx context.Context, ref name.Reference, o Options) (*http.Client, []layer, error) {
+// findOffer returns what a reference has for the architecture, and a client that may fetch it.
+func findOffer(ctx context.Context, ref name.Reference, o Options) (*http.Client, offer, error) {
 	base, err := newTransport(o)
 	if err != nil {
-		return nil, nil, err
+		return nil, offer{}, err
 	}
 	repository := ref.Context()
 	login, err := o.Credentials.forRegistry(repository)
 	if err != nil {
-		return nil, nil, err
+		return nil, offer{}, err
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, stallTimeout, errStalled)
 	defer cancel()
-	gate := &registryGate{RoundTripper: base, plainHTTP: o.PlainHTTP || isLoopback(repository.RegistryStr())}
+	gate := &registryGate{RoundTripper: &realmAliases{RoundTripper: base}, plainHTTP: o.PlainHTTP || isLoopback(repository.RegistryStr())}
 	authorized, err := transport.NewWithContext(ctx, repository.Registry, login, gate, []string{repository.Scope(transport.PullScope)})
-	var manifest *v1.Manifest
-	if err == nil {
-		manifest, err = findManifest(ref, cmp.Or(o.Architecture, runtime.GOARCH), remote.WithContext(ctx), remote.WithTransport(authorized))
-	}
 	if err != nil {
-		return nil, nil, gate.explain(ctx, err)
+		return nil, offer{}, gate.explain(ctx, err)
 	}
-
-	var layers []layer
-	for _, l := range slices.Backward(manifest.Layers) {
-		url := fmt.Sprintf("%s://%s/v2/%s/blobs/%s", repository.Scheme(), repository.RegistryStr(), repository.RepositoryStr(), l.Digest)
-		layers = append(layers, layer{url, l.Digest.String()})
+	walk := manifestWalk{
+		architecture: cmp.Or(o.Architecture, runtime.GOARCH),
+		options:      []remote.Option{remote.WithContext(ctx), remote.WithTransport(authorized)},
 	}
-	return newClient(authorized), layers, nil
-}
-
-// findManifest follows indexes to the image for an architecture. An image that is in no index is taken as it is: a
-// containerDisk is commonly labelled with the architecture of the machine that packed it.
-func findManifest(ref name.Reference, architecture string, options ...remote.Option) (*v1.Manifest, error) {
-	for range maxIndexDepth {
-		found, err := remote.Get(ref, options...)
-		if err != nil {
-			return nil, err
-		}
-		if !found.MediaType.IsIndex() {
-			manifest, err := v1.ParseManifest(bytes.NewReader(found.Manifest))
-			if err != nil || manifest.SchemaVersion != 2 {
-				return nil, fault(UnsupportedFormat, "its manifest is neither an OCI image's nor of Docker's schema 2")
-			}
-			return manifest, nil
-		}
-		index, err := v1.ParseIndexManifest(bytes.NewReader(found.Manifest))
-		if err != nil {
-			return nil, fault(InvalidImage, "its index is malformed")
-		}
-		digest, err := chooseImage(index, architecture)
-		if err != nil {
-			return nil, err
-		}
-		ref = ref.Context().Digest(digest.String())
+	if err := walk.visit(ref, v1.Descriptor{}, 0); err != nil {
+		return nil, offer{}, gate.explain(ctx, err)
 	}
-	return nil, fault(InvalidImage, "its indexes are nested too deeply")
-}
-
-func chooseImage(index *v1.IndexManifest, architecture string) (v1.Hash, error) {
-	var offered []string
-	for _, entry := range index.Manifests {
-		switch p := entry.Platform; {
-		case p == nil && len(index.Manifests) == 1, p != nil && p.Architecture == architecture:
-			return entry.Digest, nil
-		case p != nil && p.Architecture != "unknown": // which marks an attestation
-			offered = append(offered, p.Architecture)
-		}
-	}
-	return v1.Hash{}, fault(SourceNotFound, "its index has no image for the architecture %s, only for %.200q", architecture, strings.Join(offered, ", "))
+	return newClient(authorized), walk.offer, nil
 }
 
 func isLoopback(registry string) bool {

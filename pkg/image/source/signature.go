@@ -30,37 +30,74 @@ type refusedFormat struct {
 	magics []magic // any one of them
 }
 
+func (f refusedFormat) matches(head []byte) bool {
+	return slices.ContainsFunc(f.magics, func(m magic) bool { return m.in(head) })
+}
+
 func (f refusedFormat) refuse() error {
 	return fault(UnsupportedFormat, "it is %s, which is not read; %s", f.what, f.advice)
 }
 
 const flatten = "make one file of it with `qemu-img convert -O qcow2 FILE disk.qcow2`"
 
-func unpackWith(command string) string { return "unpack it with `" + command + " FILE`" }
-
 func convertFrom(format string) string {
 	return "convert it with `qemu-img convert -f " + format + " -O qcow2 FILE disk.qcow2`"
 }
 
 var refusedFormats = []refusedFormat{
-	// The marker of the first block, or of the end of an empty stream, follows "BZh" and a digit.
-	{"compressed with bzip2", unpackWith("bzip2 -d"), []magic{{4, "1AY&SY"}, {4, "\x17\x72\x45\x38\x50\x90"}}},
-	{"compressed with lz4", unpackWith("lz4 -d"), []magic{{0, "\x04\x22\x4d\x18"}, {0, "\x02\x21\x4c\x18"}}},
-	{"a zip archive", unpackWith("unzip"), []magic{{0, "PK\x03\x04"}, {0, "PK\x05\x06"}, {0, "PK\x07\x08"}}},
-	{"a 7z archive", unpackWith("7z x"), []magic{{0, "7z\xbc\xaf\x27\x1c"}}},
-	{"a tar archive or OVA", unpackWith("tar -xf"), []magic{{257, "ustar\x00"}, {257, "ustar  \x00"}}},
 	{"an encrypted LUKS image", "decrypt it, or for a guest that has the key wrap it with `qemu-img convert -f raw -O qcow2 FILE disk.qcow2`",
 		[]magic{{0, "LUKS\xba\xbe"}}},
 	{"a QED image", convertFrom("qed"), []magic{{0, "QED\x00"}}},
 	{"a qcow version 1 image", convertFrom("qcow"), []magic{{0, qcow2Magic + "\x00\x00\x00\x01"}}},
 	{"a Parallels image", convertFrom("parallels"), []magic{{0, "WithoutFreeSpace"}, {0, "WithouFreSpacExt"}}},
-	{"a Git LFS pointer", "fetch the file itself with `git lfs pull`", []magic{{0, "version https://git-lfs"}}},
+}
+
+var lfsPointer = refusedFormat{"a Git LFS pointer", "fetch the file itself with `git lfs pull`", []magic{{0, "version https://git-lfs"}}}
+
+// otherKinds are files that are found beside disks, or in their place. Whole sectors of one still import as a raw disk.
+var otherKinds = map[string]string{
+	"\x7fELF": "a program", "MZ": "a program", "%PDF-": "a PDF document", "\x89PNG": "a picture", "\xff\xd8\xff": "a picture",
+	"\xd0\xcf\x11\xe0": "a document", "\x00\x05\x16\x07": "a macOS resource file", "!<arch>\n": "an ar archive or a Debian package",
+	"\xed\xab\xee\xdb": "an RPM package", "07070": "a cpio archive", "Rar!\x1a\x07": "a RAR archive", "MSCF": "a cabinet archive",
+	"MSWIM": "a WIM archive", "xar!": "a xar archive", "LZIP": "compressed with lzip", "\x89LZO": "compressed with lzop",
+	"\x1f\x9d": "compressed with compress", "\x5d\x00\x00": "compressed with lzma", "\x3a\xff\x26\xed": "an Android sparse image",
+}
+
+// otherKind names what a file is, if its start shows that it is no disk. It keeps such a file from being padded.
+func otherKind(head []byte) string {
+	for start, kind := range otherKinds {
+		if (magic{0, start}).in(head) {
+			return kind
+		}
+	}
+	if len(head) > 0 && !slices.ContainsFunc(narrow(head), isControl) {
+		return "plain text"
+	}
+	return ""
+}
+
+func isControl(b byte) bool { return b < '\t' || b > '\r' && b < ' ' }
+
+// hasDiskSignature reports whether head is the start of a disk image, also of one that is refused.
+func hasDiskSignature(head []byte) bool {
+	isRefused := func(f refusedFormat) bool { return f.matches(head) }
+	return magic{0, qcow2Magic}.in(head) || foreign.Detect(head) != nil || slices.ContainsFunc(refusedFormats, isRefused) ||
+		readLayout(head).name != ""
 }
 
 // format is that of a file without its wrapper. At most one field is set, and none for what may be raw.
 type format struct {
 	qcow2   *qcow2Header
 	foreign *foreign.Format
+	archive archiveFormat
+}
+
+// checkUsable refuses a disk where the user has named a member of an archive.
+func (f format) checkUsable(around packaging) error {
+	if f.archive == noArchive && around.member != "" {
+		return fault(SourceNotFound, "it has no member %.100q: it is a disk, not an archive", around.member)
+	}
+	return nil
 }
 
 // vmdkDescriptor matches the text file that lists the extents of a VMDK.
@@ -72,8 +109,14 @@ func identify(head []byte) (format, error) {
 	if len(head) == 0 {
 		return format{}, fault(SourceEmpty, "it is empty")
 	}
+	if archive := archiveOf(head); archive != noArchive {
+		return format{archive: archive}, nil
+	}
+	if lfsPointer.matches(head) {
+		return format{}, lfsPointer.refuse()
+	}
 	for _, refused := range refusedFormats {
-		if slices.ContainsFunc(refused.magics, func(m magic) bool { return m.in(head) }) {
+		if refused.matches(head) {
 			return format{}, refused.refuse()
 		}
 	}
@@ -109,7 +152,6 @@ var (
 func textKind(head []byte) string {
 	text := bytes.TrimLeft(narrow(head), " \t\r\n\f")
 	text = text[:min(len(text), image.SectorSize)]
-	isControl := func(b byte) bool { return b < '\t' || b > '\r' && b < ' ' }
 	switch {
 	case slices.ContainsFunc(text, isControl):
 		return ""

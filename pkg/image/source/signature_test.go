@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -41,21 +40,6 @@ func TestRefusedDiskFormats(t *testing.T) {
 				refused(UnsupportedFormat, c.name)(t, o)
 				refused(UnsupportedFormat, "qemu-img convert -f "+c.format+" ")(t, o)
 			})
-		})
-	}
-}
-
-func TestCompressedAndArchived(t *testing.T) {
-	content := noise(1, 4096)
-	dir, name := filepath.Split(writeFile(t, content))
-	for _, command := range [][]string{
-		{"bzip2"}, {"lz4"}, {"lz4", "-l"}, {"zip"},
-		{"tar", "--format=ustar", "-cf", "-", "-C", dir, name}, {"tar", "-cf", "-", "-C", dir, name},
-	} {
-		t.Run(command[0], func(t *testing.T) {
-			file := wholeSectors(pipe(t, content, command[0], command[1:]...), 0)
-			everyWay(t, file, Options{}, refused(UnsupportedFormat, " "+command[0]))
-			everyWay(t, pipe(t, file, "gzip"), Options{}, refused(UnsupportedFormat, " "+command[0]))
 		})
 	}
 }

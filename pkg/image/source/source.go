@@ -1,7 +1,7 @@
 // Package source turns a disk image that someone else made into chunks.
 //
 // Nothing about a source is trusted. Its format is told from its content, never from a name or a content type. What
-// cannot be read exactly is refused by name, because an archive or an error page taken for a raw disk would import
+// cannot be read exactly is refused by name, because an error page taken for a raw disk would import
 // without complaint and never boot. Memory stays bounded whatever sizes the source claims.
 //
 // Chunks are handed out while the source is still being read, and its length and checksum are proved only at the end.
@@ -14,7 +14,9 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"net/url"
 	"os"
+	"slices"
 	"sync/atomic"
 
 	"github.com/paceline-io/paceline/pkg/image"
@@ -22,9 +24,15 @@ import (
 
 // Options adjust how a source is read. The zero value is usable.
 type Options struct {
-	// Checksum is "sha256:" or "sha512:" and the hash in hex of the source file, before any decompression. In a
-	// containerDisk that is the file in /disk. Empty skips the check.
+	// Checksum is the SHA-256 or SHA-512 of the source file, before any decompression. In a registry that is the file
+	// that holds the disk. It may be the hash in hex, with or without "sha256:" or "sha512:", one or more lines as
+	// sha256sum writes them in either style, or the URL of a file of such lines. Empty skips the check.
 	Checksum string
+	// ChecksumComputed means that Checksum was taken from the file as it is, and did not come from its maker. It then
+	// guards the transfer, and does not prove that the file is complete.
+	ChecksumComputed bool
+	// Member names the disk in an archive, an artifact or a container image that holds several.
+	Member string
 	// ScratchDir holds downloads and conversions, in files without a name. Empty means [os.TempDir].
 	ScratchDir string
 	// ScratchLimit bounds the bytes put there. Zero means [DefaultScratchLimit].
@@ -93,46 +101,89 @@ type origin interface {
 
 // Source is an opened image. It can be read once, and must be closed.
 type Source struct {
-	name    string // safe to show
-	sum     *checksum
-	scratch scratch
-	origin  origin
-	disk    disk
-	format  string // the source's, if disk is a conversion of it
-	size    atomic.Int64
-	used    bool
+	name     string      // safe to show
+	sums     []listedSum // from the user
+	sum      *checksum   // of the source file; nil once verified
+	scratch  scratch
+	origin   origin
+	streams  []*unwrapped // the decompressors that have read from an origin, outermost first
+	closers  []func()     // of what else reads from the origin
+	disk     disk
+	format   string // the source's, if disk is a conversion of it
+	warnings []string
+	size     atomic.Int64
+	used     bool
 
-	selfProving bool // a checksum or a wrapper would show a cut
+	interrupted atomic.Bool
+	chosen      bool // a file in a registry has been taken for the disk, so no other is tried
+	selfProving bool // a checksum, a wrapper or an archive would show a cut
 
 	progress   func(done, total int64)
-	length     int64    // of the source file, 0 if unknown
-	downloaded int64    // progress made before Read
-	stream     *metered // the source file, if disk reads it in order
+	length     int64    // of the file that is being read, 0 if unknown
+	downloaded int64    // progress made before that file
+	stream     *metered // that file, if disk reads it in order
 }
 
-// open returns a source that prepare has given its origin and its disk.
-func open(ctx context.Context, name string, o Options, prepare func(*Source) error) (*Source, error) {
-	sum, err := parseChecksum(o.Checksum)
+// open returns a source that prepare has given its origin and its disk. site is the source's URL, if it has one.
+func open(ctx context.Context, name string, site *url.URL, o Options, prepare func(*Source, packaging) error) (*Source, error) {
+	sums, err := loadSums(ctx, site, o)
 	if err != nil {
 		return nil, err
 	}
-	s := &Source{name: name, sum: sum, progress: o.Progress}
+	s := &Source{name: name, sums: sums, progress: o.Progress}
 	s.scratch = scratch{dir: o.ScratchDir, limit: cmp.Or(o.ScratchLimit, DefaultScratchLimit)}
-	if err := prepare(s); err != nil {
+	if err := prepare(s, packaging{member: cleanName(o.Member), verified: len(sums) > 0 && !o.ChecksumComputed}); err != nil {
 		_ = s.Close()
-		return nil, blame(ctx, name, err)
+		return nil, blame(ctx, s.name, err)
 	}
 	return s, nil
+}
+
+// useChecksumOf takes the user's checksum for the source file, which has the given path, or none.
+func (s *Source) useChecksumOf(path string) error {
+	if len(s.sums) == 0 {
+		return nil
+	}
+	sum, err := findSum(s.sums, path)
+	if err != nil {
+		return err
+	}
+	s.sum = newChecksum(sum)
+	return nil
 }
 
 // moveTo makes a scratch file the origin. It returns the error of filling that file, or else any that the old origin
 // has with what was read from it.
 func (s *Source) moveTo(file *os.File, err error) error {
-	if _, changed := s.origin.verify(); changed != nil {
+	old := s.origin
+	s.stopReaders()
+	if _, changed := old.verify(); changed != nil {
 		err = changed
 	}
-	_ = s.origin.close() // it was only read
+	_ = old.close() // it was only read
 	s.origin = &localFile{file: file}
+	return err
+}
+
+// stopReaders returns once no other goroutine or process reads from the origin.
+func (s *Source) stopReaders() {
+	s.origin.interrupt()
+	for _, stream := range s.streams {
+		stream.stop()
+	}
+	for _, stop := range s.closers {
+		stop()
+	}
+	s.closers = nil
+}
+
+func (s *Source) closeOrigin() error {
+	if s.origin == nil {
+		return nil
+	}
+	s.stopReaders()
+	err := s.origin.close()
+	s.origin = nil
 	return err
 }
 
@@ -161,6 +212,10 @@ func (s *Source) Read(ctx context.Context, chunkSize int, emit func(Chunk) error
 	if err != nil {
 		return Info{}, blame(ctx, s.name, err)
 	}
+	for _, stream := range s.streams {
+		s.warnings = append(s.warnings, stream.warnings()...)
+	}
+	info.Warnings = slices.Concat(s.warnings, info.Warnings)
 	if unproved && !s.selfProving {
 		info.Warnings = append(info.Warnings,
 			"the server marked the end only by closing the connection, so a broken download could go unnoticed; give a checksum")
@@ -168,26 +223,31 @@ func (s *Source) Read(ctx context.Context, chunkSize int, emit func(Chunk) error
 	info.Format = cmp.Or(s.format, info.Format)
 	s.size.Store(info.Size)
 	if s.stream != nil {
-		s.length = s.stream.read.Load()
+		s.length = max(s.length, s.streamed())
 	}
-	s.reached(info.Size)
+	s.report(s.downloaded+s.length, s.downloaded+s.length)
 	return info, nil
 }
 
 // Close releases the connection, file or scratch space. It must not be called during [Source.Read].
 func (s *Source) Close() error {
-	o := s.origin
-	s.origin, s.used = nil, true
-	if o == nil {
-		return nil
+	s.used = true
+	s.interrupted.Store(true)
+	return s.closeOrigin()
+}
+
+// streamed returns how much of the file has been read. An archive's reader may read some parts twice.
+func (s *Source) streamed() int64 {
+	if s.length == 0 {
+		return s.stream.read.Load()
 	}
-	return o.close()
+	return min(s.stream.read.Load(), s.length)
 }
 
 // reached reports that the virtual disk is done up to offset, as the same share of the source file.
 func (s *Source) reached(offset int64) {
 	if s.stream != nil {
-		s.report(s.stream.read.Load(), s.length)
+		s.report(s.downloaded+s.streamed(), s.downloaded+s.length)
 		return
 	}
 	share := min(1, float64(offset)/float64(s.Size()))

@@ -12,8 +12,6 @@ import (
 	"strings"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -96,7 +94,7 @@ func TestChecksums(t *testing.T) {
 		})
 	}
 	right := sha256Of(content)
-	for _, bad := range []string{right[7:], "md5:" + right[7:39], right[:70], right + "00", "sha512" + right[6:], right[:70] + "z"} {
+	for _, bad := range []string{right[8:], "md5:" + right[7:39], right[:70], right + "00", "sha512" + right[6:], right[:70] + "z"} {
 		everyWay(t, content[:512], Options{Checksum: bad}, refused(InvalidChecksum, bad))
 	}
 }
@@ -135,14 +133,11 @@ func TestProgress(t *testing.T) {
 
 func TestMissingFiles(t *testing.T) {
 	dir := t.TempDir()
-	if err := unix.Mkfifo(filepath.Join(dir, "pipe"), 0o600); err != nil {
-		t.Fatal(err)
-	}
 	for path, cause := range map[string]string{
 		filepath.Join(dir, "absent"):              "no such file",
 		filepath.Join(writeFile(t, nil), "below"): "not a directory",
 		dir:                                    "is a directory",
-		filepath.Join(dir, "pipe"):             "not a regular file",
+		os.DevNull:                             "character device",
 		"ftp://me:SECRET@host/disk?key=SECRET": "no such file",
 	} {
 		refused(SourceNotFound, cause)(t, importFile(t, path, Options{}))

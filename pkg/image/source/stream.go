@@ -4,36 +4,49 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"os"
 	"sync/atomic"
 
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
 // openStream opens a source file that can only be read in order. A length of 0 is unknown.
-func (s *Source) openStream(ctx context.Context, r io.Reader, length int64) error {
+func (s *Source) openStream(ctx context.Context, r io.Reader, length int64, around packaging) error {
 	if err := checkLimit(length); err != nil {
 		return err
 	}
-	file := &metered{reader: r, sum: s.sum}
-	plain, err := unwrap(file)
+	s.stream, s.length = &metered{reader: r, sum: s.sum}, length
+	return s.openContent(ctx, s.stream, length, around)
+}
+
+// openContent opens the source file, or a member of an archive in it. r ends cleanly only once the source file has.
+func (s *Source) openContent(ctx context.Context, r io.Reader, length int64, around packaging) error {
+	plain, err := s.unwrap(r, &around)
 	if err != nil {
 		return err
 	}
-	if len(plain.head) < headSize {
-		length = file.read.Load()
-	}
-	s.length = length
-	if plain.wrapped {
+	switch {
+	case plain.wrapped:
 		length = 0
+	case len(plain.head) < headSize:
+		length = int64(len(plain.head))
 	}
 	f, err := identify(plain.head)
 	if err != nil {
 		return err
 	}
+	if f.archive == tarArchive {
+		return s.openArchive(ctx, newTarMembers(plain, around).next, around)
+	}
+	if err := f.checkUsable(around); err != nil {
+		return err
+	}
 	if f == (format{}) {
-		s.stream, s.selfProving = file, plain.wrapped || s.sum != nil
-		s.size.Store(length)
-		s.disk, err = openRawStream(plain, length, plain.head, s.sum)
+		s.selfProving = len(around.streams) > 0 || around.archives > 0 || around.verified || s.sum != nil
+		raw := newRawStream(plain, plain.head, s.sum, around)
+		size, err := raw.expect(length)
+		s.disk = raw
+		s.size.Store(size)
 		return err
 	}
 
@@ -46,15 +59,29 @@ func (s *Source) openStream(ctx context.Context, r io.Reader, length int64) erro
 	if err != nil {
 		return err
 	}
-	length, err = s.scratch.fill(ctx, spool, plain, func() { s.report(file.read.Load(), 2*s.length) })
-	if err := s.moveTo(spool, err); err != nil {
+	length, err = s.scratch.fill(ctx, spool, plain, func() {
+		if s.stream != nil {
+			s.report(s.downloaded+s.streamed(), s.downloaded+2*s.length)
+		}
+	})
+	if err := s.spooled(spool, err); err != nil {
 		return err
 	}
-	s.length, s.downloaded = file.read.Load(), file.read.Load()
-	if err := s.sum.verify(); err != nil {
+	return s.openContainer(ctx, f, spool, length, around)
+}
+
+// spooled goes on from a scratch file once the origin has been read to its end. err is that of filling the file.
+func (s *Source) spooled(file *os.File, err error) error {
+	if err := s.moveTo(file, err); err != nil {
 		return err
 	}
-	return s.openContainer(ctx, f, spool, length, nil)
+	if s.stream != nil {
+		s.length = max(s.length, s.streamed())
+		s.downloaded, s.stream = s.downloaded+s.length, nil
+	}
+	sum := s.sum
+	s.sum = nil
+	return sum.verify()
 }
 
 // metered counts and hashes the bytes of a source file.

@@ -6,11 +6,13 @@ import (
 	"strings"
 )
 
-// OpenURL opens a file on a web server, named by an http:// or https:// URL, or the disk in a containerDisk, named by
-// docker:// or oci:// and an image reference. A web server is sent only GET, and needs neither ranges nor a length.
+// OpenURL opens a file on a web server, named by an http:// or https:// URL, or the disk in an image or an artifact,
+// named by docker:// or oci:// and an image reference.
+// A web server is sent only GET, and needs neither ranges nor a length.
 //
-// A raw image, compressed or not, is left to stream during [Source.Read]. The other formats need random access, so
-// OpenURL downloads them to scratch space and checks them before it returns. ctx governs this call alone.
+// A raw image, also in a compression or a tar archive, is left to stream during [Source.Read]. The other formats need
+// random access, so OpenURL downloads them to scratch space and checks them before it returns. ctx governs this
+// call alone.
 func OpenURL(ctx context.Context, rawURL string, o Options) (*Source, error) {
 	if reference, ok := Reference(rawURL); ok {
 		return openRegistry(ctx, reference, o)
@@ -25,7 +27,10 @@ func OpenURL(ctx context.Context, rawURL string, o Options) (*Source, error) {
 	case len(o.Credentials.DockerConfig) > 0:
 		return nil, fault(InvalidCredentials, "a pull secret is for a registry; a web server takes a username and password, or a token")
 	}
-	return open(ctx, displayURL(u), o, func(s *Source) error {
+	return open(ctx, displayURL(u), u, o, func(s *Source, around packaging) error {
+		if err := s.useChecksumOf(u.Path); err != nil {
+			return err
+		}
 		transport, err := newTransport(o)
 		if err != nil {
 			return err
@@ -36,7 +41,7 @@ func OpenURL(ctx context.Context, rawURL string, o Options) (*Source, error) {
 		if err := body.start(); err != nil {
 			return err
 		}
-		return s.openStream(ctx, body, body.length)
+		return s.openStream(ctx, body, body.length, around)
 	})
 }
 

@@ -2,59 +2,126 @@ package source
 
 import (
 	"bufio"
+	"bytes"
+	"compress/bzip2"
 	"errors"
+	"fmt"
 	"io"
 
-	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
 	"github.com/mikelolasagasti/xz"
+	"github.com/pierrec/lz4/v4"
 
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
 const (
-	// maxWrappers allows for a server that compresses a compressed file once more.
+	// maxWrappers allows for a server that compresses a compressed file once more, or a compressed disk in a
+	// compressed archive.
 	maxWrappers = 2
 	// maxWindow bounds a decompressor's memory. It covers xz -9, zstd --ultra -22 and zstd --long.
 	maxWindow = 128 << 20
 )
 
-// wrapper is a compression of a whole file. No decoder starts a goroutine, so none needs closing.
+// wrapper is a compression of a whole file.
 type wrapper struct {
-	name   string
+	name string
+	// decode starts no goroutine, so its result needs no closing.
 	decode func(*bufio.Reader) (io.Reader, error)
+	// program, if it is installed, is used in place of decode, which takes about twice as long.
+	program []string
+	// checked means that the stream ends with a hash of its content.
+	checked bool
 }
 
+// wrapperOf returns the compression of a file that starts with head, or nil.
 func wrapperOf(head []byte) *wrapper {
+	const contentChecksum = 1 << 2 // in the fifth byte of a frame, for both zstd and lz4
+	if isTarHeader(head) {         // which starts with a name, and that may look like anything
+		return nil
+	}
+	frame, skipped := afterSkippableFrames(head)
+	checked := len(frame) > 4 && frame[4]&contentChecksum != 0
 	switch {
-	case magic{0, "\x1f\x8b\x08"}.in(head):
-		return &wrapper{"gzip", func(r *bufio.Reader) (io.Reader, error) { return &gzipMembers{input: r}, nil }}
+	case magic{0, gzipMagic}.in(head):
+		return &wrapper{name: "gzip", decode: decodeGzip, checked: true}
 	case magic{0, "\xfd7zXZ\x00"}.in(head):
-		return &wrapper{"xz", func(r *bufio.Reader) (io.Reader, error) { return xz.NewReader(r, maxWindow) }}
-	// The second is a skippable frame, as pzstd starts with.
-	case magic{0, "\x28\xb5\x2f\xfd"}.in(head), magic{1, "\x2a\x4d\x18"}.in(head) && head[0]>>4 == 5:
-		return &wrapper{"zstd", decodeZstd}
+		return &wrapper{name: "xz", decode: decodeXZ, program: xzProgram, checked: len(head) > 7 && head[7] != 0}
+	// The marker of the first block, or of the end of an empty stream, follows "BZh" and a digit.
+	case magic{0, "BZh"}.in(head) && (magic{4, "1AY&SY"}.in(head) || magic{4, "\x17\x72\x45\x38\x50\x90"}.in(head)):
+		return &wrapper{name: "bzip2", decode: decodeBzip2, program: bzip2Program, checked: true}
+	case magic{0, "\x04\x22\x4d\x18"}.in(frame):
+		return &wrapper{name: "lz4", decode: decodeLZ4, checked: checked}
+	case magic{0, "\x02\x21\x4c\x18"}.in(frame): // the legacy frame, which does not even mark its end
+		return &wrapper{name: "lz4", decode: decodeLZ4}
+	case magic{0, "\x28\xb5\x2f\xfd"}.in(frame), skipped:
+		return &wrapper{name: "zstd", decode: decodeZstd, checked: checked}
 	}
 	return nil
 }
 
-// unwrap takes off whatever compression r has. The result ends cleanly only once r has.
-func unwrap(r io.Reader) (peeked, error) {
-	for depth := 0; ; depth++ {
+// afterSkippableFrames passes over the frames without content that zstd and lz4 share, such as pzstd starts with.
+func afterSkippableFrames(head []byte) (rest []byte, skipped bool) {
+	for (magic{1, "\x2a\x4d\x18"}).in(head) && head[0]>>4 == 5 {
+		if len(head) < 8 || uint64(le.Uint32(head[4:])) > uint64(len(head)-8) {
+			return nil, true
+		}
+		head, skipped = head[8+le.Uint32(head[4:]):], true
+	}
+	return head, skipped
+}
+
+func decodeXZ(r *bufio.Reader) (io.Reader, error)    { return xz.NewReader(r, maxWindow) }
+func decodeBzip2(r *bufio.Reader) (io.Reader, error) { return bzip2.NewReader(r), nil }
+func decodeLZ4(r *bufio.Reader) (io.Reader, error)   { return lz4.NewReader(r), nil }
+
+func decodeZstd(r *bufio.Reader) (io.Reader, error) {
+	var header zstd.Header
+	start, _ := r.Peek(zstd.HeaderMaxSize) // the decoder meets any error again
+	if header.Decode(start) == nil && header.FrameContentSize > uint64(image.MaxSize) {
+		return nil, tooLarge(header.FrameContentSize)
+	}
+	return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
+}
+
+// unwrap takes off whatever compression r has, and adds it to around. The result ends cleanly only once r has.
+func (s *Source) unwrap(r io.Reader, around *packaging) (peeked, error) {
+	for wrapped := false; ; wrapped = true {
 		p, err := peek(r)
+		p.wrapped = wrapped
 		w := wrapperOf(p.head)
-		if p.wrapped = depth > 0; err != nil || w == nil {
+		if err != nil || w == nil {
 			return p, err
 		}
-		if depth == maxWrappers {
+		if len(around.streams) == maxWrappers {
 			return p, fault(UnsupportedFormat, "it is compressed more than %d times over; unpack it", maxWrappers)
 		}
-		u := &unwrapped{name: w.name, input: watched{reader: p}}
-		if u.decoder, err = w.decode(bufio.NewReaderSize(&u.input, 64<<10)); err != nil {
+		u := &unwrapped{wrapper: w, input: watched{reader: p}}
+		if err := u.start(); err != nil {
 			return p, u.explain(err)
 		}
+		s.streams = append(s.streams, u)
+		around.addStream(u)
 		r = u
 	}
+}
+
+// unwrapHead returns the start of what is inside the start of a compressed file, as far as that can be decoded.
+func unwrapHead(start []byte) []byte {
+	for range maxWrappers {
+		w := wrapperOf(start)
+		if w == nil {
+			break
+		}
+		decoder, err := w.decode(bufio.NewReader(bytes.NewReader(start)))
+		if err != nil {
+			return nil
+		}
+		start = make([]byte, headSize)
+		n, _ := fill(decoder, start) // the input is cut short, and real damage shows when the file is read
+		start = start[:n]
+	}
+	return start
 }
 
 // watched remembers how a reader ended, which a decoder may pass on as a fault of the data, or not at all.
@@ -74,9 +141,44 @@ func (w *watched) failed() bool { return w.err != nil && !errors.Is(w.err, io.EO
 
 // unwrapped is the output of a decoder.
 type unwrapped struct {
-	name    string
+	*wrapper
 	input   watched
 	decoder io.Reader
+}
+
+func (u *unwrapped) start() (err error) {
+	if running := startUnpacker(u.program, &u.input); running != nil {
+		u.decoder = running
+		return nil
+	}
+	u.decoder, err = u.decode(bufio.NewReaderSize(&u.input, 64<<10))
+	return err
+}
+
+// stop ends the decoder's process, if it has one. No read of its input may be blocked.
+func (u *unwrapped) stop() {
+	if running, ok := u.decoder.(*unpacker); ok {
+		running.stop()
+	}
+}
+
+// trailer returns how many bytes that are no part of the stream have been found after it.
+func (u *unwrapped) trailer() int64 {
+	if members, ok := u.decoder.(*gzipMembers); ok {
+		return members.trailer.Load()
+	}
+	return 0
+}
+
+// provesComplete reports whether a clean end shows that nothing is missing. A trailer too long for a signature may be
+// the rest of the disk, behind a damaged header.
+func (u *unwrapped) provesComplete() bool { return u.checked && u.trailer() <= maxSignature }
+
+func (u *unwrapped) warnings() []string {
+	if u.trailer() == 0 {
+		return nil
+	}
+	return []string{fmt.Sprintf("%d bytes after the end of the %s stream were ignored; firmware keeps its signature there", u.trailer(), u.name)}
 }
 
 func (u *unwrapped) Read(p []byte) (int, error) {
@@ -91,56 +193,21 @@ func (u *unwrapped) explain(err error) error {
 	if u.input.failed() {
 		return u.input.err
 	}
-	if _, classed := errors.AsType[*Error](err); classed {
-		return err
+	return decoderFault("the "+u.name+" stream", err)
+}
+
+// decoderFault classes an error of a decompressor or of an archive's reader, whose input did not fail.
+func decoderFault(what string, err error) error {
+	if known, classed := errors.AsType[*Error](err); classed {
+		return known
 	}
 	switch {
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, xz.ErrBuf):
-		return fault(SourceTruncated, "the %s stream is truncated", u.name)
+		return fault(SourceTruncated, "%s is truncated", what)
 	case errors.Is(err, xz.ErrMemlimit), errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded):
-		return fault(UnsupportedFormat, "the %s stream needs a window of over %d MiB; unpack it, or compress it with a smaller one",
-			u.name, maxWindow>>20)
+		return fault(UnsupportedFormat, "%s needs a window of over %d MiB; unpack it, or compress it with a smaller one", what, maxWindow>>20)
 	case errors.Is(err, xz.ErrOptions), errors.Is(err, xz.ErrUnsupportedCheck):
-		return fault(UnsupportedFormat, "the xz stream uses a filter or check that is not read; unpack it with `xz -d FILE`")
+		return fault(UnsupportedFormat, "%s uses a filter or check that is not read; unpack it with `xz -d FILE`", what)
 	}
-	return fault(InvalidImage, "the %s stream is damaged: %v", u.name, err)
-}
-
-func decodeZstd(r *bufio.Reader) (io.Reader, error) {
-	var header zstd.Header
-	start, _ := r.Peek(zstd.HeaderMaxSize) // the decoder meets any error again
-	if header.Decode(start) == nil && header.FrameContentSize > uint64(image.MaxSize) {
-		return nil, tooLarge(header.FrameContentSize)
-	}
-	return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
-}
-
-// gzipMembers reads one member after another. Like the gzip program, and unlike the library, it allows zero padding.
-type gzipMembers struct {
-	input  *bufio.Reader
-	member gzip.Reader
-	open   bool
-}
-
-func (g *gzipMembers) Read(p []byte) (int, error) {
-	for !g.open {
-		if b, err := g.input.ReadByte(); err != nil {
-			return 0, err
-		} else if b == 0 {
-			continue
-		}
-		_ = g.input.UnreadByte() // one was just read
-		if err := g.member.Reset(g.input); errors.Is(err, io.EOF) {
-			return 0, io.ErrUnexpectedEOF
-		} else if err != nil {
-			return 0, err
-		}
-		g.member.Multistream(false)
-		g.open = true
-	}
-	n, err := g.member.Read(p)
-	if errors.Is(err, io.EOF) {
-		g.open, err = false, nil
-	}
-	return n, err
+	return fault(InvalidImage, "%s is damaged: %v", what, err)
 }

@@ -59,6 +59,7 @@ func FuzzInspect(f *testing.F) {
 		if size, err := Detect(image).Inspect(f.Context(), r, int64(len(image))); size != 4<<15 || err != nil {
 			f.Fatalf("%v: %d bytes, %v", flags, size, err)
 		}
+		Detect(image).HasPendingLog(r)
 		images, starts = append(images, image), append(starts, r.starts)
 		f.Add(uint8(i), uint32(0), []byte{0, 20, 0, 0xff})
 		f.Add(uint8(i), uint32(70000), []byte{})
@@ -71,6 +72,7 @@ func FuzzInspect(f *testing.F) {
 		for ; len(edits) >= 4; edits = edits[4:] {
 			e.edits[starts[int(edits[0])%len(starts)]+int64(le.Uint16(edits[1:])%1024)] = edits[3]
 		}
+		Detect(image).HasPendingLog(e)
 		_, err := Detect(image).Inspect(t.Context(), e, int64(len(e.image)))
 		is := func(class error) bool { return errors.Is(err, class) }
 		if err != nil && !slices.ContainsFunc([]error{ErrDamaged, ErrTruncated, ErrExternal, ErrUnsupported}, is) {

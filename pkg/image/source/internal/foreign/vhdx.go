@@ -1,6 +1,11 @@
 package foreign
 
-import "slices"
+import (
+	"bytes"
+	"hash/crc32"
+	"io"
+	"slices"
+)
 
 // A VHDX is little-endian. Its region table locates the block table and the metadata, which starts with a table of
 // items. Both tables have 64 KiB, and entries of 32 bytes that start with a GUID.
@@ -27,6 +32,29 @@ const (
 	guidSectorSize    = "\x1d\xbf\x41\x81\x6f\xa9\x09\x47\xba\x47\xf2\x33\xa8\xfa\xab\x5f"
 	guidParentLocator = "\x2d\x5f\xd3\xa8\x0b\xb3\x4d\x45\xab\xf7\xd3\xd8\x48\x34\xab\x0c"
 )
+
+// HasPendingLog reports whether the image is a VHDX whose log may hold changes that its tables lack. A VHDX has two
+// headers of 4 KiB, each with a CRC-32C at 4, a sequence number at 8 and the GUID of its log at 48. The sound one with
+// the higher number counts, and its GUID is zero once the file has been closed.
+func (f *Format) HasPendingLog(r io.ReaderAt) bool {
+	if f.Driver != "vhdx" {
+		return false
+	}
+	var newest uint64
+	pending := false
+	for _, at := range []int64{64 << 10, 128 << 10} {
+		header := make([]byte, 4<<10)
+		if _, err := r.ReadAt(header, at); err != nil || !has(header, 0, "head") {
+			continue // qemu-img says what is wrong
+		}
+		stated, sequence := le.Uint32(header[4:]), le.Uint64(header[8:])
+		clear(header[4:8])
+		if crc32.Checksum(header, crc32.MakeTable(crc32.Castagnoli)) == stated && sequence >= newest {
+			newest, pending = sequence, !bytes.Equal(header[48:64], make([]byte, 16))
+		}
+	}
+	return pending
+}
 
 // guidEntries returns what follows the GUID in each of the first count entries.
 func guidEntries(table []byte, count uint64) map[string][]byte {

@@ -1,0 +1,41 @@
+package source
+
+import "slices"
+
+// maxArchives allows for an OVA in a zip, or a tar in a 7z.
+const maxArchives = 2
+
+// packaging describes the compressions and archives that have been taken off a file on the way to its disk.
+type packaging struct {
+	streams  []*unwrapped
+	archives int
+	// member is the name that the user chose, until an archive is found that has it.
+	member string
+	// verified means that a hash covers the file: the user's checksum, a layer's digest or a member's CRC.
+	verified bool
+}
+
+func (p *packaging) addStream(u *unwrapped) { p.streams = append(slices.Clip(p.streams), u) }
+
+func (p *packaging) addArchive() error {
+	if p.archives == maxArchives {
+		return fault(UnsupportedFormat, "it has archives nested more than %d deep; unpack it", maxArchives)
+	}
+	p.archives++
+	return nil
+}
+
+// provesComplete reports whether a file that has been read without an error is the one that its maker wrote. Until the
+// file's end it is a forecast, which can only change to false.
+func (p packaging) provesComplete() bool {
+	return p.verified || slices.ContainsFunc(p.streams, (*unwrapped).provesComplete)
+}
+
+// inside returns the packaging of a member's content.
+func (p packaging) inside(m *member) packaging {
+	p.verified = p.verified || m.verified
+	if m.isNamed(p.member) {
+		p.member = ""
+	}
+	return p
+}
