@@ -42,8 +42,11 @@ func importJob(image *v1alpha1.DiskImage, containerImage string, agents []string
 	name, addresses := jobName(image), strings.Join(agents, ",")
 	secret := name + "-" + rand.String(5)
 	args := []string{"importer", "--agents=" + addresses, "--secret-dir=" + secretDir, "--scratch-dir=" + scratchDir}
-	if image.Spec.Checksum != "" {
-		args = append(args, "--checksum="+image.Spec.Checksum)
+	if image.Spec.Checksum != "" && checksumURL(image) == "" {
+		args = append(args, "--checksum="+literalArgument(image.Spec.Checksum))
+	}
+	if image.Spec.Member != "" {
+		args = append(args, "--member="+literalArgument(image.Spec.Member))
 	}
 
 	container := corev1.Container{
@@ -80,7 +83,18 @@ func importJob(image *v1alpha1.DiskImage, containerImage string, agents []string
 	}
 }
 
-// importSecret holds what must not show in the Job: the importer's key, and a URL that may be signed.
+// literalArgument keeps the kubelet from expanding $(NAME) in a user's text.
+func literalArgument(text string) string { return strings.ReplaceAll(text, "$", "$$") }
+
+// checksumURL returns the image's checksum if that holds a URL, which may be signed.
+func checksumURL(image *v1alpha1.DiskImage) string {
+	if strings.Contains(image.Spec.Checksum, "://") {
+		return image.Spec.Checksum
+	}
+	return ""
+}
+
+// importSecret holds what must not show in the Job: the importer's key, and URLs that may be signed.
 func importSecret(image *v1alpha1.DiskImage, job *batchv1.Job, bundle pki.Bundle) *corev1.Secret {
 	url, access := sourceOf(image)
 	return &corev1.Secret{
@@ -88,6 +102,7 @@ func importSecret(image *v1alpha1.DiskImage, job *batchv1.Job, bundle pki.Bundle
 		Immutable:  new(true),
 		Data: map[string][]byte{
 			kube.URLKey:             []byte(url),
+			kube.ChecksumURLKey:     []byte(checksumURL(image)),
 			kube.SourceAuthorityKey: []byte(access.CABundle),
 			kube.AuthorityKey:       bundle.Authority,
 			kube.CertificateKey:     bundle.Certificate,

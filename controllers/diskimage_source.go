@@ -32,6 +32,9 @@ func addSource(pod *corev1.PodSpec, image *v1alpha1.DiskImage) {
 		// When the sender goes away, the importer's input ends, and the Job makes another pod.
 		importer.Stdin, importer.StdinOnce = true, true
 		importer.Args = append(importer.Args, "--upload-bytes="+strconv.FormatInt(upload.Bytes, 10))
+		if upload.ChecksumGiven {
+			importer.Args = append(importer.Args, "--checksum-given")
+		}
 	}
 	if registry := image.Spec.Source.Registry; registry != nil {
 		if registry.Architecture != "" {

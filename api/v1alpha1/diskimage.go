@@ -34,6 +34,8 @@ type DiskImage struct {
 // DiskImageSpec says where an image comes from and who may use it.
 // +kubebuilder:validation:XValidation:rule="has(self.checksum) == has(oldSelf.checksum) && (!has(self.checksum) || self.checksum == oldSelf.checksum)",message="checksum is immutable",fieldPath=".checksum"
 // +kubebuilder:validation:XValidation:rule="!has(self.source.upload) || has(self.checksum)",message="an upload needs a checksum",fieldPath=".checksum"
+// +kubebuilder:validation:XValidation:rule="has(self.member) == has(oldSelf.member) && (!has(self.member) || self.member == oldSelf.member)",message="member is immutable",fieldPath=".member"
+// +kubebuilder:validation:XValidation:rule="!has(self.source.volume) || !has(self.member)",message="a volume has no members",fieldPath=".member"
 type DiskImageSpec struct {
 	// repository names the ImageRepository that stores the image. It is immutable.
 	// +optional
@@ -47,11 +49,19 @@ type DiskImageSpec struct {
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="source is immutable"
 	Source ImageSource `json:"source"`
 
-	// checksum is that of the source file as it is served: "sha256:" or "sha512:" and the hash in hex. It is immutable.
+	// checksum is the SHA-256 or SHA-512 of the source file as it is served: the hash in hex, with or without "sha256:"
+	// or "sha512:", a line of sha256sum in either style, or the URL of a file of such lines. It is immutable.
 	// +optional
-	// +kubebuilder:validation:MaxLength=135
-	// +kubebuilder:validation:XValidation:rule="self.matches('^(sha256:[0-9a-fA-F]{64}|sha512:[0-9a-fA-F]{128})$')",message="must be sha256: and 64 hex digits, or sha512: and 128"
+	// +kubebuilder:validation:MaxLength=8192
+	// +kubebuilder:validation:XValidation:rule=`self.matches(r'(?i)^\s*(https?://[^/?#]|\\?((sha2?-?256([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{64}|(sha2?-?512([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{128})(\s|$))')`,message="must be a SHA-256 of 64 hex digits or a SHA-512 of 128, a line of sha256sum, or the URL of a file of such lines"
 	Checksum string `json:"checksum,omitempty"`
+
+	// member names the disk in an archive, an artifact or a container image that holds several. It is immutable.
+	// +optional
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=1024
+	// +kubebuilder:validation:Pattern=`^[^\x00]*$`
+	Member string `json:"member,omitempty"`
 
 	// sharedWith lists the other namespaces whose pods may use the image. "*" stands for all.
 	// +optional

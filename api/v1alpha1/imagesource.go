@@ -11,7 +11,7 @@ type ImageSource struct {
 	// +optional
 	HTTP *HTTPSource `json:"http,omitempty"`
 
-	// registry is a containerDisk: an image in an OCI registry, with the disk in its folder /disk.
+	// registry is a containerDisk, which is a container image with the disk in its folder /disk, or an OCI artifact.
 	// +optional
 	Registry *RegistrySource `json:"registry,omitempty"`
 
@@ -34,7 +34,7 @@ type HTTPSource struct {
 	SourceAccess `json:",inline"`
 }
 
-// RegistrySource is a containerDisk.
+// RegistrySource is a containerDisk or an OCI artifact.
 type RegistrySource struct {
 	// image is a reference as in a pod: REGISTRY/REPOSITORY:TAG or REGISTRY/REPOSITORY@DIGEST.
 	// +kubebuilder:validation:MaxLength=1024
@@ -59,6 +59,11 @@ type UploadSource struct {
 	// bytes is the length of the file.
 	// +kubebuilder:validation:Minimum=1
 	Bytes int64 `json:"bytes"`
+
+	// checksumGiven means that spec.checksum came from the user, and was not computed from the file by the command. Only
+	// then does it prove the file complete, so that a disk of an odd size is padded.
+	// +optional
+	ChecksumGiven bool `json:"checksumGiven,omitempty"`
 }
 
 // SourceAccess is how the importer and a server come to trust each other.

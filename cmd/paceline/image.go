@@ -3,10 +3,13 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
+	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/paceline-io/paceline/internal/catalog"
 	"github.com/paceline-io/paceline/internal/local"
@@ -79,16 +82,29 @@ func (c *imageCommands) importing() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "import NAME SOURCE",
 		Short: "Import an image from a file, a URL or a registry",
-		Long: "Import an image. SOURCE is a file, an http:// or https:// URL, or docker://REFERENCE for a containerDisk.\n\n" +
-			"Raw, ISO, qcow2, VMDK, VDI, VHD and VHDX are read, plain or in gzip, xz or zstd.\n" +
+		Long: "Import an image. SOURCE is a file, a block device, a pipe, - for standard input, an http:// or https:// URL,\n" +
+			"or docker://REFERENCE for a containerDisk or an OCI artifact.\n\n" +
+			"Raw, ISO, qcow2, VMDK, VDI, VHD and VHDX are read, plain or in gzip, xz, zstd, bzip2 or lz4,\n" +
+			"and from tar, zip and 7z archives, OVAs and Vagrant boxes.\n" +
 			"Secrets come from files, where other users cannot see them. /dev/stdin and pipes will do.",
 		Args: exactArgs(2),
 		RunE: c.onCatalog(func(cmd *cobra.Command, images catalog.Catalog, args []string) (err error) {
+			if err := checkStandardInput(cmd, args[1], urlFile, options.Checksum, files.Password, files.Token, files.PullSecret, files.CA); err != nil {
+				return err
+			}
+			options.Stdin = cmd.InOrStdin()
+			options.Checksum, err = catalog.ReadChecksum(options.Checksum)
+			if err != nil {
+				return err
+			}
 			if options.Credentials, options.CA, err = files.Read(); err != nil {
 				return err
 			}
 			options.Credentials.Username = username
 			if urlFile {
+				if args[1] == catalog.StandardInput {
+					args[1] = os.Stdin.Name()
+				}
 				if args[1], err = catalog.ReadSecret(args[1]); err != nil {
 					return err
 				}
@@ -108,7 +124,9 @@ func (c *imageCommands) importing() *cobra.Command {
 		}),
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&options.Checksum, "checksum", "", "refuse a source file whose checksum is not `ALGORITHM:HEX` (sha256 or sha512)")
+	flags.StringVar(&options.Checksum, "checksum", "",
+		"refuse a source file whose SHA-256 or SHA-512 is not `CHECKSUM`: a hash, a line of sha256sum, or the URL or path of a list")
+	flags.StringVar(&options.Member, "member", "", "take the disk of this `NAME` from an archive or a registry's image that holds several")
 	flags.BoolVar(&urlFile, "url-in-file", false, "SOURCE is a file that holds the URL, to keep a signed one secret")
 	flags.StringVar(&files.CA, "ca-file", "", "also trust the certificates in this PEM `FILE`")
 	flags.StringVar(&options.Secret, "secret", "", "in a cluster, log in with the Secret of this `NAME`")
@@ -120,6 +138,20 @@ func (c *imageCommands) importing() *cobra.Command {
 	flags.BoolVar(&options.PlainHTTP, "plain-http", false, "allow a registry without TLS")
 	cmd.MarkFlagsRequiredTogether("username", "password-file")
 	return cmd
+}
+
+// checkStandardInput refuses a disk from standard input if that is a terminal, or is also to give one of the files.
+func checkStandardInput(cmd *cobra.Command, source string, holdsURL bool, files ...string) error {
+	if source != catalog.StandardInput && source != os.Stdin.Name() {
+		return nil
+	}
+	if slices.Contains(files, os.Stdin.Name()) {
+		return errors.New("standard input cannot be both the source and the file of a flag")
+	}
+	if input, ok := cmd.InOrStdin().(*os.File); ok && !holdsURL && term.IsTerminal(int(input.Fd())) {
+		return errors.New("standard input is a terminal; pipe an image to the command, or name a file")
+	}
+	return nil
 }
 
 func (c *imageCommands) export() *cobra.Command {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/paceline-io/paceline/internal/catalog"
 	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/memlimit"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/upload"
 	"github.com/paceline-io/paceline/pkg/image/source"
@@ -24,7 +26,11 @@ import (
 // uploadPatience is how long a pod waits for its file. The pods of a Job must all begin within its certificate's life.
 const uploadPatience = time.Hour
 
+// importerHeap leaves room in the pod's 1 GiB for the programs that an import runs.
+const importerHeap = 512 << 20
+
 type importer struct {
+	checksumGiven                             bool
 	uploadBytes                               int64
 	agents                                    []string
 	secretDir, credentialsDir, terminationLog string
@@ -40,6 +46,7 @@ func importerCommand() *cobra.Command {
 			"It exits with %d if the source has a fault that trying again cannot mend.", kube.ExitPermanent),
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			go memlimit.Budget{Base: importerHeap, Slack: 32 << 20}.Keep(cmd.Context())
 			err := i.run(cmd.Context())
 			if fault, ok := errors.AsType[*source.Error](err); ok && fault.Permanent() {
 				cmd.PrintErrln("paceline:", err)
@@ -50,12 +57,14 @@ func importerCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.StringSliceVar(&i.agents, "agents", nil, "send the image to the first of these `HOST:PORT` that answers")
-	flags.StringVar(&i.secretDir, "secret-dir", "", "`DIR` with the files url, ca.crt, tls.crt and tls.key, and perhaps source-ca.crt")
+	flags.StringVar(&i.secretDir, "secret-dir", "", "`DIR` with the files url, ca.crt, tls.crt and tls.key, and perhaps source-ca.crt and checksum-url")
 	flags.StringVar(&i.credentialsDir, "credentials-dir", "", "`DIR` with the files username and password, token or .dockerconfigjson")
 	flags.Int64Var(&i.uploadBytes, "upload-bytes", 0, "read a file of this `LENGTH` from standard input, in place of the URL")
 	flags.StringVar(&i.source.Architecture, "arch", "", "take this `ARCHITECTURE` from a registry's index, not this machine's")
 	flags.BoolVar(&i.source.PlainHTTP, "plain-http", false, "allow a registry without TLS")
-	flags.StringVar(&i.source.Checksum, "checksum", "", "refuse a source whose checksum is not `ALGORITHM:HEX`")
+	flags.StringVar(&i.source.Checksum, "checksum", "", "refuse a source whose SHA-256 or SHA-512 is not `CHECKSUM`")
+	flags.BoolVar(&i.checksumGiven, "checksum-given", false, "the checksum of an upload is the user's, and so proves the file complete")
+	flags.StringVar(&i.source.Member, "member", "", "take the disk of this `NAME` from a source that holds several")
 	flags.StringVar(&i.source.ScratchDir, "scratch-dir", "", "keep downloads and conversions in `DIR`")
 	flags.StringVar(&i.terminationLog, "termination-log", "/dev/termination-log", "write the outcome as JSON to `FILE`")
 	cobra.CheckErr(errors.Join(cmd.MarkFlagRequired("agents"), cmd.MarkFlagRequired("secret-dir")))
@@ -100,6 +109,12 @@ func (i importer) send(ctx context.Context) (upload.Result, error) {
 	if i.source.Credentials, i.source.CA, err = i.access(); err != nil {
 		return upload.Result{}, &source.Error{Reason: source.InvalidCredentials, Err: err}
 	}
+	checksumURL, err := fs.ReadFile(os.DirFS(i.secretDir), kube.ChecksumURLKey)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return upload.Result{}, fmt.Errorf("reading the Secret in %s: %w", i.secretDir, err)
+	}
+	i.source.Checksum = cmp.Or(i.source.Checksum, string(checksumURL))
+	i.source.ChecksumComputed = i.uploadBytes != 0 && !i.checksumGiven
 	src, err := i.open(ctx, string(secret[kube.URLKey]))
 	if err != nil {
 		return upload.Result{}, err

@@ -46,6 +46,18 @@ func (f AccessFiles) Read() (c source.Credentials, ca []byte, err error) {
 	return c, ca, err
 }
 
+// ReadChecksum returns the text of the file that a checksum names, or else the checksum itself.
+func ReadChecksum(checksum string) (string, error) {
+	if info, err := os.Stat(checksum); err != nil || info.IsDir() {
+		return checksum, nil //nolint:nilerr // it is no path
+	}
+	text, err := ReadSecret(checksum)
+	if err == nil && text == "" {
+		err = fmt.Errorf("%s is empty", checksum)
+	}
+	return text, err
+}
+
 // ReadSecret returns the text of a file or a pipe, without the byte order mark and line end that editors and shells
 // add. Spaces stay, since a password may end in one.
 func ReadSecret(path string) (string, error) {

@@ -4,6 +4,7 @@ package catalog
 
 import (
 	"context"
+	"io"
 
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/image/source"
@@ -11,6 +12,9 @@ import (
 
 // Ready is the State of an image that can be used.
 const Ready = "Ready"
+
+// StandardInput is the source that stands for ImportOptions.Stdin.
+const StandardInput = "-"
 
 // Image describes an image.
 type Image struct {
@@ -24,8 +28,9 @@ type Image struct {
 
 // ImportOptions accompanies an import. The functions may be nil.
 type ImportOptions struct {
-	// Checksum is that of the source file, as "sha256:HEX" or "sha512:HEX".
-	Checksum string
+	// Checksum and Member are as in source.Options.
+	Checksum, Member string
+	Stdin            io.Reader
 	// Credentials are for a local pool. A cluster takes the name of a Secret.
 	Credentials source.Credentials
 	Secret      string

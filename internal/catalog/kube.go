@@ -41,24 +41,24 @@ func Kube(cluster *kubectl.Cluster) Catalog { return diskImages{cluster, cluster
 // Import creates the DiskImage, or joins one of the same source. Unless it is of a file, the cluster's import goes on
 // if ctx ends.
 func (c diskImages) Import(ctx context.Context, name, source string, options ImportOptions) (Image, error) {
-	from, err := imageSource(source, &options)
+	spec, file, err := imageSpec(ctx, source, options)
 	if err != nil {
 		return Image{}, err
 	}
-	img := &v1alpha1.DiskImage{
-		ObjectMeta: metav1.ObjectMeta{Namespace: c.namespace, Name: name},
-		Spec:       v1alpha1.DiskImageSpec{Source: from, Checksum: options.Checksum},
+	if file != nil {
+		defer file.close()
 	}
+	img := &v1alpha1.DiskImage{ObjectMeta: metav1.ObjectMeta{Namespace: c.namespace, Name: name}, Spec: *spec.DeepCopy()}
 	err = c.explain(c.api.Create(ctx, img), name)
 	if apierrors.IsAlreadyExists(err) {
-		img, err = c.join(ctx, name, from, options.Checksum)
+		img, err = c.join(ctx, name, spec)
 	}
 	if err != nil {
 		return Image{}, err
 	}
 
-	if from.Upload != nil {
-		img, err = c.upload(ctx, img, source, options)
+	if file != nil {
+		img, err = c.upload(ctx, img, file, options)
 	} else {
 		img, err = c.await(ctx, img, importEnded(options))
 	}
@@ -97,19 +97,36 @@ func importEnded(options ImportOptions) func(*v1alpha1.DiskImage) bool {
 }
 
 // join returns an existing DiskImage if it is the import that was asked for. Its errors show no URL, which may be secret.
-func (c diskImages) join(ctx context.Context, name string, from v1alpha1.ImageSource, checksum string) (*v1alpha1.DiskImage, error) {
+func (c diskImages) join(ctx context.Context, name string, spec v1alpha1.DiskImageSpec) (*v1alpha1.DiskImage, error) {
 	img, err := c.get(ctx, name)
 	switch {
 	case err != nil:
 		return nil, c.explain(err, name)
 	case img.DeletionTimestamp != nil:
 		return nil, fmt.Errorf("an image named %q is still being deleted", name)
-	case !reflect.DeepEqual(img.Spec.Source, from):
+	case !sameSource(img.Spec.Source, spec.Source) || img.Spec.Member != spec.Member:
 		return nil, fmt.Errorf("there is already an image named %q in namespace %s, from another source", name, c.namespace)
-	case checksum != "" && !strings.EqualFold(checksum, img.Spec.Checksum):
+	case spec.Checksum != "" && !sameChecksum(spec.Checksum, img.Spec.Checksum):
 		return nil, fmt.Errorf("there is already an image named %q in namespace %s, which has another checksum, or none", name, c.namespace)
 	}
 	return img, nil
+}
+
+// sameSource lets an upload go on whoever supplied its checksum.
+func sameSource(a, b v1alpha1.ImageSource) bool {
+	if a.Upload != nil && b.Upload != nil {
+		return a.Upload.Bytes == b.Upload.Bytes
+	}
+	return reflect.DeepEqual(a, b)
+}
+
+// sameChecksum compares a URL or a resolved checksum with one that may have been pasted in any form.
+func sameChecksum(resolved, pasted string) bool {
+	if checksumURL.MatchString(resolved) {
+		return resolved == strings.TrimSpace(pasted)
+	}
+	_, hash, _ := strings.Cut(resolved, ":")
+	return strings.Contains(strings.ToLower(pasted), hash)
 }
 
 func (c diskImages) List(ctx context.Context) ([]Image, error) {

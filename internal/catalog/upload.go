@@ -2,10 +2,7 @@ package catalog
 
 import (
 	"context"
-	"crypto/sha256"
 	"fmt"
-	"io"
-	"os"
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
@@ -21,28 +18,8 @@ import (
 // uploadAttempts bounds how often one command sends its file.
 const uploadAttempts = 3
 
-// describeFile gives options the file's checksum unless they have one. With it the importer takes that file alone,
-// whole and unchanged, whoever sends it.
-func describeFile(path string, options *ImportOptions) (*v1alpha1.UploadSource, error) {
-	info, err := os.Stat(path)
-	switch {
-	case err != nil:
-		return nil, err
-	case !info.Mode().IsRegular():
-		return nil, fmt.Errorf("%s is not a regular file", path)
-	case info.Size() == 0:
-		return nil, fmt.Errorf("%s is empty", path)
-	}
-	if options.Checksum == "" {
-		sum := sha256.New()
-		err = withFile(path, options.Progress, func(r io.Reader) error { _, err := io.Copy(sum, r); return err })
-		options.Checksum = fmt.Sprintf("sha256:%x", sum.Sum(nil))
-	}
-	return &v1alpha1.UploadSource{Bytes: info.Size()}, err
-}
-
 // upload sends a file to each importer that the operator starts, through the API server, until the import has ended.
-func (c diskImages) upload(ctx context.Context, img *v1alpha1.DiskImage, path string, options ImportOptions) (*v1alpha1.DiskImage, error) {
+func (c diskImages) upload(ctx context.Context, img *v1alpha1.DiskImage, file *uploadFile, options ImportOptions) (*v1alpha1.DiskImage, error) {
 	ended, tried := importEnded(ImportOptions{Warn: options.Warn}), map[types.UID]bool{}
 	var failure error
 	img, err := c.await(ctx, img, func(img *v1alpha1.DiskImage) bool {
@@ -59,7 +36,8 @@ func (c diskImages) upload(ctx context.Context, img *v1alpha1.DiskImage, path st
 		default:
 			pod := &pods.Items[at]
 			tried[pod.UID] = true
-			if failure = withFile(path, options.Progress, func(r io.Reader) error { return c.api.Attach(ctx, pod, kube.ImporterContainer, r) }); failure != nil {
+			failure = c.api.Attach(ctx, pod, kube.ImporterContainer, file.reader(ctx, options.Progress))
+			if failure != nil {
 				failure = c.unlessEnded(ctx, pod, failure)
 			}
 		}
@@ -80,30 +58,4 @@ func (c diskImages) unlessEnded(ctx context.Context, pod *corev1.Pod, failure er
 		wake.After(ctx, pollInterval)
 	}
 	return failure
-}
-
-// withFile has use read a file. progress may be nil.
-func withFile(path string, progress func(done, total int64), use func(io.Reader) error) error {
-	file, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return err
-	}
-	return use(io.TeeReader(file, &meter{total: info.Size(), progress: progress}))
-}
-
-type meter struct {
-	done, total int64
-	progress    func(done, total int64)
-}
-
-func (m *meter) Write(p []byte) (int, error) {
-	if m.done += int64(len(p)); m.progress != nil {
-		m.progress(m.done, m.total)
-	}
-	return len(p), nil
 }

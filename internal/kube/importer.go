@@ -18,6 +18,8 @@ const (
 	PrivateKeyKey  = corev1.TLSPrivateKeyKey
 	// SourceAuthorityKey holds the source's CA bundle, if it has one.
 	SourceAuthorityKey = "source-ca.crt"
+	// ChecksumURLKey holds the URL of the source's checksums, if it has one.
+	ChecksumURLKey = "checksum-url"
 )
 
 // The keys of a source's Secret, which is the user's.

@@ -24,7 +24,7 @@ func (p *Pool) importOnce(ctx context.Context, name, location string, options ca
 		return catalog.Image{}, err
 	}
 	reports, err := p.Reports(ctx)
-	if err == nil && !isURL(location) {
+	if err == nil && !isURL(location) && location != catalog.StandardInput {
 		location, err = filepath.Abs(location)
 	}
 	if err != nil {
@@ -33,7 +33,8 @@ func (p *Pool) importOnce(ctx context.Context, name, location string, options ca
 	if img, err := p.image(name); err == nil && damaged(img, reports) {
 		return describe(img, nil), p.repair(ctx, img, location, options)
 	}
-	return p.makeImage(name, location, func(id string) (pool.Import, error) { return p.send(ctx, id, location, options) })
+	from := repairSourceOf(location, options)
+	return p.makeImage(name, from, func(id string) (pool.Import, error) { return p.send(ctx, id, location, options) })
 }
 
 // send streams a source to the agents as the import of the given ID.
@@ -77,8 +78,8 @@ func (c *contents) checkNewImage(name string) error {
 }
 
 // makeImage runs an import, and gives it the name that makes it usable. One that fails is buried, which frees what it
-// has stored. location is empty if there is no source to repair the image from.
-func (p *Pool) makeImage(name, location string, store func(id string) (pool.Import, error)) (catalog.Image, error) {
+// has stored.
+func (p *Pool) makeImage(name string, from repairSource, store func(id string) (pool.Import, error)) (catalog.Image, error) {
 	if err := p.checkNewImage(name); err != nil {
 		return catalog.Image{}, err
 	}
@@ -93,7 +94,10 @@ func (p *Pool) makeImage(name, location string, store func(id string) (pool.Impo
 			if err := c.checkNewImage(name); err != nil {
 				return err
 			}
-			c.State.Images, c.Sources[id] = append(c.State.Images, img), location
+			c.State.Images, c.Sources[id] = append(c.State.Images, img), from.location
+			if from.options != (sourceOptions{}) {
+				c.SourceOptions[id] = from.options
+			}
 			return nil
 		})
 	}
@@ -165,6 +169,7 @@ func (p *Pool) Delete(ctx context.Context, name string) error {
 		if err == nil {
 			id := c.State.Images[at].ID
 			delete(c.Sources, id)
+			delete(c.SourceOptions, id)
 			c.State.Images, c.State.Tombstones = slices.Delete(c.State.Images, at, at+1), c.State.Tombstones.With(id)
 		}
 		return err

@@ -48,6 +48,8 @@ type contents struct {
 	IPs map[string]string `json:"ips,omitempty"`
 	// Sources holds the file or URL that each image was imported from, by image ID.
 	Sources map[string]string `json:"sources,omitempty"`
+	// SourceOptions holds what else a repair needs, for those images that need any.
+	SourceOptions map[string]sourceOptions `json:"sourceOptions,omitempty"`
 }
 
 // Open opens the pool that `local up` made in a folder.
@@ -77,7 +79,7 @@ func NodeName(node int) string { return "node-" + strconv.Itoa(node) }
 func (p *Pool) nodeDir(node int) string { return filepath.Join(p.dir, NodeName(node)) }
 
 func (p *Pool) read() (contents, error) {
-	c := contents{State: pool.State{Addresses: map[string]string{}}, Sources: map[string]string{}}
+	c := contents{State: pool.State{Addresses: map[string]string{}}, Sources: map[string]string{}, SourceOptions: map[string]sourceOptions{}}
 	if err := record.Read(p.files, poolFile, &c); err != nil {
 		return c, fmt.Errorf("the pool in %s: %w", p.dir, err)
 	}

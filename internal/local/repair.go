@@ -51,7 +51,7 @@ func (p *Pool) repairLosses(ctx context.Context) {
 				continue
 			}
 			slog.Warn("An image has lost chunks, and is imported again", "image", img.Name)
-			if err := p.repair(ctx, img, location, catalog.ImportOptions{}); err != nil && ctx.Err() == nil {
+			if err := p.repair(ctx, img, location, c.SourceOptions[img.ID].forImport()); err != nil && ctx.Err() == nil {
 				failed[img.ID] = time.Now()
 				slog.Error("Could not repair an image: import it under the same name from a source with its content", "image", img.Name, "error", err)
 			}

@@ -125,7 +125,7 @@ func (p *Pool) CommitVolume(ctx context.Context, name, imageName string) (catalo
 	if err != nil {
 		return catalog.Image{}, err
 	}
-	return p.makeImage(imageName, "", func(id string) (pool.Import, error) {
+	return p.makeImage(imageName, repairSource{}, func(id string) (pool.Import, error) {
 		return commitVolume.call(ctx, p, v.Node, commit{name, id})
 	})
 }
