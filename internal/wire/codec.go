@@ -15,12 +15,17 @@ const storedField = 1
 
 // codec is gRPC's codec for protocol buffers, with a short cut for chunks that changes no byte on the wire. The stock
 // one clears a buffer of 1 MiB at each end, and copies the chunk three times where this does so once.
+// An import's requests are spared only the clearing.
 type codec struct{ encoding.CodecV2 }
 
 func newCodec() codec { return codec{encoding.GetCodecV2(grpcproto.Name)} }
 
 // Marshal refers to a response's chunk, which must not change afterwards.
 func (c codec) Marshal(message any) (mem.BufferSlice, error) {
+	if request, ok := message.(*SendRequest); ok {
+		encoded, err := proto.Marshal(request)
+		return mem.BufferSlice{mem.SliceBuffer(encoded)}, err
+	}
 	response, ok := message.(*GetChunkResponse)
 	if !ok || len(response.GetStored()) == 0 {
 		return c.CodecV2.Marshal(message)
@@ -34,6 +39,9 @@ func (c codec) Marshal(message any) (mem.BufferSlice, error) {
 }
 
 func (c codec) Unmarshal(data mem.BufferSlice, message any) error {
+	if request, ok := message.(*SendRequest); ok {
+		return proto.Unmarshal(data.Materialize(), request)
+	}
 	response, ok := message.(*GetChunkResponse)
 	if !ok {
 		return c.CodecV2.Unmarshal(data, message)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"math/bits"
+	"slices"
 	"sync"
 )
 
@@ -126,10 +127,10 @@ var scratch = sync.Pool{New: func() any { return new([]byte) }}
 func Verify(d Digest, stored []byte) error {
 	buffer := scratch.Get().(*[]byte)
 	defer scratch.Put(buffer)
-	plain, err := decode(*buffer, d, stored)
-	if err == nil {
-		*buffer = plain
+	if len(stored) > chunkHeaderSize {
+		*buffer = slices.Grow((*buffer)[:0], int(min(plainLength(stored), MaxChunkSize))+decoderSpare)
 	}
+	_, err := decode(*buffer, d, stored)
 	return err
 }
 

@@ -11,12 +11,15 @@ import (
 // A channel made inside a testing/synctest bubble is fatal to use outside it, and the library keeps its coders in
 // channels. So the decoder is made before any bubble exists. Encoders are too large to make in every process; they use
 // the streaming calls, which at a concurrency of one need no channel.
+//
+// Compression is the largest part of an import. On a Debian disk, the fastest level takes half the time of the default
+// and stores under 4% more.
 var (
 	decoder = must(zstd.NewReader(nil, zstd.WithDecoderConcurrency(0),
 		zstd.WithDecoderMaxMemory(MaxChunkSize), zstd.WithDecodeAllCapLimit(true)))
 	compressors = sync.Pool{New: func() any {
 		return &compressor{encoder: must(zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1),
-			zstd.WithEncoderLevel(zstd.SpeedDefault), zstd.WithEncoderCRC(false),
+			zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithAllLitEntropyCompression(true), zstd.WithEncoderCRC(false),
 			zstd.WithWindowSize(1<<20), zstd.WithLowerEncoderMem(true)))}
 	}}
 )
@@ -45,15 +48,17 @@ func (c *compressor) compress(plain []byte) ([]byte, error) {
 	return c.frame.Bytes(), err
 }
 
+// decoderSpare is the capacity beyond its output that lets the decoder copy in whole vectors.
+const decoderSpare = 64
+
 // decompress returns exactly length bytes, and gives up on a frame as soon as it yields much more. The decoder copies
 // faster into a buffer with spare capacity. New memory gets none, since it would round the allocation up by a page or a
 // size class, which a cache that counts lengths does not see.
 func decompress(buffer, frame []byte, length int) ([]byte, error) {
-	const spare = 64
 	if cap(buffer) < length {
 		buffer = make([]byte, length)
 	}
-	plain, err := decoder.DecodeAll(frame, buffer[:0:min(cap(buffer), length+spare)])
+	plain, err := decoder.DecodeAll(frame, buffer[:0:min(cap(buffer), length+decoderSpare)])
 	if err != nil {
 		return nil, fmt.Errorf("decompressing: %w", err)
 	}

@@ -36,6 +36,11 @@ func benchImport(ctx context.Context, b *bench) error {
 	if err := run(ctx, "sh", "-c", `dd if="$0" bs=1M skip=160 count=64 status=none | xz -1 >"$1"`, b.rawImage(), packed); err != nil {
 		return err
 	}
+	compressed := b.table("import-compressed", "Importing 64 MiB of the Debian disk from each compression, beside the longer of "+
+		"its unpacker and the plain import")
+	if err := b.compressPart(ctx); err != nil {
+		return err
+	}
 	for n := range b.runs {
 		progress("import, run %d", n+1)
 		err := b.withNewPool(ctx, func(*agents) error {
@@ -49,11 +54,17 @@ func benchImport(ctx context.Context, b *bench) error {
 				return b.race(ctx, unpacking, packed, "xz", []string{"xz", "--test", packed})
 			})
 		}
+		if err == nil {
+			err = b.timeCompressions(ctx, compressed)
+		}
 		if err != nil {
 			return err
 		}
 	}
-	return b.withNewPool(ctx, func(a *agents) error { return b.measureImportMemory(ctx, a, memory) })
+	if err := b.withNewPool(ctx, func(a *agents) error { return b.measureImportMemory(ctx, a, memory) }); err != nil {
+		return err
+	}
+	return b.measureMemoryBySize(ctx, b.table("import-memory-size", "Peak resident memory for 50 MiB and 500 MiB of the Debian disk's data, in MiB"))
 }
 
 func (b *bench) withNewPool(ctx context.Context, use func(*agents) error) error {
@@ -98,13 +109,15 @@ func (b *bench) race(ctx context.Context, t *table, path, peer string, commands 
 	theirs := time.Since(start).Seconds()
 
 	start = time.Now()
-	if _, _, err := b.importByCommand(ctx, debianImage, path); err != nil {
+	img, _, err := b.importByCommand(ctx, debianImage, path)
+	if err != nil {
 		return err
 	}
 	own := time.Since(start).Seconds()
 	t.add(peer, "seconds", theirs)
 	t.add("Paceline", "seconds", own)
 	t.add("Paceline", "ratio", own/theirs)
+	t.add("Paceline", "stored MiB", float64(img.StoredBytes)/mib)
 	return nil
 }
 
