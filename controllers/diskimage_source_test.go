@@ -11,6 +11,7 @@ import (
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/pki"
 )
 
 func TestSourceSecretMustOptIn(t *testing.T) {
@@ -52,4 +53,26 @@ func TestSourceSecretMustOptIn(t *testing.T) {
 	label("no")
 	awaitGone(t, job)
 	awaitReady(t, diskImage, false, "SecretNotUsable")
+}
+
+func TestImporterIsGivenTheUsersTextAsItIs(t *testing.T) {
+	t.Parallel()
+	const list = "https://images.invalid/SHA256SUMS?signature=hunter2"
+	line := strings.Repeat("a", 64) + "  $(HOME).img"
+	for _, c := range []struct {
+		spec     v1alpha1.DiskImageSpec
+		args     []string
+		inSecret string
+	}{
+		{v1alpha1.DiskImageSpec{Checksum: list, Member: "-$(HOME)$.img"}, []string{"--member=-$$(HOME)$$.img"}, list},
+		{
+			v1alpha1.DiskImageSpec{Checksum: line, Source: v1alpha1.ImageSource{Upload: &v1alpha1.UploadSource{Bytes: 1, ChecksumGiven: true}}},
+			[]string{"--checksum=" + strings.Repeat("a", 64) + "  $$(HOME).img", "--upload-bytes=1", "--checksum-given"}, "",
+		},
+	} {
+		diskImage := &v1alpha1.DiskImage{Spec: c.spec}
+		job := importJob(diskImage, "paceline", nil)
+		equal(t, "arguments", job.Spec.Template.Spec.Containers[0].Args[4:], c.args)
+		equal(t, "in the Secret", string(importSecret(diskImage, job, pki.Bundle{}).Data[kube.ChecksumURLKey]), c.inSecret)
+	}
 }

@@ -70,6 +70,8 @@ func TestValidation(t *testing.T) {
 		{diskImage, "source: {http: {caBundle: text}}", "PEM"},
 		{diskImage, "checksum: 'sha256:" + strings.Repeat("a", 64) + "'", "checksum is immutable"},
 		{diskImage, "checksum: 'md5:00'", "64 hex digits"},
+		{diskImage, "checksum: 'sha512:" + strings.Repeat("a", 64) + "'", "64 hex digits"},
+		{diskImage, "member: disk.img", "member is immutable"},
 		{fleet, "replicas: -1", "replicas"},
 		{fleet, "volume: {mode: Tape}", "Unsupported value"},
 		{fleet, "volume: {mountPath: disk}", "absolute"},

@@ -181,6 +181,26 @@ func TestKube(t *testing.T) {
 		}
 	})
 
+	t.Run("uploads", func(t *testing.T) {
+		const hash = "2cf24dba5fb0a30e26e83b2ac5b9e29e1b161e5c1fa7425e73043362938b9824" // of "hello"
+		for name, given := range map[string]string{"computed": "", "given": " " + strings.ToUpper(hash) + "  disk.img\n"} {
+			result := inBackground(func() error {
+				options := catalog.ImportOptions{Stdin: strings.NewReader("hello"), Checksum: given, Member: "a.img"}
+				_, err := images.Import(t.Context(), name, catalog.StandardInput, options)
+				return err
+			})
+			spec, upload := o.await(t, name, 1).Spec, v1alpha1.UploadSource{Bytes: 5, ChecksumGiven: given != ""}
+			if *spec.Source.Upload != upload || spec.Checksum != "sha256:"+hash || spec.Member != "a.img" {
+				t.Errorf("%s: the spec is %+v with %+v", name, spec, spec.Source.Upload)
+			}
+			o.report(t, name, status, ready)
+			check(t, <-result)
+			check(t, images.Delete(t.Context(), name))
+		}
+		_, err := images.Import(t.Context(), "empty", catalog.StandardInput, catalog.ImportOptions{Stdin: strings.NewReader("")})
+		wantError(t, err, "standard input is empty")
+	})
+
 	importing := func(ctx context.Context, name string) <-chan error {
 		return inBackground(func() error {
 			_, err := images.Import(ctx, name, url, catalog.ImportOptions{})

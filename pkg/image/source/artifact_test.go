@@ -41,7 +41,8 @@ func TestArtifacts(t *testing.T) {
 	// ORAS calls any file a tar layer unless it is told otherwise.
 	for _, mediaType := range []types.MediaType{"application/zstd", types.OCIUncompressedLayer} {
 		imported("qcow2", content)(t, pull(t, artifact(mediaType, note, disk, packed{"blob", other}), Options{Checksum: list}))
-		imported("raw", other)(t, pull(t, artifact(mediaType, packed{"", other}), Options{}))
+		imported("raw", other)(t, pull(t, artifact(mediaType, packed{"blob", other}), Options{}))
+		imported("qcow2", content)(t, pull(t, artifact(mediaType, packed{"", qcow2}), Options{}))
 	}
 	const anyType = "application/octet-stream"
 	two := artifact(anyType, disk, packed{"data.img", other})

@@ -76,7 +76,7 @@ func (c *containerImage) openLayer(ctx context.Context, l layer, eligible func(*
 	if err != nil {
 		return err
 	}
-	if archiveOf(plain.head) != tarArchive && hasDiskSignature(plain.head) {
+	if archive := archiveOf(plain.head); archive != tarArchive && (archive != noArchive || hasDiskSignature(plain.head)) {
 		return c.openBareLayer(ctx, l)
 	}
 

@@ -115,7 +115,12 @@ func (w *manifestWalk) add(repository name.Repository, manifest *v1.Manifest, en
 // isArtifact reports whether a manifest's layers are files, and not the changes to a file system.
 func isArtifact(manifest *v1.Manifest) bool {
 	isFile := func(l v1.Descriptor) bool { return !strings.Contains(string(l.MediaType), "tar") }
-	return !manifest.Config.MediaType.IsConfig() || manifest.ArtifactType != "" || slices.ContainsFunc(manifest.Layers, isFile)
+	hasTitle := func(l v1.Descriptor) bool { return l.Annotations[titleAnnotation] != "" }
+	if slices.ContainsFunc(manifest.Layers, isFile) {
+		return true
+	}
+	// ORAS calls any file a tar layer unless it is told otherwise, and gives it a title.
+	return (!manifest.Config.MediaType.IsConfig() || manifest.ArtifactType != "") && slices.ContainsFunc(manifest.Layers, hasTitle)
 }
 
 // entriesFor returns the entries of an index that are for an architecture, and after them those that name none.

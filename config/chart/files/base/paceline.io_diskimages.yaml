@@ -74,13 +74,22 @@ spec:
             description: spec says where the image comes from and who may use it.
             properties:
               checksum:
-                description: 'checksum is that of the source file as it is served:
-                  "sha256:" or "sha512:" and the hash in hex. It is immutable.'
-                maxLength: 135
+                description: |-
+                  checksum is the SHA-256 or SHA-512 of the source file as it is served: the hash in hex, with or without "sha256:"
+                  or "sha512:", a line of sha256sum in either style, or the URL of a file of such lines. It is immutable.
+                maxLength: 8192
                 type: string
                 x-kubernetes-validations:
-                - message: 'must be sha256: and 64 hex digits, or sha512: and 128'
-                  rule: self.matches('^(sha256:[0-9a-fA-F]{64}|sha512:[0-9a-fA-F]{128})$')
+                - message: must be a SHA-256 of 64 hex digits or a SHA-512 of 128,
+                    a line of sha256sum, or the URL of a file of such lines
+                  rule: self.matches(r'(?i)^\s*(https?://[^/?#]|\\?((sha2?-?256([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{64}|(sha2?-?512([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{128})(\s|$))')
+              member:
+                description: member names the disk in an archive, an artifact or a
+                  container image that holds several. It is immutable.
+                maxLength: 1024
+                minLength: 1
+                pattern: ^[^\x00]*$
+                type: string
               repository:
                 default: default
                 description: repository names the ImageRepository that stores the
@@ -152,8 +161,8 @@ spec:
                     - url
                     type: object
                   registry:
-                    description: 'registry is a containerDisk: an image in an OCI
-                      registry, with the disk in its folder /disk.'
+                    description: registry is a containerDisk, which is a container
+                      image with the disk in its folder /disk, or an OCI artifact.
                     properties:
                       architecture:
                         description: architecture chooses an image from an index.
@@ -201,6 +210,11 @@ spec:
                         format: int64
                         minimum: 1
                         type: integer
+                      checksumGiven:
+                        description: |-
+                          checksumGiven means that spec.checksum came from the user, and was not computed from the file by the command. Only
+                          then does it prove the file complete, so that a disk of an odd size is padded.
+                        type: boolean
                     required:
                     - bytes
                     type: object
@@ -243,6 +257,13 @@ spec:
             - fieldPath: .checksum
               message: an upload needs a checksum
               rule: '!has(self.source.upload) || has(self.checksum)'
+            - fieldPath: .member
+              message: member is immutable
+              rule: has(self.member) == has(oldSelf.member) && (!has(self.member)
+                || self.member == oldSelf.member)
+            - fieldPath: .member
+              message: a volume has no members
+              rule: '!has(self.source.volume) || !has(self.member)'
           status:
             description: status describes the import and what is known of the image.
             properties:
