@@ -43,7 +43,7 @@ var parts = []part{
 	{"write", []string{"ip", "fio", "qemu-img", "qemu-nbd"}, benchWrite},
 	{"memory", []string{"ip"}, benchMemory},
 	{"open", []string{"ip", "tc"}, benchOpen},
-	{"import", []string{"ip", "qemu-img", "xz"}, benchImport},
+	{"import", []string{"ip", "qemu-img", "gzip", "xz", "zstd", "bzip2", "lz4", "zip"}, benchImport},
 }
 
 // debianPackages names the package of each program that is not called like its package.

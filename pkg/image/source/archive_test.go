@@ -4,6 +4,8 @@ import (
 	"archive/tar"
 	"archive/zip"
 	"bytes"
+	"crypto/sha1"
+	"crypto/sha256"
 	"fmt"
 	"hash/crc32"
 	"os"
@@ -141,6 +143,20 @@ func TestAppliances(t *testing.T) {
 			t.Parallel()
 			everyWay(t, c.file, Options{}, warned(c.format, content))
 		})
+	}
+}
+
+func TestOVAManifest(t *testing.T) {
+	ovf, disk := packed{"vm.ovf", []byte("<Envelope/>")}, packed{"disk 1.img", withMBR(noise(1, 100<<10), 100<<10)}
+	damaged := packed{disk.name, append(bytes.Clone(disk.content[:len(disk.content)-1]), ^disk.content[len(disk.content)-1])}
+	for _, line := range []string{
+		fmt.Sprintf("SHA1(disk 1.img)= %x\r\n", sha1.Sum(disk.content)), fmt.Sprintf("SHA256 (disk 1.img) = %X", sha256.Sum256(disk.content)),
+	} {
+		manifest := packed{"vm.mf", []byte("SHA1(vm.ovf)= 00\n" + line)}
+		everyWay(t, pack(t, archivers[0], ovf, disk, manifest), Options{}, imported("raw", disk.content))
+		everyWay(t, pack(t, archivers[0], ovf, manifest, disk), Options{}, imported("raw", disk.content))
+		everyWay(t, pack(t, archivers[0], ovf, damaged, manifest), Options{}, refused(InvalidImage, "manifest"))
+		everyWay(t, pack(t, archivers[0], ovf, manifest, damaged), Options{}, refused(InvalidImage, "manifest"))
 	}
 }
 

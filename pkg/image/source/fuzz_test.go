@@ -23,6 +23,7 @@ func FuzzStream(f *testing.F) {
 	f.Add(append(pipe(f, content[:700], "gzip"), "signature"...))
 	f.Add(append([]byte("\x5a\x2a\x4d\x18\x01\x00\x00\x00x"), pipe(f, content, "lz4")...))
 	f.Add(slices.Concat(file("disk/.wh.b", nil), file("a.img", content), file("disk/a", content), make([]byte, 1024)))
+	f.Add(slices.Concat(file("a.ovf", nil), file("a.mf", []byte("SHA1(a.img)= 00\n")), file("a.img", content), make([]byte, 1024)))
 	for _, command := range []string{"zip -q OUT", "7z a -t7z OUT", "7z a -t7z -mhc=off -m0=copy OUT", "7z a -tzip -mm=lzma OUT"} {
 		f.Add(pack(f, command, packed{"disk.img", content}, packed{"notes", []byte("text\n")}))
 	}

@@ -36,7 +36,7 @@ func (s *Source) openContent(ctx context.Context, r io.Reader, length int64, aro
 		return err
 	}
 	if f.archive == tarArchive {
-		return s.openArchive(ctx, newTarMembers(plain, around).next, around)
+		return s.openArchive(ctx, newOVAMembers(newTarMembers(plain, around).next).next, around)
 	}
 	if err := f.checkUsable(around); err != nil {
 		return err
