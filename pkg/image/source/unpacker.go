@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/mikelolasagasti/xz"
 )
@@ -18,12 +19,16 @@ var (
 	bzip2Program = []string{"bzip2", "--decompress"}
 )
 
+// refillPause lets output gather, so that the reader does not wake for each of a program's writes of 8 KiB or less.
+const refillPause = time.Millisecond
+
 // unpacker is the output of a program that decompresses its standard input. The program is given no name and no
 // environment. Its errors are those that the library for the same format would return.
 type unpacker struct {
-	process *os.Process
-	output  *os.File
-	wait    func() error // returns io.EOF after a clean end; the input is not read after it
+	process        *os.Process
+	output         *os.File
+	large, drained bool         // the pipe holds what the program writes during a pause, and the last read emptied it
+	wait           func() error // returns io.EOF after a clean end; the input is not read after it
 }
 
 // startUnpacker returns nil, and has read nothing, if there is no such program or it cannot be started.
@@ -31,12 +36,11 @@ func startUnpacker(program []string, input io.Reader) *unpacker {
 	if len(program) == 0 {
 		return nil
 	}
-	output, sink, err := os.Pipe()
+	output, sink, large, err := outputPipe()
 	if err != nil {
 		return nil
 	}
 	defer sink.Close()
-	enlargePipe(output)
 	var complaint strings.Builder
 	command := exec.Command(program[0], program[1:]...)
 	command.Stdin, command.Stdout, command.Stderr, command.Env = input, sink, &complaint, []string{"LC_ALL=C"}
@@ -44,14 +48,18 @@ func startUnpacker(program []string, input io.Reader) *unpacker {
 		_ = output.Close()
 		return nil
 	}
-	return &unpacker{process: command.Process, output: output, wait: sync.OnceValue(func() error {
+	return &unpacker{process: command.Process, output: output, large: large, wait: sync.OnceValue(func() error {
 		err := command.Wait()
 		return unpackerEnd(program[0], err, complaint.String())
 	})}
 }
 
 func (u *unpacker) Read(p []byte) (int, error) {
+	if u.large && u.drained {
+		time.Sleep(refillPause)
+	}
 	n, err := u.output.Read(p)
+	u.drained = n < min(len(p), 128<<10)
 	if err != nil {
 		_ = u.output.Close() // it was only read
 		err = u.wait()
