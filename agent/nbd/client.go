@@ -1,16 +1,18 @@
 package nbd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"math/rand/v2"
 	"syscall"
 	"time"
 
 	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/retry"
+	"github.com/paceline-io/paceline/internal/wake"
 )
 
 const (
@@ -19,9 +21,9 @@ const (
 	rangePiece = 1 << 30 // for commands without a payload
 	window     = 8
 
-	// The pause before an attempt to reconnect doubles between these bounds. Up to half of it is left out at random.
-	firstPause   = 10 * time.Millisecond
-	longestPause = 250 * time.Millisecond
+	// The pause before an attempt to reconnect doubles between these bounds.
+	firstPause   = 8 * time.Millisecond
+	longestPause = 180 * time.Millisecond
 
 	// refusalLimit is how long calls wait for a server that has the export and refuses it.
 	refusalLimit = 5 * time.Second
@@ -113,7 +115,25 @@ func (c *Client) ReadAt(ctx context.Context, p []byte, off int64) error {
 
 // WriteAt writes p to the export.
 func (c *Client) WriteAt(ctx context.Context, p []byte, off int64) error {
+	if ctx.Done() == nil && len(p) > 0 && len(p) <= dataPiece && off >= 0 {
+		return c.describe(cmdWrite, c.writeWithoutCopy(ctx, p, off))
+	}
 	return c.split(ctx, cmdWrite, p, off, int64(len(p)))
+}
+
+// writeWithoutCopy sends p itself, for a caller whose context never ends.
+func (c *Client) writeWithoutCopy(ctx context.Context, p []byte, off int64) error {
+	if err := cmp.Or(checkRange(cmdWrite, uint64(off), uint64(len(p)), uint64(c.size)), c.Err()); err != nil {
+		return err
+	}
+	call := &call{request: request{command: cmdWrite, offset: uint64(off), length: uint32(len(p))}, payload: p, done: make(chan struct{})}
+	c.queue.submit(call)
+	err := c.wait(ctx, call)
+	// A server that reports success has read the payload. After an error, the sender may still be at it.
+	for err != nil && call.sending.Load() {
+		time.Sleep(settlePause)
+	}
+	return err
 }
 
 // Zero makes a range read as zeros, and lets the server free it.
@@ -205,7 +225,8 @@ func (c *Client) start(ctx context.Context, r request, payload []byte) (*call, e
 	call := &call{request: r, done: make(chan struct{})}
 	if len(payload) > 0 {
 		call.data = bufpool.Get(len(payload))
-		copy(call.data.Bytes, payload)
+		call.payload = call.data.Bytes
+		copy(call.payload, payload)
 	}
 	c.queue.submit(call)
 	return call, nil
@@ -227,11 +248,11 @@ func (c *Client) wait(ctx context.Context, call *call) error {
 // run uses one link after another until the client ends. It makes the first too, if l is nil.
 func (c *Client) run(l *link) {
 	defer close(c.ended)
-	var pause time.Duration
+	pauses := retry.Jittered(firstPause, longestPause)
 	if l == nil {
-		l = c.relink(&pause)
+		l = c.relink(0, pauses.NextBackOff)
 	}
-	for pause = firstPause; l != nil; {
+	for pauses.Reset(); l != nil; {
 		err := l.carry(c.life, &c.queue)
 		if c.life.Err() != nil {
 			return
@@ -239,17 +260,18 @@ func (c *Client) run(l *link) {
 		lost := time.Now()
 		c.log.Warn("Lost the NBD server; requests wait for it", "unanswered", c.queue.rewind(), "error", err)
 		if l.answered {
-			pause = firstPause
+			pauses.Reset()
 		}
-		if l = c.relink(&pause); l != nil {
+		l = c.relink(pauses.NextBackOff(), pauses.NextBackOff)
+		if l != nil {
 			c.log.Info("The NBD server is back", "after", time.Since(lost))
 		}
 	}
 }
 
-// relink returns a new link, or ends the client and returns nil.
-func (c *Client) relink(pause *time.Duration) *link {
-	l, err := c.reconnect(pause)
+// relink returns a new link, or ends the client and returns nil. It pauses before each attempt.
+func (c *Client) relink(pause time.Duration, nextPause func() time.Duration) *link {
+	l, err := c.reconnect(pause, nextPause)
 	if err != nil {
 		if c.life.Err() == nil {
 			c.log.Error("Gave up on the NBD export", "error", err)
@@ -259,15 +281,12 @@ func (c *Client) relink(pause *time.Duration) *link {
 	return l
 }
 
-func (c *Client) reconnect(pause *time.Duration) (*link, error) {
+func (c *Client) reconnect(pause time.Duration, nextPause func() time.Duration) (*link, error) {
 	var refusedSince time.Time
-	for reported := ""; ; {
-		select {
-		case <-time.After(*pause - rand.N(*pause/2+1)):
-		case <-c.life.Done():
+	for reported := ""; ; pause = nextPause() {
+		if !wake.After(c.life, pause) {
 			return nil, context.Cause(c.life)
 		}
-		*pause = min(max(2**pause, firstPause), longestPause)
 
 		l, err := connect(c.life, c.socket, c.export)
 		// A process that waits for a FUSE request cannot be killed, so nothing may wait for a volume that will not open.
