@@ -67,7 +67,7 @@ func fetchSums(ctx context.Context, address, site *url.URL, o Options) ([]listed
 		transport = authorizing{transport, site, o.Credentials}
 	}
 	body := newDownload(ctx, newClient(transport), address.String())
-	defer body.close() //nolint:errcheck // it was only read
+	defer body.close()
 	defer context.AfterFunc(ctx, body.interrupt)()
 	if err := body.start(); err != nil {
 		return nil, err
