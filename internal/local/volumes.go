@@ -130,7 +130,7 @@ func (p *Pool) CommitVolume(ctx context.Context, name, imageName string) (catalo
 	if err != nil {
 		return catalog.Image{}, err
 	}
-	return p.makeImage(imageName, "", func(id string) (result pool.Import, err error) {
+	return p.makeImage(imageName, repairSource{}, func(id string) (result pool.Import, err error) {
 		err = p.call(ctx, v.Node, func(c *nodeClient) (err error) {
 			result, err = c.volumes.CommitVolume(ctx, name, id)
 			return err
