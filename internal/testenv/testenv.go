@@ -3,6 +3,7 @@
 package testenv
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,7 +16,24 @@ func Missing(t testing.TB, what string) {
 	if os.Getenv("CI") != "" {
 		t.Fatalf("CI must provide %s", what)
 	}
+	if err := noteSkip(what); err != nil {
+		t.Error(err)
+	}
 	t.Skipf("needs %s", what)
+}
+
+// noteSkip adds a line to the file from which `make test` sums up what was skipped, since `go test` says nothing of that.
+func noteSkip(what string) error {
+	name := os.Getenv("PACELINE_SKIPPED")
+	if name == "" {
+		return nil
+	}
+	file, err := os.OpenFile(name, os.O_WRONLY|os.O_APPEND, 0)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintln(file, what)
+	return errors.Join(err, file.Close())
 }
 
 // NeedPrograms requires each program on PATH.
