@@ -32,6 +32,79 @@ linters:
           deny:
             - {pkg: k8s.io, desc: the data path does not import Kubernetes}
             - {pkg: sigs.k8s.io, desc: the data path does not import Kubernetes}
+        # The layers of docs/code.md, from the top. Each is denied those above it.
+        layer-local:
+          files: ["**/internal/local/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal/cli}
+        layer-node:
+          files: ["**/internal/node/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal/cli}
+            - {pkg: github.com/paceline-io/paceline/internal/local}
+        layer-engine:
+          files: ["**/agent/**", "**/controllers/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal/cli}
+            - {pkg: github.com/paceline-io/paceline/internal/local}
+            - {pkg: github.com/paceline-io/paceline/internal/node/}
+        layer-kube:
+          files: ["**/internal/kube/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal/cli}
+            - {pkg: github.com/paceline-io/paceline/internal/local}
+            - {pkg: github.com/paceline-io/paceline/internal/node/}
+            - {pkg: github.com/paceline-io/paceline/agent}
+            - {pkg: github.com/paceline-io/paceline/controllers}
+        layer-rpc:
+          files: ["**/internal/rpc/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal/cli}
+            - {pkg: github.com/paceline-io/paceline/internal/local}
+            - {pkg: github.com/paceline-io/paceline/internal/node/}
+            - {pkg: github.com/paceline-io/paceline/agent}
+            - {pkg: github.com/paceline-io/paceline/controllers}
+            - {pkg: github.com/paceline-io/paceline/internal/kube}
+        layer-csi:
+          files: ["**/internal/csi/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal/cli}
+            - {pkg: github.com/paceline-io/paceline/internal/local}
+            - {pkg: github.com/paceline-io/paceline/internal/node/}
+            - {pkg: github.com/paceline-io/paceline/agent}
+            - {pkg: github.com/paceline-io/paceline/controllers}
+            - {pkg: github.com/paceline-io/paceline/internal/kube}
+            - {pkg: github.com/paceline-io/paceline/internal/rpc}
+        layer-shared:
+          files: ["**/internal/nodecache/**", "**/internal/pki/**", "**/internal/pool/**", "**/internal/trace/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal/cli}
+            - {pkg: github.com/paceline-io/paceline/internal/local}
+            - {pkg: github.com/paceline-io/paceline/internal/node/}
+            - {pkg: github.com/paceline-io/paceline/agent}
+            - {pkg: github.com/paceline-io/paceline/controllers}
+            - {pkg: github.com/paceline-io/paceline/internal/kube}
+            - {pkg: github.com/paceline-io/paceline/internal/rpc}
+            - {pkg: github.com/paceline-io/paceline/internal/csi}
+        layer-base:
+          files: ["**/internal/base/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal/cli}
+            - {pkg: github.com/paceline-io/paceline/internal/local}
+            - {pkg: github.com/paceline-io/paceline/internal/node/}
+            - {pkg: github.com/paceline-io/paceline/agent}
+            - {pkg: github.com/paceline-io/paceline/controllers}
+            - {pkg: github.com/paceline-io/paceline/internal/kube}
+            - {pkg: github.com/paceline-io/paceline/internal/rpc}
+            - {pkg: github.com/paceline-io/paceline/internal/csi}
+            - {pkg: github.com/paceline-io/paceline/internal/nodecache}
+            - {pkg: github.com/paceline-io/paceline/internal/pki}
+            - {pkg: github.com/paceline-io/paceline/internal/pool}
+            - {pkg: github.com/paceline-io/paceline/internal/trace}
+        layer-libraries:
+          files: ["**/pkg/**", "**/api/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal}
         libraries:
           files: ["**/pkg/**", "**/api/**"]
           deny:

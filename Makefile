@@ -16,7 +16,10 @@ export CLUSTER ?= offline
 export PACELINE_DEBIAN ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/paceline/debian
 export CGO_ENABLED := 0
 
-MODULES := . hack/generate hack/helm hack/kind hack/lint hack/plots hack/provisioner
+# The first release, which later versions are compared with and upgraded from.
+RELEASED := 34d906bfe3c4fc925ccbf7c8a4cfa3416e8eb615
+
+MODULES := . hack/compat hack/generate hack/helm hack/kind hack/lint hack/plots hack/provisioner
 SCRIPTS = $(shell grep -rlx '.!/usr/bin/env bash' .ci hack)
 
 .PHONY: help build demo image dist
@@ -41,7 +44,7 @@ test: RACE = $(if $(or $(CI),$(shell command -v "$$(go env CC)")),-race)
 test: bin/helm ## Run the unit and integration tests, with the race detector and a real API server
 	$(if $(RACE),,@echo 'no C compiler: testing without the race detector')
 	assets=$$(hack/kind/programs etcd kube-apiserver kubectl); \
-	KUBEBUILDER_ASSETS=$$assets CGO_ENABLED=$(if $(RACE),1,0) go test $(RACE) -timeout 20m $(TESTFLAGS) $(PACKAGES)
+	KUBEBUILDER_ASSETS=$$assets CGO_ENABLED=$(if $(RACE),1,0) hack/report-skipped go test $(RACE) -timeout 20m $(TESTFLAGS) $(PACKAGES)
 
 e2e: test-boot ## Run test-boot, then test-cluster on a new kind cluster; needs root
 	trap 'hack/cluster down' EXIT; $(MAKE) cluster; $(MAKE) test-cluster
@@ -87,11 +90,11 @@ soak: ## Run eight agents through 360 faults in 30 minutes; needs root
 bench-scale: build ## Measure the operator with 1,000 nodes and 1,000 pods on a real API server
 	assets=$$(hack/kind/programs etcd kube-apiserver); KUBEBUILDER_ASSETS=$$assets go run ./test/scale
 
-.PHONY: lint verify generate generate-api generate-manifests generate-proto
+.PHONY: lint verify compat generate generate-api generate-docs generate-manifests generate-proto
 lint: bin/golangci-lint ## Run go vet, golangci-lint and shellcheck
 	go vet -tags e2e ./...
 	bin/golangci-lint run ./...
-	for tool in hack/generate hack/plots; do \
+	for tool in hack/compat hack/generate hack/plots; do \
 		(cd $$tool && go vet ./... && ../../bin/golangci-lint run --config ../../.golangci.yml ./...); \
 	done
 	$(if $(or $(CI),$(shell command -v shellcheck)),shellcheck $(SCRIPTS),@echo 'no shellcheck: scripts not checked')
@@ -100,7 +103,15 @@ verify: ## Fail if a generated file, go.mod or go.sum is stale
 	hack/unchanged-by $(MAKE) generate
 	for module in $(MODULES); do go mod tidy -C $$module -diff; done
 
-generate: generate-manifests generate-proto ## Regenerate CRDs, RBAC, manifests, deep copies and protobuf code
+compat: build bin/released/paceline ## Fail if the Go API, a command or a resource breaks what the release promised
+	go test -C hack/compat ./...
+	go build -C hack/compat -o ../../bin/compat .
+	bin/compat -released-source bin/released/source -released-program bin/released/paceline
+
+generate: generate-manifests generate-proto generate-docs ## Regenerate CRDs, RBAC, manifests, Go code and docs/commands.md
+
+generate-docs:
+	go test -count 1 ./cmd/paceline -run TestCommandReferenceIsCurrent -update
 
 generate-api: bin/controller-gen
 	bin/controller-gen object crd:generateEmbeddedObjectMeta=true rbac:roleName=paceline-operator \
@@ -110,19 +121,13 @@ generate-manifests: generate-api bin/helm
 	hack/manifests
 
 generate-proto: bin/protogen bin/protoc-gen-go bin/protoc-gen-go-grpc
-	bin/protogen -plugin bin/protoc-gen-go -plugin bin/protoc-gen-go-grpc internal/wire/*.proto
+	bin/protogen -plugin bin/protoc-gen-go -plugin bin/protoc-gen-go-grpc internal/rpc/wire/*.proto
 
 # Tools are pinned in modules of their own, so that their dependencies never move the product's.
 bin/controller-gen: hack/generate/go.mod
 	go build -C hack/generate -o ../../$@ sigs.k8s.io/controller-tools/cmd/controller-gen
 bin/csi-provisioner: hack/provisioner/go.mod
 	go build -C hack/provisioner -ldflags '-s -w' -o ../../$@ tool
-# The first release's program and chart, from which the cluster suite upgrades.
-RELEASED := 34d906bfe3c4fc925ccbf7c8a4cfa3416e8eb615
-bin/released/paceline:
-	source=$$(mktemp -d); trap 'rm -rf "$$source"' EXIT; git archive $(RELEASED) | tar -x -C "$$source"; \
-	rm -rf $(@D); mkdir -p $(@D); cp -r "$$source/config/chart" $(@D); \
-	go build -C "$$source" -buildvcs=false -ldflags '-s -w -X main.version=released' -o '$(CURDIR)/$@' ./cmd/paceline
 bin/helm: hack/helm/go.mod
 	go build -C hack/helm -ldflags '-s -w' -o ../../$@ tool
 bin/protoc-gen-go: hack/generate/go.mod
@@ -133,6 +138,12 @@ bin/protogen: hack/generate/go.mod hack/generate/protogen/main.go
 	go build -C hack/generate -o ../../$@ ./protogen
 bin/golangci-lint: hack/lint/go.mod
 	go build -C hack/lint -o ../../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+# The release's source and program. A shallow clone fetches its commit first.
+bin/released/paceline:
+	git cat-file -e $(RELEASED) 2>/dev/null || git fetch --no-tags origin $(RELEASED)
+	rm -rf $(@D); mkdir -p $(@D)/source; git archive $(RELEASED) | tar -x -C $(@D)/source
+	go build -C $(@D)/source -buildvcs=false -ldflags '-s -w -X main.version=released' -o ../paceline ./cmd/paceline
 
 .PHONY: bench-fleet bench-plots
 NODES ?= 120

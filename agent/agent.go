@@ -17,17 +17,17 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/paceline-io/paceline/agent/internal/diskspace"
 	"github.com/paceline-io/paceline/agent/internal/fetch"
-	"github.com/paceline-io/paceline/agent/internal/ledger"
+	"github.com/paceline-io/paceline/agent/internal/imageindex"
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/internal/profiles"
 	"github.com/paceline-io/paceline/agent/internal/relay"
-	"github.com/paceline-io/paceline/agent/internal/room"
 	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/base/record"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/record"
-	"github.com/paceline-io/paceline/internal/wake"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -69,27 +69,27 @@ type Agent struct {
 	log     *slog.Logger
 	storeID string
 
-	disk      *disk.Disk
-	store     *store.Store
-	cache     *store.Cache
-	room      *room.Keeper
-	relays    *relay.Table
-	members   *members.Members
-	fetcher   *fetch.Fetcher
-	profiles  *profiles.Keeper
-	views     profiles.Views
-	imports   *imports
-	resets    *resets
-	ledger    *ledger.Ledger
-	rebalance *rebalance
-	sweeps    *sweeps
-	troubles  troubles
-	writable  atomic.Pointer[writable] // nil until the pool's settings are known
+	disk       *disk.Disk
+	store      *store.Store
+	cache      *store.Cache
+	room       *diskspace.Admission
+	relays     *relay.Table
+	members    *members.Members
+	fetcher    *fetch.Fetcher
+	profiles   *profiles.Keeper
+	views      profiles.Views
+	imports    *imports
+	resets     *resets
+	imageIndex *imageindex.Index
+	rebalance  *rebalance
+	sweeps     *sweeps
+	taskErrors taskErrors
+	writable   atomic.Pointer[writable] // nil until the pool's settings are known
 
-	applying *semaphore.Weighted
-	settled  bool // the state's settings are in force and it is on disk; guarded by applying
-	stop     context.CancelFunc
-	upkeep   sync.WaitGroup
+	applying    *semaphore.Weighted
+	settled     bool // the state's settings are in force and it is on disk; guarded by applying
+	stop        context.CancelFunc
+	maintenance sync.WaitGroup
 
 	// These wake background tasks.
 	scrubs, volumeScrubs, volumesOpened wake.Signal
@@ -106,8 +106,8 @@ func Open(config Config) (*Agent, error) {
 		disk:   disk.New(config.Data, disk.SystemClock{}),
 		relays: relay.New(),
 		scrubs: wake.NewSignal(), volumeScrubs: wake.NewSignal(), volumesOpened: wake.NewSignal(),
-		troubles: troubles{causes: map[string]string{}},
-		applying: semaphore.NewWeighted(1),
+		taskErrors: taskErrors{causes: map[string]string{}},
+		applying:   semaphore.NewWeighted(1),
 	}
 	a.members = members.New(config.Node, service{a}, config.Network)
 	if err := a.load(); err != nil {
@@ -119,7 +119,7 @@ func Open(config Config) (*Agent, error) {
 
 	ctx, stop := context.WithCancel(context.Background())
 	a.stop = stop
-	a.startUpkeep(ctx)
+	a.startMaintenance(ctx)
 	return a, nil
 }
 
@@ -137,7 +137,7 @@ func (a *Agent) load() (err error) {
 	if a.profiles, err = profiles.Open(a.disk, profilesDir, a.members, a.fetcher.GetUncached, a.log); err != nil {
 		return err
 	}
-	if a.ledger, err = ledger.Open(a.disk, ledgerFile); errors.Is(err, record.ErrDamaged) {
+	if a.imageIndex, err = imageindex.Open(a.disk, ledgerFile); errors.Is(err, record.ErrDamaged) {
 		a.log.Warn("Ignoring a file", "error", err)
 	} else if err != nil {
 		return err
@@ -176,8 +176,8 @@ func (a *Agent) Report() pool.Report {
 		UsedBytes:    a.store.Bytes(),
 		FetchedBytes: a.fetcher.FetchedBytes(),
 		Epoch:        state.Layout.Epoch,
-		Unclaimed:    a.ledger.Page().Unclaimed(state),
-		Troubles:     a.troubles.report(),
+		Unclaimed:    a.imageIndex.Page().Unclaimed(state),
+		Troubles:     a.taskErrors.report(),
 		Images:       a.resets.report(),
 		Imports:      a.imports.report(),
 		Profiles:     a.profiles.Summaries(),
@@ -197,7 +197,7 @@ func (a *Agent) Report() pool.Report {
 // Close stops the agent. Whatever serves its peers and its volumes must have stopped.
 func (a *Agent) Close() error {
 	a.stop()
-	a.upkeep.Wait()
+	a.maintenance.Wait()
 	var err error
 	if w := a.writable.Load(); w != nil {
 		err = w.volumes.Close()

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/chunkmap"
+	"github.com/paceline-io/paceline/internal/nodecache/chunkmap"
 )
 
 // mapLifetime is how long the mounter may serve a chunk before the agent is asked for it again.

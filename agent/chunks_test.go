@@ -89,7 +89,7 @@ func TestDataStaysReadableThroughChangesOfPlacement(t *testing.T) {
 		data := content(1, 200)
 		digest := p.importImage(data)
 		p.state.Settings.CacheBytes, p.state.Settings.MemoryCacheBytes = 0, 0
-		p.state.Settings.DiskModel, p.state.Settings.PaceDisk = "sata-2011", true // so that reads overtake the refill
+		p.state.Settings.DiskModel, p.state.Settings.PaceDisk = "sata-2011", true // so that reads overtake the backfill
 		for _, capacities := range [][]int64{{1, 1, 1}, {1, 1, 1, 5}, {0, 1, 9, 5, 9}, {0, 0, 9, 1, 9, 9}} {
 			p.resize(capacities...)
 			p.expectImage(len(capacities)-1, digest, data)

@@ -20,7 +20,7 @@ func (s service) Holds(ctx context.Context, epoch uint64, digests []image.Digest
 	if layout.Epoch != epoch {
 		return nil, fmt.Errorf("it works from epoch %d, not %d", layout.Epoch, epoch)
 	}
-	held, err := a.store.Vouch(ctx, digests)
+	held, err := a.store.VerifyAndPin(ctx, digests)
 	for i := range held {
 		held[i] = held[i] && a.owns(digests[i])
 	}
@@ -49,6 +49,6 @@ func (s service) Uses(context.Context) (uses peer.Uses, err error) {
 		}
 	}
 	roots, keys, err := a.imports.uses()
-	uses.Roots, uses.Keys, uses.Images = append(uses.Roots, roots...), keys, a.ledger.Page().Live()
+	uses.Roots, uses.Keys, uses.Images = append(uses.Roots, roots...), keys, a.imageIndex.Page().Live()
 	return uses, err
 }

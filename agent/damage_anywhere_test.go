@@ -99,7 +99,7 @@ func (r *damageRound) run() string {
 		r.restart()
 	}
 	r.check()
-	return r.judge()
+	return r.checkIsolation()
 }
 
 func (r *damageRound) restart() {
@@ -198,8 +198,8 @@ func (r *damageRound) check() {
 	}
 }
 
-// judge requires that no volume has suffered but the one that the file belongs to, or one at most for the write cache.
-func (r *damageRound) judge() string {
+// checkIsolation requires that no volume has suffered but the one that the file belongs to, or one at most for the write cache.
+func (r *damageRound) checkIsolation() string {
 	troubled := slices.DeleteFunc(slices.Clone(r.guests), func(g *guest) bool { return g.trouble == "" })
 	kind, _, _ := strings.Cut(r.file, "/")
 	if kind == "volumes" {

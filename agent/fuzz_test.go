@@ -9,7 +9,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 
-	"github.com/paceline-io/paceline/internal/record"
+	"github.com/paceline-io/paceline/internal/base/record"
 )
 
 // The store's ID is kept twice, since every volume of the node goes with it.

@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/paceline-io/paceline/internal/base/record"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/record"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -48,10 +48,10 @@ func openImports(a *Agent) (*imports, error) {
 	return i, err
 }
 
-// prune ends the imports that have a tombstone, and forgets those that the ledger has taken over. An import that was to
+// prune ends the imports that have a tombstone, and forgets those that the image index has taken over. An import that was to
 // repair an image and brought other content stays, so that the control plane hears of that. The caller holds mu.
 func (i *imports) prune() {
-	state, page := i.agent.members.State(), i.agent.ledger.Page()
+	state, page := i.agent.members.State(), i.agent.imageIndex.Page()
 	for _, img := range state.Images {
 		if i.complete[img.ID].Import.Digest == img.Digest {
 			delete(i.complete, img.ID)
@@ -106,7 +106,7 @@ func (i *imports) start(started *Import) error {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	id := started.progress.ImageID
-	if i.agent.ledger.Page().Deleted(id) {
+	if i.agent.imageIndex.Page().Deleted(id) {
 		return errDeleted
 	}
 	if earlier := i.running[id]; earlier != nil {

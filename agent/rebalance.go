@@ -11,8 +11,8 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/copies"
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/wake"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -34,13 +34,13 @@ type rebalance struct {
 	recheck atomic.Bool // copies that were there may have gone
 	outcome atomic.Pointer[refilled]
 
-	// Only refill uses these.
+	// Only backfill uses these.
 	layout   pool.Layout
 	complete map[image.Digest]bool
-	short    map[image.Digest]copies.Shortfall
+	short    map[image.Digest]copies.Missing
 }
 
-// refilled is the outcome of the last refill that ran to its end.
+// refilled is the outcome of the last backfill that ran to its end.
 type refilled struct {
 	layout  pool.Layout
 	reached uint64
@@ -73,7 +73,7 @@ func (r *rebalance) watchDamage(ctx context.Context) {
 	}
 }
 
-func (r *rebalance) refill(ctx context.Context) error {
+func (r *rebalance) backfill(ctx context.Context) error {
 	state := r.agent.members.State()
 	if layout := state.Layout; r.recheck.Swap(false) || layout != r.layout {
 		clear(r.complete)
@@ -86,26 +86,26 @@ func (r *rebalance) refill(ctx context.Context) error {
 	}
 
 	names, complete := map[image.Digest]string{}, map[image.Digest]bool{}
-	for _, img := range r.agent.ledger.Page().Live() {
+	for _, img := range r.agent.imageIndex.Page().Live() {
 		if complete[img.Digest] = r.complete[img.Digest]; !complete[img.Digest] {
 			names[img.Digest] = img.Namespace + "/" + img.Name
 		}
 	}
-	short := r.mover.Refill(ctx, r.layout, slices.Collect(maps.Keys(names)))
+	short := r.mover.Backfill(ctx, r.layout, slices.Collect(maps.Keys(names)))
 
 	outcome := &refilled{layout: r.layout, reached: r.layout.Epoch, lost: map[image.Digest]int64{}}
 	var errs []error
 	for digest, name := range names {
-		shortfall, lacks := short[digest]
-		if errors.Is(shortfall.Err, copies.ErrMoved) {
-			return shortfall.Err
+		missing, lacks := short[digest]
+		if errors.Is(missing.Err, copies.ErrMoved) {
+			return missing.Err
 		}
 		if complete[digest] = !lacks; lacks {
-			errs = append(errs, fmt.Errorf("image %s: %w", name, shortfall.Err))
+			errs = append(errs, fmt.Errorf("image %s: %w", name, missing.Err))
 			outcome.reached = min(r.outcome.Load().reached, max(r.layout.Epoch, 1)-1)
 		}
-		if shortfall.Lost > 0 && r.short[digest].Lost > 0 { // once could be a chunk on its way between two nodes
-			outcome.lost[digest] = shortfall.Lost
+		if missing.Lost > 0 && r.short[digest].Lost > 0 { // once could be a chunk on its way between two nodes
+			outcome.lost[digest] = missing.Lost
 		}
 	}
 	r.complete, r.short = complete, short
@@ -128,7 +128,7 @@ func (r *rebalance) learnImages(ctx context.Context, layout pool.Layout) {
 			if err != nil {
 				return err
 			}
-			return a.ledger.Learn(ctx, uses.Images)
+			return a.imageIndex.Learn(ctx, uses.Images)
 		})
 	}
 }

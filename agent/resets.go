@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 
 	"github.com/paceline-io/paceline/agent/internal/copies"
+	"github.com/paceline-io/paceline/internal/base/record"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/record"
-	"github.com/paceline-io/paceline/internal/wake"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 

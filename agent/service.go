@@ -112,7 +112,7 @@ func (s service) PutProfile(_ context.Context, key peer.ProfileKey, profile []by
 	err := s.agent.profiles.Take(key, profile)
 	// A node that has yet to sweep an image offers its profile to those that have. A sweep forgets the image before it
 	// drops the profile, so looking afterwards leaves no gap.
-	for _, img := range s.agent.ledger.Page().Images {
+	for _, img := range s.agent.imageIndex.Page().Images {
 		if img.Digest == key.Image {
 			return err
 		}

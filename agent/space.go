@@ -1,11 +1,11 @@
 package agent
 
 import (
-	"github.com/paceline-io/paceline/agent/internal/room"
+	"github.com/paceline-io/paceline/agent/internal/diskspace"
 )
 
-func (a *Agent) newRoom() *room.Keeper {
-	return room.New(room.Node{
+func (a *Agent) newRoom() *diskspace.Admission {
+	return diskspace.New(diskspace.Node{
 		Space: a.disk.Space, Cache: a.cache,
 		Held: func() int64 {
 			held := a.store.Footprint()

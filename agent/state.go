@@ -7,9 +7,9 @@ import (
 	"io/fs"
 	"reflect"
 
-	"github.com/paceline-io/paceline/agent/internal/room"
+	"github.com/paceline-io/paceline/agent/internal/diskspace"
+	"github.com/paceline-io/paceline/internal/base/record"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/record"
 )
 
 // State returns the state that the agent works from, which is read-only. Its epoch is 0 before it has had one.
@@ -40,9 +40,9 @@ func (a *Agent) Apply(ctx context.Context, state pool.State) error {
 		if err := pool.CheckFormat("the pool's layout", state.Layout.Format); err != nil {
 			return err
 		}
-		// Addresses and rights take effect even if the disk is full or a setting cannot be met. The ledger has an image
+		// Addresses and rights take effect even if the disk is full or a setting cannot be met. The image index has an image
 		// before the import that holds it sees it in the state, and is saved below.
-		_ = a.ledger.Follow(context.WithoutCancel(ctx), &state)
+		_ = a.imageIndex.Follow(context.WithoutCancel(ctx), &state)
 		a.members.SetState(state)
 		a.resets.wake.Send()
 		a.rebalance.lacking.Send()
@@ -58,7 +58,7 @@ func (a *Agent) Apply(ctx context.Context, state pool.State) error {
 	}
 
 	// Settings that cannot be met are not saved, or they would keep the agent from starting.
-	if err := errors.Join(a.configure(&state), a.ledger.Follow(ctx, &state)); err != nil {
+	if err := errors.Join(a.configure(&state), a.imageIndex.Follow(ctx, &state)); err != nil {
 		return err
 	}
 	if err := record.Write(a.disk, stateFile, state); err != nil {
@@ -86,8 +86,8 @@ func (a *Agent) restoreState() error {
 	if err := pool.CheckFormat("the pool's layout", state.Layout.Format); err != nil {
 		return err
 	}
-	if a.ledger.Page().PoolID == "" { // it is saved before the state, so it is never the older of the two
-		_ = a.ledger.Follow(context.Background(), &state) // the next Apply saves it
+	if a.imageIndex.Page().PoolID == "" { // it is saved before the state, so it is never the older of the two
+		_ = a.imageIndex.Follow(context.Background(), &state) // the next Apply saves it
 	}
 	a.members.SetState(state)
 	return a.configure(&state)
@@ -97,7 +97,7 @@ func (a *Agent) configure(state *pool.State) error {
 	settings := state.Settings
 	// A model costs only speed, so a mistake in one holds up nothing.
 	model, err := settings.Model()
-	if a.troubles.set("reading the drive model", err); err == nil {
+	if a.taskErrors.set("reading the drive model", err); err == nil {
 		a.disk.SetModel(model, settings.PaceDisk)
 	}
 	if err := a.cache.SetPolicy(settings.CacheEviction, settings.CacheTTL); err != nil {
@@ -107,7 +107,7 @@ func (a *Agent) configure(state *pool.State) error {
 	if err := errors.Join(a.cache.SetChunkSize(settings.ChunkSize), a.cache.KeepRecent(settings.MemoryCacheBytes)); err != nil {
 		a.log.Warn("Could not set up the node cache", "error", err)
 	}
-	policy := room.Policy{CacheBytes: settings.CacheBytes, Limit: state.Limits[a.config.Node], KeepFreePercent: settings.KeepFreePercent}
+	policy := diskspace.Policy{CacheBytes: settings.CacheBytes, Limit: state.Limits[a.config.Node], KeepFreePercent: settings.KeepFreePercent}
 	if err := a.room.SetPolicy(policy); err != nil {
 		a.log.Warn("Could not fit the node cache to the disk", "error", err)
 	}

@@ -14,8 +14,8 @@ import (
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-// bury deletes an image as a control plane does.
-func (p *testPool) bury(id string) {
+// deleteImage deletes an image as a control plane does.
+func (p *testPool) deleteImage(id string) {
 	p.Helper()
 	p.state.Images = slices.DeleteFunc(slices.Clone(p.state.Images), func(img pool.Image) bool { return img.ID == id })
 	p.state.Tombstones = p.state.Tombstones.With(id)
@@ -77,7 +77,7 @@ func TestDeletionSparesSharedChunksAndARunningImport(t *testing.T) {
 		defer receiver.Close()
 		eachChunk(third, func(index int64, digest image.Digest, stored []byte) { p.ok(receiver.Add(index, digest, stored, 0)) })
 
-		p.bury("image-0")
+		p.deleteImage("image-0")
 		time.Sleep(p.state.Settings.DeletionGrace - time.Second)
 		if p.expectCopies(doomed); p.files(own) <= 2*16 {
 			p.Fatal("no chunk was cached")
@@ -97,12 +97,12 @@ func TestDeletionSparesSharedChunksAndARunningImport(t *testing.T) {
 		p.ok(err)
 		p.expectCopies(kept)
 		p.expectImage(3, keptDigest, kept)
-		p.bury("image-1")
+		p.deleteImage("image-1")
 		p.outlastGrace()
 		p.expectCopies(third)
 		p.expectImage(0, result.Digest, third)
 
-		p.bury("third")
+		p.deleteImage("third")
 		p.outlastGrace()
 		for node, a := range p.agents {
 			if used := a.Report().UsedBytes; used != 0 {
@@ -136,7 +136,7 @@ func TestImportThatBeginsDuringASweepKeepsItsChunks(t *testing.T) {
 				close(imported)
 			})
 		}})
-		p.bury("image-0")
+		p.deleteImage("image-0")
 		<-imported
 		p.outlastGrace()
 		p.expectCopies(data)
@@ -161,7 +161,7 @@ func TestOnlyATombstoneDeletes(t *testing.T) {
 		}
 		p.stop(3)
 		p.start(3)
-		p.bury("image-1")
+		p.deleteImage("image-1")
 		p.outlastGrace()
 		if n := p.files(other); n != 0 {
 			p.Errorf("%d files of the deleted image are left", n)
@@ -211,7 +211,7 @@ func TestSweepWaits(t *testing.T) {
 				digest := p.importImage(kept)
 				p.settle()
 				release := c.obstruct(p)
-				p.bury("image-0")
+				p.deleteImage("image-0")
 				p.outlastGrace()
 				p.expectCopies(doomed)
 				p.expectCopies(kept)
@@ -238,7 +238,7 @@ func TestAgentThatMissedAnImageKeepsItsChunks(t *testing.T) {
 	inPool(t, 3, func(p *testPool) {
 		data := content(1, 50)
 		p.importImage(data)
-		p.bury("image-0")
+		p.deleteImage("image-0")
 		stale := p.agents[2]
 		p.agents[2] = nil
 		p.state.Images = []pool.Image{{ID: "new", Digest: p.send(0, "new", data)}}
@@ -259,7 +259,7 @@ func TestTombstoneEndsAnImportAndFreesWhatItSent(t *testing.T) {
 		p.outlastGrace()
 		p.expectCopies(data)
 
-		p.bury("half")
+		p.deleteImage("half")
 		p.outlastGrace()
 		if _, err := receiver.Finish(int64(len(data))); err == nil || p.files(data) != 0 {
 			p.Errorf("the import ends with %v, and %d files are left", err, p.files(data))

@@ -5,8 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/paceline-io/paceline/agent/internal/sweep"
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/agent/internal/gc"
+	"github.com/paceline-io/paceline/internal/base/wake"
 )
 
 // heldPause is how long a tombstone whose image still has a volume waits for its next sweep.
@@ -25,12 +25,12 @@ func newSweeps(a *Agent) *sweeps {
 }
 
 // imminent reports whether a sweep is to come, with nothing known to stand in its way.
-func (s *sweeps) imminent() bool { return len(s.agent.ledger.Page().Buried) > 0 && !s.stuck.Load() }
+func (s *sweeps) imminent() bool { return len(s.agent.imageIndex.Page().Buried) > 0 && !s.stuck.Load() }
 
 // schedule returns the tombstones that are due, and the time until another is.
 func (s *sweeps) schedule() (due []string, next time.Duration) {
 	grace, next := s.agent.members.State().Settings.DeletionGrace, forever
-	for id, seen := range s.agent.ledger.Page().Buried {
+	for id, seen := range s.agent.imageIndex.Page().Buried {
 		if left := max(time.Until(seen.Add(grace)), time.Until(s.held[id])); left > 0 {
 			next = min(next, left)
 		} else {
@@ -54,7 +54,7 @@ func (s *sweeps) run(ctx context.Context) error {
 		return nil
 	}
 	s.stuck.Store(true)
-	result, err := sweep.Run(ctx, sweep.Node{Store: a.store, Cache: a.cache, Fetcher: a.fetcher, Members: a.members, Ledger: a.ledger}, due)
+	result, err := gc.Run(ctx, gc.Node{Store: a.store, Cache: a.cache, Fetcher: a.fetcher, Members: a.members, Images: a.imageIndex}, due)
 	if err != nil {
 		return err
 	}
@@ -67,7 +67,7 @@ func (s *sweeps) run(ctx context.Context) error {
 	s.stuck.Store(len(result.Done) < len(due))
 	// An import may have reused one of the chunks meanwhile, and sent it to the owners of another epoch.
 	a.rebalance.doubt()
-	err = a.ledger.Swept(ctx, result.Done)
+	err = a.imageIndex.Swept(ctx, result.Done)
 	a.profiles.DropImages(result.Unused)
 	return err
 }

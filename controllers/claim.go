@@ -19,8 +19,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/attributes"
-	"github.com/paceline-io/paceline/internal/csiplugin"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
+	"github.com/paceline-io/paceline/internal/csi/csiplugin"
 	"github.com/paceline-io/paceline/internal/kube"
 )
 
@@ -92,7 +92,7 @@ func (r claimReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 
 	refusal, isStatus := status.FromError(err)
 	switch {
-	case err == nil || apierrors.IsConflict(err) || apierrors.IsNotFound(err): // the change in the way brings another pass
+	case err == nil || apierrors.IsConflict(err) || apierrors.IsNotFound(err): // the change in the way brings another reconcile
 		return ctrl.Result{}, nil
 	case !isStatus:
 		return ctrl.Result{}, err

@@ -12,8 +12,8 @@ import (
 	"google.golang.org/grpc/status"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/paceline-io/paceline/internal/csiplugin"
-	"github.com/paceline-io/paceline/internal/unixsocket"
+	"github.com/paceline-io/paceline/internal/base/unixsocket"
+	"github.com/paceline-io/paceline/internal/csi/csiplugin"
 )
 
 // With --extra-create-metadata the provisioner writes these over whatever a StorageClass says. Who may use an image

@@ -12,11 +12,11 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/attributes"
-	"github.com/paceline-io/paceline/internal/control"
-	"github.com/paceline-io/paceline/internal/csiplugin"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
+	"github.com/paceline-io/paceline/internal/csi/csiplugin"
 	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/rpc/control"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 

@@ -117,8 +117,8 @@ func imagesCalledBy(node *v1alpha1.StorageNode) []string {
 	return keys
 }
 
-type imagePass struct {
-	*pass[*v1alpha1.DiskImage]
+type imageReconciliation struct {
+	*reconciliation[*v1alpha1.DiskImage]
 	repository v1alpha1.ImageRepository
 	nodes      []v1alpha1.StorageNode // the repository's, but for those that are lost or hold on to another pool
 	damaged    bool                   // every copy of some chunk is gone
@@ -133,21 +133,21 @@ func (r imageReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 		return ctrl.Result{}, err
 	}
 	if object.DeletionTimestamp != nil {
-		return (&imagePass{pass: newPass(r.operator, object)}).delete(ctx)
+		return (&imageReconciliation{reconciliation: newReconciliation(r.operator, object)}).delete(ctx)
 	}
 	err := r.edit(ctx, object, func() bool { return controllerutil.AddFinalizer(object, kube.ImageFinalizer) })
 	if apierrors.IsConflict(err) || apierrors.IsNotFound(err) {
-		return ctrl.Result{}, nil // the change that was in the way brings another pass
+		return ctrl.Result{}, nil // the change that was in the way brings another reconcile
 	} else if err != nil {
 		return ctrl.Result{}, err
 	}
-	p := &imagePass{pass: newPass(r.operator, object)}
+	p := &imageReconciliation{reconciliation: newReconciliation(r.operator, object)}
 	object.Status.ExporterImage = r.ImporterImage
 	return p.run(ctx, p.findRepository, p.reclaim, p.readImports, p.readLosses, p.readProfiles, p.readResets,
-		p.findJob, p.readWarnings, p.retireJob, p.checkSourceSecret, p.needNodes, p.commit, p.runImport, p.judge)
+		p.findJob, p.readWarnings, p.retireJob, p.checkSourceSecret, p.needNodes, p.commit, p.runImport, p.summarize)
 }
 
-func (p *imagePass) findRepository(ctx context.Context) error {
+func (p *imageReconciliation) findRepository(ctx context.Context) error {
 	name := p.object.Spec.Repository
 	if found, err := find(ctx, p.client, client.ObjectKey{Name: name}, &p.repository, shared); err != nil {
 		return err
@@ -171,7 +171,7 @@ func (p *imagePass) findRepository(ctx context.Context) error {
 
 // readImports is the only source of an image's digest and sizes. An agent reports a digest once it has hashed every
 // chunk itself and every copy is durable.
-func (p *imagePass) readImports(context.Context) error {
+func (p *imageReconciliation) readImports(context.Context) error {
 	status := &p.object.Status
 	if status.Digest != "" || p.repository.Status.PoolID == "" {
 		return nil
@@ -200,7 +200,7 @@ func (p *imagePass) readImports(context.Context) error {
 
 // readProfiles takes the fullest copy of each profile. Another tenant's image may have the same digest, so only
 // namespaces that may use this one are listed.
-func (p *imagePass) readProfiles(context.Context) error {
+func (p *imageReconciliation) readProfiles(context.Context) error {
 	known, _ := kube.Image(p.object)
 	fullest := map[client.ObjectKey]v1alpha1.Profile{}
 	order := func(a, b v1alpha1.Profile) int {
@@ -224,7 +224,7 @@ func (p *imagePass) readProfiles(context.Context) error {
 }
 
 // readResets acknowledges each reset once every node has carried it out.
-func (p *imagePass) readResets(context.Context) error {
+func (p *imageReconciliation) readResets(context.Context) error {
 	wanted, status := p.object.Spec.Reset, &p.object.Status
 	if wanted == status.Reset || len(p.nodes) == 0 {
 		return nil
@@ -252,7 +252,7 @@ func (p *imagePass) readResets(context.Context) error {
 
 // needNodes holds back an import until the repository is Ready. An imported image is held back only by a repository
 // without nodes: agents go on serving it through the repository's other faults.
-func (p *imagePass) needNodes(context.Context) error {
+func (p *imageReconciliation) needNodes(context.Context) error {
 	switch ready := condition(&p.repository, v1alpha1.ConditionReady); {
 	case ready.Reason == "NoNodes":
 		return faulty.because("RepositoryHasNoNodes", "ImageRepository %s: %s", p.repository.Name, ready.Message)
@@ -263,8 +263,8 @@ func (p *imagePass) needNodes(context.Context) error {
 	return nil
 }
 
-// judge gives the importer a moment to end, so that whoever waits for Ready finds its warnings.
-func (p *imagePass) judge(context.Context) error {
+// summarize gives the importer a moment to end, so that whoever waits for Ready finds its warnings.
+func (p *imageReconciliation) summarize(context.Context) error {
 	if slices.ContainsFunc(p.pods, unfinished) && !p.reached(p.object.Status.ImportedAt.Add(warningsPause)) {
 		return waiting.because("Importing", "The image is stored, and Job %s is ending", p.job.Name)
 	}

@@ -13,8 +13,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/attributes"
-	"github.com/paceline-io/paceline/internal/control"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
+	"github.com/paceline-io/paceline/internal/rpc/control"
 )
 
 // commitPoll is how often a commit is looked in on. Its success shows in its node's status, and only a failure does not.
@@ -22,14 +22,14 @@ const commitPoll = 3 * time.Second
 
 // +kubebuilder:rbac:groups="",resources=pods,verbs=get
 
-// commits holds the calls that commit volumes, which outlast a pass. They end with the operator, and the next one
+// commits holds the calls that commit volumes, which outlast a reconcile. They end with the operator, and the next one
 // calls again.
 type commits struct {
 	life context.Context
 
 	mu       sync.Mutex
 	running  map[types.UID]bool
-	failures map[types.UID]error // until a pass has taken them
+	failures map[types.UID]error // until a reconcile has taken them
 }
 
 // start calls the agent unless a call for the image is under way. If the last one failed, it returns why instead.
@@ -54,7 +54,7 @@ func (c *commits) start(image types.UID, agent control.Agent, volume string) err
 
 // commit stands in for the import of an image whose source is a volume. No Job is needed: the bytes are in the pool
 // already, and are taken for a raw disk whatever a guest has made them look like.
-func (p *imagePass) commit(ctx context.Context) error {
+func (p *imageReconciliation) commit(ctx context.Context) error {
 	source := p.object.Spec.Source.Volume
 	switch {
 	case source == nil || !p.needsImport():
@@ -88,7 +88,7 @@ func (p *imagePass) commit(ctx context.Context) error {
 	return waiting.because("Importing", "Node %s is committing the volume", node.Name)
 }
 
-func (p *imagePass) volumeOfClaim(ctx context.Context, source *v1alpha1.VolumeSource) (*v1alpha1.StorageNode, string, error) {
+func (p *imageReconciliation) volumeOfClaim(ctx context.Context, source *v1alpha1.VolumeSource) (*v1alpha1.StorageNode, string, error) {
 	var claim corev1.PersistentVolumeClaim
 	var pv corev1.PersistentVolume
 	_, err := find(ctx, p.live, client.ObjectKey{Namespace: p.object.Namespace, Name: source.ClaimName}, &claim)
@@ -109,7 +109,7 @@ func (p *imagePass) volumeOfClaim(ctx context.Context, source *v1alpha1.VolumeSo
 	return node, pv.Spec.CSI.VolumeHandle, nil
 }
 
-func (p *imagePass) volumeOfPod(ctx context.Context, source *v1alpha1.VolumeSource) (*v1alpha1.StorageNode, string, error) {
+func (p *imageReconciliation) volumeOfPod(ctx context.Context, source *v1alpha1.VolumeSource) (*v1alpha1.StorageNode, string, error) {
 	var pod corev1.Pod
 	node := &v1alpha1.StorageNode{}
 	_, err := find(ctx, p.live, client.ObjectKey{Namespace: p.object.Namespace, Name: source.PodName}, &pod)

@@ -17,18 +17,18 @@ import (
 
 // +kubebuilder:rbac:groups=paceline.io,resources=diskimages,verbs=patch
 
-func (p *imagePass) delete(ctx context.Context) (ctrl.Result, error) {
+func (p *imageReconciliation) delete(ctx context.Context) (ctrl.Result, error) {
 	if !controllerutil.ContainsFinalizer(p.object, kube.ImageFinalizer) {
 		return ctrl.Result{}, nil
 	}
-	return p.run(ctx, p.awaitVolumes, p.bury, func(ctx context.Context) error {
+	return p.run(ctx, p.awaitVolumes, p.writeTombstone, func(ctx context.Context) error {
 		return client.IgnoreNotFound(p.edit(ctx, p.object, func() bool { return controllerutil.RemoveFinalizer(p.object, kube.ImageFinalizer) }))
 	})
 }
 
 // awaitVolumes keeps an image while it has volumes, also on nodes that are away or have left. One that an agent has yet
 // to report is safe too, since sweeps ask the agents themselves.
-func (p *imagePass) awaitVolumes(ctx context.Context) error {
+func (p *imageReconciliation) awaitVolumes(ctx context.Context) error {
 	var nodes v1alpha1.StorageNodeList
 	err := p.client.List(ctx, &nodes, client.MatchingFields{byImage: client.ObjectKeyFromObject(p.object).String()}, shared)
 	if err != nil || len(nodes.Items) == 0 {
@@ -42,8 +42,8 @@ func (p *imagePass) awaitVolumes(ctx context.Context) error {
 	return waiting.because("InUse", "The image gets no new volumes, and is deleted once it has none left on %s", some(names))
 }
 
-// bury writes the tombstone, which is what lets agents delete the chunks. An import that never finished gets one too.
-func (p *imagePass) bury(ctx context.Context) error {
+// writeTombstone writes the tombstone, which is what lets agents delete the chunks. An import that never finished gets one too.
+func (p *imageReconciliation) writeTombstone(ctx context.Context) error {
 	repository := p.object.Spec.Repository
 	exists, err := find(ctx, p.client, client.ObjectKey{Name: repository}, &p.repository, shared)
 	if !exists && err == nil { // its pool may outlast it
@@ -65,7 +65,7 @@ func (p *imagePass) bury(ctx context.Context) error {
 }
 
 // tombstones reads past the cache. The ConfigMap has no resource version if it does not exist.
-func (p *imagePass) tombstones(ctx context.Context) (*corev1.ConfigMap, pool.Tombstones, error) {
+func (p *imageReconciliation) tombstones(ctx context.Context) (*corev1.ConfigMap, pool.Tombstones, error) {
 	repository := p.object.Spec.Repository
 	configMap := &corev1.ConfigMap{ObjectMeta: p.poolObject(kube.TombstonesName(repository), repository)}
 	if _, err := find(ctx, p.live, client.ObjectKeyFromObject(configMap), configMap); err != nil {

@@ -15,8 +15,8 @@ import (
 )
 
 // diagnose says why an image that has a Job has no digest.
-func (p *imagePass) diagnose(ctx context.Context) (*verdict, error) {
-	var lastFault *verdict
+func (p *imageReconciliation) diagnose(ctx context.Context) (*outcome, error) {
+	var lastFault *outcome
 	if at := slices.IndexFunc(p.pods, func(pod corev1.Pod) bool { return !unfinished(pod) && !succeeded(pod) }); at >= 0 {
 		lastFault = podFault(p.pods[at])
 	}
@@ -33,7 +33,7 @@ func (p *imagePass) diagnose(ctx context.Context) (*verdict, error) {
 		return waiting.because("Importing", "The importer has finished, and no agent has confirmed the image yet"), nil
 	}
 
-	var obstacle *verdict
+	var obstacle *outcome
 	if at := slices.IndexFunc(p.pods, unfinished); at >= 0 {
 		obstacle = podObstacle(p.pods[at])
 	} else {
@@ -51,7 +51,7 @@ func (p *imagePass) diagnose(ctx context.Context) (*verdict, error) {
 
 // creationObstacle says why the Job has no pod. Only the Job controller's events tell, so they are polled, ever more
 // slowly, while it has none.
-func (p *imagePass) creationObstacle(ctx context.Context) (*verdict, error) {
+func (p *imageReconciliation) creationObstacle(ctx context.Context) (*outcome, error) {
 	p.wakeIn(min(max(time.Since(p.job.CreationTimestamp.Time)/2, time.Second), time.Minute))
 	var since time.Time // what went wrong before the last pod was created is over
 	if len(p.pods) > 0 {
@@ -61,7 +61,7 @@ func (p *imagePass) creationObstacle(ctx context.Context) (*verdict, error) {
 	var events corev1.EventList
 	err := p.live.List(ctx, &events, client.InNamespace(p.job.Namespace),
 		client.MatchingFields{"involvedObject.uid": string(p.job.UID), "reason": "FailedCreate"})
-	var obstacle *verdict
+	var obstacle *outcome
 	for _, event := range events.Items {
 		if event.LastTimestamp.After(since) {
 			since, obstacle = event.LastTimestamp.Time, faulty.because("ImporterNotCreated", "Job %s: %s", p.job.Name, event.Message)
@@ -71,7 +71,7 @@ func (p *imagePass) creationObstacle(ctx context.Context) (*verdict, error) {
 }
 
 // podObstacle says what keeps a pod from starting, if anything does.
-func podObstacle(pod corev1.Pod) *verdict {
+func podObstacle(pod corev1.Pod) *outcome {
 	for _, c := range pod.Status.Conditions {
 		if c.Type == corev1.PodScheduled && c.Reason == corev1.PodReasonUnschedulable {
 			return faulty.because("ImporterNotStarted", "Pod %s cannot be scheduled: %s", pod.Name, c.Message)
@@ -84,7 +84,7 @@ func podObstacle(pod corev1.Pod) *verdict {
 }
 
 // podFault says why a pod failed, in the importer's words if it left any.
-func podFault(pod corev1.Pod) *verdict {
+func podFault(pod corev1.Pod) *outcome {
 	exit := importerState(pod).Terminated
 	if exit == nil || pod.Status.Reason != "" {
 		return faulty.because("ImportFailed", "Pod %s: %s: %s (will try again)", pod.Name, pod.Status.Reason, pod.Status.Message)

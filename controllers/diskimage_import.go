@@ -38,7 +38,7 @@ const (
 // +kubebuilder:rbac:groups="",resources=pods,verbs=list;watch
 // +kubebuilder:rbac:groups="",resources=events,verbs=list
 
-func (p *imagePass) findJob(ctx context.Context) (err error) {
+func (p *imageReconciliation) findJob(ctx context.Context) (err error) {
 	job, found := &batchv1.Job{}, false
 	key := client.ObjectKey{Namespace: p.object.Namespace, Name: jobName(p.object)}
 	if p.needsImport() {
@@ -70,7 +70,7 @@ func (p *imagePass) findJob(ctx context.Context) (err error) {
 }
 
 // readWarnings copies the doubts that the importer of a stored image left in its pod.
-func (p *imagePass) readWarnings(context.Context) error {
+func (p *imageReconciliation) readWarnings(context.Context) error {
 	status := &p.object.Status
 	if warnings := importWarnings(p.pods); status.Digest != "" && len(warnings) > 0 && !slices.Equal(warnings, status.Warnings) {
 		status.Warnings = warnings
@@ -80,7 +80,7 @@ func (p *imagePass) readWarnings(context.Context) error {
 }
 
 // retireJob deletes the Job of an imported image, once the digest and the importer's warnings are safe in status.
-func (p *imagePass) retireJob(ctx context.Context) error {
+func (p *imageReconciliation) retireJob(ctx context.Context) error {
 	saved := &p.before.Status
 	if p.job == nil || p.damaged || saved.Digest == "" || !slices.Equal(saved.Warnings, p.object.Status.Warnings) {
 		return nil
@@ -91,8 +91,8 @@ func (p *imagePass) retireJob(ctx context.Context) error {
 	return p.deleteJob(ctx)
 }
 
-// runImport has a verdict for as long as the image has no digest, or has lost chunks.
-func (p *imagePass) runImport(ctx context.Context) error {
+// runImport has an outcome for as long as the image has no digest, or has lost chunks.
+func (p *imageReconciliation) runImport(ctx context.Context) error {
 	switch {
 	case !p.needsImport():
 		return nil
@@ -125,7 +125,7 @@ func (p *imagePass) runImport(ctx context.Context) error {
 }
 
 // createJob makes the Job suspended. Until startJob has given it its Secret, that marks the work left to do.
-func (p *imagePass) createJob(ctx context.Context) error {
+func (p *imageReconciliation) createJob(ctx context.Context) error {
 	agents := p.agentAddresses()
 	if len(agents) == 0 {
 		return waiting.because("WaitingForRepository", "No agent of ImageRepository %s has its current placement yet", p.repository.Name)
@@ -141,7 +141,7 @@ func (p *imagePass) createJob(ctx context.Context) error {
 	return nil
 }
 
-func (p *imagePass) startJob(ctx context.Context) error {
+func (p *imageReconciliation) startJob(ctx context.Context) error {
 	authority, err := p.authority(ctx, p.repository.Name)
 	if err != nil {
 		p.wakeIn(retryDelay)
@@ -163,13 +163,13 @@ func (p *imagePass) startJob(ctx context.Context) error {
 	return p.refusal("ImporterNotCreated", p.client.Patch(ctx, p.job, patch))
 }
 
-func (p *imagePass) deleteJob(ctx context.Context) error {
+func (p *imageReconciliation) deleteJob(ctx context.Context) error {
 	return client.IgnoreNotFound(p.client.Delete(ctx, p.job,
 		client.Preconditions{UID: &p.job.UID}, client.PropagationPolicy(metav1.DeletePropagationBackground)))
 }
 
 // jobIsSpent reports whether a new Job, with a new certificate and the present addresses, should take over.
-func (p *imagePass) jobIsSpent() bool {
+func (p *imageReconciliation) jobIsSpent() bool {
 	for _, end := range []batchv1.JobConditionType{batchv1.JobFailed, batchv1.JobComplete} {
 		if ended := jobCondition(p.job, end); ended != nil {
 			return p.reached(ended.LastTransitionTime.Add(importPause))
@@ -187,7 +187,7 @@ func (p *imagePass) jobIsSpent() bool {
 }
 
 // agentAddresses picks agents that place by the current epoch, in an order that spreads imports over them.
-func (p *imagePass) agentAddresses() []string {
+func (p *imageReconciliation) agentAddresses() []string {
 	var addresses []string
 	rank := map[string]string{}
 	for i := range p.nodes {

@@ -14,7 +14,7 @@ import (
 
 // reclaim gives a DiskImage without a digest the image that agents remember under its namespace, name and source. So
 // one that was restored without its status has its own content back, whatever has become of the source.
-func (p *imagePass) reclaim(ctx context.Context) error {
+func (p *imageReconciliation) reclaim(ctx context.Context) error {
 	status := &p.object.Status
 	if status.Digest != "" {
 		return nil
@@ -44,7 +44,7 @@ func (p *imagePass) reclaim(ctx context.Context) error {
 	return nil
 }
 
-func (p *imagePass) stored(digest string, virtualBytes, storedBytes int64) {
+func (p *imageReconciliation) stored(digest string, virtualBytes, storedBytes int64) {
 	status := &p.object.Status
 	status.Digest, status.PoolID, status.Progress = digest, p.repository.Status.PoolID, "100%"
 	status.VirtualSize, status.StoredSize = kube.Bytes(virtualBytes), kube.Bytes(storedBytes)
@@ -52,7 +52,7 @@ func (p *imagePass) stored(digest string, virtualBytes, storedBytes int64) {
 }
 
 // readLosses finds out whether every copy of some chunk is gone.
-func (p *imagePass) readLosses(context.Context) error {
+func (p *imageReconciliation) readLosses(context.Context) error {
 	if p.object.Status.Digest == "" {
 		p.unset(v1alpha1.ConditionIntact)
 		return nil
@@ -71,10 +71,10 @@ func (p *imagePass) readLosses(context.Context) error {
 
 // needsImport reports whether a Job is to read the source. To a damaged image that can only add: chunks are named by
 // their content, and the image keeps its digest.
-func (p *imagePass) needsImport() bool { return p.object.Status.Digest == "" || p.damaged }
+func (p *imageReconciliation) needsImport() bool { return p.object.Status.Digest == "" || p.damaged }
 
-// diagnoseRepair words the verdict on a Job for an image that is damaged.
-func (p *imagePass) diagnoseRepair(v *verdict) *verdict {
+// diagnoseRepair words the outcome on a Job for an image that is damaged.
+func (p *imageReconciliation) diagnoseRepair(v *outcome) *outcome {
 	ended := jobCondition(p.job, batchv1.JobComplete) != nil || slices.ContainsFunc(p.pods, succeeded)
 	for i := range p.nodes {
 		for _, report := range p.nodes[i].Status.Imports {

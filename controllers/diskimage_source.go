@@ -63,9 +63,9 @@ func addSource(pod *corev1.PodSpec, image *v1alpha1.DiskImage) {
 //
 // +kubebuilder:rbac:groups="",resources=secrets,verbs=get
 
-// checkSourceSecret lets an import have a Job only while its Secret has opted in. The verdict is the same for a Secret
+// checkSourceSecret lets an import have a Job only while its Secret has opted in. The outcome is the same for a Secret
 // that does not exist, so that it does not tell which do.
-func (p *imagePass) checkSourceSecret(ctx context.Context) error {
+func (p *imageReconciliation) checkSourceSecret(ctx context.Context) error {
 	_, access := sourceOf(p.object)
 	if access.SecretName == "" || p.object.Status.Digest != "" {
 		return nil

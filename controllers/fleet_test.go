@@ -9,7 +9,7 @@ import (
 	"sigs.k8s.io/yaml"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/attributes"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
 	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/pool"
 )

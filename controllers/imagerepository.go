@@ -48,8 +48,8 @@ func (r repositoryReconciler) register(manager ctrl.Manager) error {
 		Complete(r)
 }
 
-type repositoryPass struct {
-	*pass[*v1alpha1.ImageRepository]
+type repositoryReconciliation struct {
+	*reconciliation[*v1alpha1.ImageRepository]
 	configMap    corev1.ConfigMap // without a resource version until it exists
 	placement    kube.Placement
 	storageNodes []v1alpha1.StorageNode
@@ -63,14 +63,14 @@ func (r repositoryReconciler) Reconcile(ctx context.Context, request ctrl.Reques
 	if begun == nil {
 		return ctrl.Result{}, err
 	}
-	p := &repositoryPass{pass: begun}
+	p := &repositoryReconciliation{reconciliation: begun}
 	return p.run(ctx, p.loadPlacement, p.findMembers, p.recoverLayout, p.ensureAuthority, p.countNodes, p.place,
-		p.describeShares, p.describeProgress, p.listUnclaimed, p.judge)
+		p.describeShares, p.describeProgress, p.listUnclaimed, p.summarize)
 }
 
 // loadPlacement reads past the cache, since each layout must derive from the latest. A table cannot be worked out
 // again from the nodes, so one that is unreadable is never replaced.
-func (p *repositoryPass) loadPlacement(ctx context.Context) error {
+func (p *repositoryReconciliation) loadPlacement(ctx context.Context) error {
 	key := p.own(kube.PlacementName(p.object.Name))
 	found, err := find(ctx, p.live, key, &p.configMap)
 	switch {
@@ -87,7 +87,7 @@ func (p *repositoryPass) loadPlacement(ctx context.Context) error {
 	return nil
 }
 
-func (p *repositoryPass) findMembers(ctx context.Context) error {
+func (p *repositoryReconciliation) findMembers(ctx context.Context) error {
 	var storageNodes v1alpha1.StorageNodeList
 	err := p.client.List(ctx, &storageNodes, shared)
 	p.storageNodes, p.members = storageNodes.Items, map[string]*v1alpha1.StorageNode{}
@@ -99,7 +99,7 @@ func (p *repositoryPass) findMembers(ctx context.Context) error {
 	return err
 }
 
-func (p *repositoryPass) ensureAuthority(ctx context.Context) error {
+func (p *repositoryReconciliation) ensureAuthority(ctx context.Context) error {
 	authority, found, err := p.findAuthority(ctx, p.live, p.object.Name)
 	if !found && err == nil {
 		authority, err = p.createAuthority(ctx, p.object.Name, p.placement.Layout.PoolID)
@@ -109,7 +109,7 @@ func (p *repositoryPass) ensureAuthority(ctx context.Context) error {
 	return err
 }
 
-func (p *repositoryPass) countNodes(ctx context.Context) error {
+func (p *repositoryReconciliation) countNodes(ctx context.Context) error {
 	selector, err := nodeSelector(p.object)
 	if err != nil {
 		return stalled.because("InvalidSelector", "spec.nodeSelector: %v", err)
@@ -125,7 +125,7 @@ func (p *repositoryPass) countNodes(ctx context.Context) error {
 
 // place derives the next layout if one is due. The update fails if the ConfigMap has changed since it was read, so
 // no epoch ever has two tables.
-func (p *repositoryPass) place(ctx context.Context) error {
+func (p *repositoryReconciliation) place(ctx context.Context) error {
 	layout, changed, err := p.placement.Layout.Follow(pool.Plan{
 		Nodes:   p.census.nodes,
 		Options: placement.Options{Strategy: placement.Strategy(p.object.Spec.Placement.Strategy), Copies: int(p.object.Spec.Copies)},

@@ -79,7 +79,7 @@ func takeCensus(repository *v1alpha1.ImageRepository, layout pool.Layout, select
 	return c
 }
 
-func (c census) conflict() *verdict {
+func (c census) conflict() *outcome {
 	if len(c.taken) == 0 {
 		return nil
 	}

@@ -14,7 +14,7 @@ import (
 
 // recoverLayout takes the layout from an agent that has a later one than the API server, which has then lost the
 // ConfigMap or gone back to a backup. Only one agent is asked, since every agent is sent what it writes.
-func (p *repositoryPass) recoverLayout(ctx context.Context) error {
+func (p *repositoryReconciliation) recoverLayout(ctx context.Context) error {
 	witness, err := p.findWitness(ctx)
 	status := &p.object.Status
 	status.LayoutWantedFrom = ""
@@ -40,7 +40,7 @@ func (p *repositoryPass) recoverLayout(ctx context.Context) error {
 
 // findWitness returns the member with the latest layout, if the ConfigMap should have that. A pool without data gives
 // way to one with data that no other repository has.
-func (p *repositoryPass) findWitness(ctx context.Context) (witness *v1alpha1.StorageNode, _ error) {
+func (p *repositoryReconciliation) findWitness(ctx context.Context) (witness *v1alpha1.StorageNode, _ error) {
 	layout, orphaned := p.placement.Layout, map[string]bool{}
 	for _, member := range p.members {
 		if member.Status.PoolID != layout.PoolID && bytesOf(member.Status.Used) > 0 {
@@ -65,7 +65,7 @@ func (p *repositoryPass) findWitness(ctx context.Context) (witness *v1alpha1.Sto
 }
 
 // holdsData reports whether any member has a copy or a volume of the pool, or is receiving an image.
-func (p *repositoryPass) holdsData() bool {
+func (p *repositoryReconciliation) holdsData() bool {
 	for _, member := range p.members {
 		s := &member.Status
 		if s.PoolID == p.placement.Layout.PoolID && (bytesOf(s.Used) > 0 || len(s.Imports)+len(s.Volumes) > 0) {
@@ -75,7 +75,7 @@ func (p *repositoryPass) holdsData() bool {
 	return false
 }
 
-func (p *repositoryPass) eachOtherPool(ctx context.Context, visit func(poolID string)) error {
+func (p *repositoryReconciliation) eachOtherPool(ctx context.Context, visit func(poolID string)) error {
 	var configMaps corev1.ConfigMapList
 	err := p.client.List(ctx, &configMaps, client.InNamespace(p.Namespace), client.HasLabels{kube.RepositoryLabel}, shared)
 	for i := range configMaps.Items {

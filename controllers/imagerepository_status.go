@@ -14,7 +14,7 @@ import (
 
 const maxUnclaimed = 32
 
-func (p *repositoryPass) describeShares(context.Context) error {
+func (p *repositoryReconciliation) describeShares(context.Context) error {
 	layout, status := p.placement.Layout, &p.object.Status
 	status.PoolID, status.Epoch = layout.PoolID, int64(layout.Epoch)
 	if layout.Table == nil {
@@ -49,7 +49,7 @@ func (p *repositoryPass) describeShares(context.Context) error {
 	return nil
 }
 
-func (p *repositoryPass) describeProgress(context.Context) error {
+func (p *repositoryReconciliation) describeProgress(context.Context) error {
 	layout, status := p.placement.Layout, &p.object.Status
 	if layout.Table == nil {
 		return nil
@@ -78,7 +78,7 @@ func (p *repositoryPass) describeProgress(context.Context) error {
 	return nil
 }
 
-func (p *repositoryPass) listUnclaimed(context.Context) error {
+func (p *repositoryReconciliation) listUnclaimed(context.Context) error {
 	byOrigin := map[string]v1alpha1.UnclaimedImage{}
 	for _, member := range p.serving() {
 		for _, img := range member.Status.UnclaimedImages {
@@ -93,13 +93,13 @@ func (p *repositoryPass) listUnclaimed(context.Context) error {
 }
 
 // serving returns the members whose reports describe the pool.
-func (p *repositoryPass) serving() []*v1alpha1.StorageNode {
+func (p *repositoryReconciliation) serving() []*v1alpha1.StorageNode {
 	return slices.DeleteFunc(slices.Collect(maps.Values(p.members)), func(n *v1alpha1.StorageNode) bool {
 		return n.Status.Lost || inOtherPool(n, p.object)
 	})
 }
 
-func (p *repositoryPass) judge(context.Context) error {
+func (p *repositoryReconciliation) summarize(context.Context) error {
 	present, serving := 0, 0
 	for _, node := range p.object.Status.Nodes {
 		if member := p.members[node.Name]; member != nil && p.census.selected[node.Name] {

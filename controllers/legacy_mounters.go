@@ -13,8 +13,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/kube"
-	"github.com/paceline-io/paceline/internal/wake"
 )
 
 const (
@@ -28,7 +28,7 @@ const (
 // retireLegacyMounters takes the DaemonSet that an upgrade has left off each node that no longer needs it, and deletes it
 // after the last. Nothing creates it again, so this ends with it.
 func (o *operator) retireLegacyMounters(ctx context.Context) error {
-	for next := time.Duration(0); wake.After(ctx, next); next = retirementInterval {
+	for next := time.Duration(0); wake.Sleep(ctx, next); next = retirementInterval {
 		var mounters appsv1.DaemonSet
 		found, err := find(ctx, o.live, o.own(kube.LegacyMounters), &mounters)
 		if found {

@@ -12,7 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/attributes"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
 	"github.com/paceline-io/paceline/internal/kube"
 )
 

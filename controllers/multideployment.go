@@ -72,8 +72,8 @@ func (r fleetReconciler) register(manager ctrl.Manager) error {
 		Complete(r)
 }
 
-type fleetPass struct {
-	*pass[*v1alpha1.MultiDeployment]
+type fleetReconciliation struct {
+	*reconciliation[*v1alpha1.MultiDeployment]
 	deployment *appsv1.Deployment // nil if there is none
 	image      v1alpha1.DiskImage
 }
@@ -83,14 +83,14 @@ func (r fleetReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 	if begun == nil {
 		return ctrl.Result{}, err
 	}
-	p := &fleetPass{pass: begun}
+	p := &fleetReconciliation{reconciliation: begun}
 	p.object.Status.Selector = labels.FormatLabels(fleetSelector(p.object))
-	return p.run(ctx, p.findDeployment, p.orHold(p.checkTemplate), p.orHold(p.findImage), p.orHold(p.checkMount), p.orHold(p.deploy), p.measure, p.judge)
+	return p.run(ctx, p.findDeployment, p.orHold(p.checkTemplate), p.orHold(p.findImage), p.orHold(p.checkMount), p.orHold(p.deploy), p.measure, p.summarize)
 }
 
-func (p *fleetPass) replicas() int32 { return *p.object.Spec.Replicas }
+func (p *fleetReconciliation) replicas() int32 { return *p.object.Spec.Replicas }
 
-func (p *fleetPass) findDeployment(ctx context.Context) error {
+func (p *fleetReconciliation) findDeployment(ctx context.Context) error {
 	deployment := &appsv1.Deployment{}
 	found, err := p.findAnywhere(ctx, client.ObjectKeyFromObject(p.object), deployment)
 	switch owner := metav1.GetControllerOf(deployment); {
@@ -108,7 +108,7 @@ func (p *fleetPass) findDeployment(ctx context.Context) error {
 }
 
 // observe copies the Deployment's counts, and drops figures that belong to pods which are gone.
-func (p *fleetPass) observe() {
+func (p *fleetReconciliation) observe() {
 	status, id := &p.object.Status, ""
 	status.Replicas, status.ReadyReplicas = 0, 0
 	if d := p.deployment; d != nil {
@@ -123,12 +123,12 @@ func (p *fleetPass) observe() {
 	}
 }
 
-// orHold follows a step's verdict by holding the Deployment as it is. Its pods run on, since their volumes need no
+// orHold follows a step's outcome by holding the Deployment as it is. Its pods run on, since their volumes need no
 // DiskImage. It may still shrink, but gets no pod that could not start.
-func (p *fleetPass) orHold(check step) step {
+func (p *fleetReconciliation) orHold(check step) step {
 	return func(ctx context.Context) error {
 		err := check(ctx)
-		if _, held := errors.AsType[*verdict](err); held && p.deployment != nil && p.replicas() < *p.deployment.Spec.Replicas {
+		if _, held := errors.AsType[*outcome](err); held && p.deployment != nil && p.replicas() < *p.deployment.Spec.Replicas {
 			if err := p.save(ctx, p.scaled()); err != nil {
 				return err
 			}
@@ -137,7 +137,7 @@ func (p *fleetPass) orHold(check step) step {
 	}
 }
 
-func (p *fleetPass) checkTemplate(context.Context) error {
+func (p *fleetReconciliation) checkTemplate(context.Context) error {
 	spec := &p.object.Spec
 	if malformed := spec.Template.Malformed; malformed != nil {
 		return stalled.because("InvalidTemplate", "spec.template: %s", malformed.Fault)
@@ -148,7 +148,7 @@ func (p *fleetPass) checkTemplate(context.Context) error {
 	return nil
 }
 
-func (p *fleetPass) findImage(ctx context.Context) error {
+func (p *fleetReconciliation) findImage(ctx context.Context) error {
 	key := imageKey(p.object)
 	found, err := find(ctx, p.client, key, &p.image)
 	if err != nil {
@@ -172,7 +172,7 @@ func (p *fleetPass) findImage(ctx context.Context) error {
 	}
 }
 
-func (p *fleetPass) checkMount(ctx context.Context) error {
+func (p *fleetReconciliation) checkMount(ctx context.Context) error {
 	if p.object.Spec.Volume.Mode != v1alpha1.VolumeFilesystem {
 		return nil
 	}
@@ -188,7 +188,7 @@ func (p *fleetPass) checkMount(ctx context.Context) error {
 }
 
 // deploy starts a rollout if the pods are to differ or there were none, and otherwise scales.
-func (p *fleetPass) deploy(ctx context.Context) error {
+func (p *fleetReconciliation) deploy(ctx context.Context) error {
 	revision, err := revisionHash(p.object, &p.image)
 	if err != nil {
 		return err
@@ -221,14 +221,14 @@ func (p *fleetPass) deploy(ctx context.Context) error {
 	return p.save(ctx, next)
 }
 
-func (p *fleetPass) scaled() *appsv1.Deployment {
+func (p *fleetReconciliation) scaled() *appsv1.Deployment {
 	next := p.deployment.DeepCopy()
 	next.Spec.Replicas = new(p.replicas())
 	delete(next.Annotations, replicasAnnotation)
 	return next
 }
 
-func (p *fleetPass) save(ctx context.Context, next *appsv1.Deployment) (err error) {
+func (p *fleetReconciliation) save(ctx context.Context, next *appsv1.Deployment) (err error) {
 	if p.deployment == nil {
 		err = p.client.Create(ctx, next)
 	} else {
@@ -242,7 +242,7 @@ func (p *fleetPass) save(ctx context.Context, next *appsv1.Deployment) (err erro
 	return nil
 }
 
-func (p *fleetPass) judge(context.Context) error {
+func (p *fleetReconciliation) summarize(context.Context) error {
 	status, want := &p.deployment.Status, p.replicas()
 	current := status.ObservedGeneration >= p.deployment.Generation
 	for _, c := range status.Conditions {

@@ -19,7 +19,7 @@ const maxBaselines = 8
 
 // measure publishes the figures of the present pods once all have booted. Figures stand until another set of pods
 // has booted, whatever becomes of the baselines meanwhile.
-func (p *fleetPass) measure(ctx context.Context) error {
+func (p *fleetReconciliation) measure(ctx context.Context) error {
 	status, want := &p.object.Status, int(p.replicas())
 	if want == 0 {
 		return nil
@@ -52,7 +52,7 @@ func (p *fleetPass) measure(ctx context.Context) error {
 }
 
 // currentPods returns the live pods of the rollout, and a hash of their UIDs.
-func (p *fleetPass) currentPods(ctx context.Context) ([]*corev1.Pod, string, error) {
+func (p *fleetReconciliation) currentPods(ctx context.Context) ([]*corev1.Pod, string, error) {
 	var list corev1.PodList
 	err := p.client.List(ctx, &list, client.InNamespace(p.object.Namespace), client.MatchingFields{byRollout: p.object.Status.Rollout.ID}, shared)
 	var pods []*corev1.Pod
@@ -76,7 +76,7 @@ func bootedVolumes(node *v1alpha1.StorageNode) []v1alpha1.NodeVolume {
 }
 
 // boots joins pods with the reports of the nodes that they run on.
-func (p *fleetPass) boots(ctx context.Context, pods []*corev1.Pod) ([]boot, error) {
+func (p *fleetReconciliation) boots(ctx context.Context, pods []*corev1.Pod) ([]boot, error) {
 	byNode := map[string]map[types.UID]*corev1.Pod{}
 	for _, pod := range pods {
 		if byNode[pod.Spec.NodeName] == nil {
@@ -100,8 +100,8 @@ func (p *fleetPass) boots(ctx context.Context, pods []*corev1.Pod) ([]boot, erro
 	return boots, nil
 }
 
-// publish works out the figures. A baseline is saved before them, so a pass that is cut short saves it again.
-func (p *fleetPass) publish(ctx context.Context, boots []boot, original bool) error {
+// publish works out the figures. A baseline is saved before them, so a reconcile that is cut short saves it again.
+func (p *fleetReconciliation) publish(ctx context.Context, boots []boot, original bool) error {
 	template, err := templateHash(p.object)
 	if err != nil {
 		return err

@@ -12,7 +12,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/attributes"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
 	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/pool"
 )
@@ -256,7 +256,7 @@ func TestIdleOperatorWritesNothing(t *testing.T) {
 		return nil
 	})
 
-	// Each of these starts a pass.
+	// Each of these starts a reconcile.
 	for _, object := range []resourceObject{w.repository, w.nodes[0], diskImage, pending, f.object} {
 		patch(t, object, "metadata: {annotations: {touched: 'yes'}}")
 	}

@@ -1,7 +1,7 @@
 // Package controllers is Paceline's operator: one reconciler for each kind of resource.
 //
-// A reconcile is a pass over a list of named steps. The first step that cannot go on says why, and that becomes the
-// Ready condition and an event (pass.go). Status is written only when it differs, so an idle operator writes nothing.
+// A reconcile is a run over a list of named steps. The first step that cannot go on says why, and that becomes the
+// Ready condition and an event (reconciliation.go). Status is written only when it differs, so an idle operator writes nothing.
 // Changes of nodes and pods are batched before they wake a reconciler that reads all of them (watch.go).
 //
 // What the operator knows of stores, imports and boots it reads from StorageNodes. It calls an agent only for a claim's

@@ -16,7 +16,7 @@ import (
 	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/paceline-io/paceline/internal/attributes"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
 	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/testenv"
 )

@@ -21,7 +21,7 @@ import (
 // agentLifetime is that of an agent's certificate. Half of it is how long agents outlast an absent operator.
 const agentLifetime = 90 * 24 * time.Hour
 
-// nodeReconciler gives a node its repository, its certificate and its label. A pass costs the same whatever the
+// nodeReconciler gives a node its repository, its certificate and its label. A reconcile costs the same whatever the
 // number of nodes.
 type nodeReconciler struct {
 	*operator
@@ -59,8 +59,8 @@ func (r nodeReconciler) register(manager ctrl.Manager) error {
 		Complete(r)
 }
 
-type nodePass struct {
-	*pass[*v1alpha1.StorageNode]
+type nodeReconciliation struct {
+	*reconciliation[*v1alpha1.StorageNode]
 	reconciler nodeReconciler
 	node       *metav1.PartialObjectMetadata // nil if there is no such Node
 
@@ -83,14 +83,14 @@ func (r nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ct
 	} else if begun == nil {
 		return ctrl.Result{}, r.label(ctx, node, "")
 	}
-	p := &nodePass{pass: begun, reconciler: r, node: node}
-	return p.run(ctx, p.replaceBrokenPods, p.assign, p.watchPresence, p.judgeRemoval, p.readTroubles, p.labelNode, p.certify, p.judge)
+	p := &nodeReconciliation{reconciliation: begun, reconciler: r, node: node}
+	return p.run(ctx, p.replaceBrokenPods, p.assign, p.watchPresence, p.describeRemoval, p.readTroubles, p.labelNode, p.certify, p.summarize)
 }
 
 // assign keeps a node in its repository while that selects it. A node that is no longer selected stays until the
 // others hold its data, because they can fetch it only from a member, and until its volumes are gone, because only a
 // member hears where their chunks move to.
-func (p *nodePass) assign(ctx context.Context) error {
+func (p *nodeReconciliation) assign(ctx context.Context) error {
 	var repositories v1alpha1.ImageRepositoryList
 	if err := p.client.List(ctx, &repositories, shared); err != nil {
 		return err
@@ -133,7 +133,7 @@ func (p *nodePass) assign(ctx context.Context) error {
 	if status.Repository != p.before.Status.Repository {
 		status.Certificate = ""
 	}
-	var conflict *verdict
+	var conflict *outcome
 	if len(selecting) > 1 {
 		conflict = faulty.because("SelectedByMany", "ImageRepositories %s all select the node, which belongs to %s",
 			strings.Join(selecting, ", "), status.Repository)
@@ -143,7 +143,7 @@ func (p *nodePass) assign(ctx context.Context) error {
 }
 
 // selectedBy takes a selector that does not parse to select the repository's present members and no others.
-func (p *nodePass) selectedBy(repository *v1alpha1.ImageRepository) bool {
+func (p *nodeReconciliation) selectedBy(repository *v1alpha1.ImageRepository) bool {
 	selector, err := nodeSelector(repository)
 	if err != nil {
 		return repository.Name == p.before.Status.Repository
@@ -151,7 +151,7 @@ func (p *nodePass) selectedBy(repository *v1alpha1.ImageRepository) bool {
 	return p.node != nil && selector.Matches(labels.Set(p.node.Labels))
 }
 
-func (p *nodePass) hasVolumes() bool { return len(p.object.Status.Volumes) > 0 }
+func (p *nodeReconciliation) hasVolumes() bool { return len(p.object.Status.Volumes) > 0 }
 
 func layoutOf(configMap client.Object) [2]string {
 	data := configMap.(*corev1.ConfigMap).Data
@@ -180,7 +180,7 @@ func (r nodeReconciler) placement(ctx context.Context, repository string) (*know
 //
 // A kubelet that restarts fails the pods whose affinity its node no longer meets, so an agent's fault does not take
 // the label from under them. Leaving does, or new pods would keep the node from ever going.
-func (p *nodePass) labelNode(ctx context.Context) error {
+func (p *nodeReconciliation) labelNode(ctx context.Context) error {
 	inUse := p.hasVolumes() && p.node != nil && p.node.Labels[kube.RepositoryLabel] == p.object.Status.Repository
 	if p.leaving || inOtherPool(p.object, p.repository) || !working(p.object) && !inUse {
 		return p.reconciler.label(ctx, p.node, "")
@@ -202,7 +202,7 @@ func (r nodeReconciler) label(ctx context.Context, node *metav1.PartialObjectMet
 }
 
 // certify signs the agent's request, for the name of its StorageNode whatever the request says.
-func (p *nodePass) certify(ctx context.Context) error {
+func (p *nodeReconciliation) certify(ctx context.Context) error {
 	status := &p.object.Status
 	if p.repository == nil || status.CertificateRequest == "" {
 		return nil
@@ -224,12 +224,12 @@ func (p *nodePass) certify(ctx context.Context) error {
 	return nil
 }
 
-func (p *nodePass) readTroubles(context.Context) error {
+func (p *nodeReconciliation) readTroubles(context.Context) error {
 	var causes []string
 	for _, trouble := range p.object.Status.Troubles {
 		causes = append(causes, trouble.Task+": "+trouble.Error)
 	}
-	var v *verdict
+	var v *outcome
 	if len(causes) > 0 {
 		v = faulty.because("UpkeepFailing", "The agent keeps failing at %s", strings.Join(causes, "; and at "))
 	}
@@ -237,7 +237,7 @@ func (p *nodePass) readTroubles(context.Context) error {
 	return nil
 }
 
-func (p *nodePass) judge(context.Context) error {
+func (p *nodeReconciliation) summarize(context.Context) error {
 	status := &p.object.Status
 	switch {
 	case p.repository == nil || p.placement.epoch == 0:

@@ -7,7 +7,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/paceline-io/paceline/internal/attributes"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
 	"github.com/paceline-io/paceline/internal/kube"
 )
 
@@ -16,7 +16,7 @@ import (
 // replaceBrokenPods deletes the pods whose mounts ended with their node's mounter, so that their controllers make new
 // ones. No container can be given a new mount, not even by a restart. It is no eviction, since a budget would only keep
 // pods that cannot work. An agent's word reaches only its own node's pods with volumes that could be Paceline's.
-func (p *nodePass) replaceBrokenPods(ctx context.Context) error {
+func (p *nodeReconciliation) replaceBrokenPods(ctx context.Context) error {
 	broken := p.object.Status.BrokenPods
 	if len(broken) == 0 {
 		return nil

@@ -25,7 +25,7 @@ func (o *operator) agentNode(pod *corev1.Pod) string {
 }
 
 // watchPresence notes since when a node's agent is away, and gives the node up once its repository's patience is over.
-func (p *nodePass) watchPresence(ctx context.Context) error {
+func (p *nodeReconciliation) watchPresence(ctx context.Context) error {
 	status := &p.object.Status
 	var pods corev1.PodList
 	if err := p.client.List(ctx, &pods, client.MatchingFields{byAgentNode: p.object.Name}, shared); err != nil {
@@ -73,8 +73,8 @@ func lostAfter(repository *v1alpha1.ImageRepository) time.Duration {
 	return defaultLostAfter
 }
 
-// absence is the verdict on a member whose agent is away.
-func (p *nodePass) absence() *verdict {
+// absence is the outcome on a member whose agent is away.
+func (p *nodeReconciliation) absence() *outcome {
 	switch {
 	case p.object.Status.BarringTaint != "":
 		return faulty.because("Lost", "The node was lost, and does not join again while it has the taint %s", kube.Line(p.object.Status.BarringTaint, maxMessage/2))
@@ -87,10 +87,10 @@ func (p *nodePass) absence() *verdict {
 	}
 }
 
-// judgeRemoval says whether anything would be lost with a node that is on its way out.
-func (p *nodePass) judgeRemoval(context.Context) error {
+// describeRemoval says whether anything would be lost with a node that is on its way out.
+func (p *nodeReconciliation) describeRemoval(context.Context) error {
 	status := &p.object.Status
-	set := func(safe bool, v *verdict) {
+	set := func(safe bool, v *outcome) {
 		if safe && !holds(p.before, v1alpha1.ConditionSafeToRemove) {
 			p.announce(v)
 		}
@@ -111,7 +111,7 @@ func (p *nodePass) judgeRemoval(context.Context) error {
 
 // neededBy reports whether the node may have copies that the repository's other nodes lack. An agent drops a copy only
 // once its owners hold it, so an empty store is the proof. A lost agent cannot say, and the other nodes must.
-func (p *nodePass) neededBy(repository *v1alpha1.ImageRepository, placement *knownPlacement) bool {
+func (p *nodeReconciliation) neededBy(repository *v1alpha1.ImageRepository, placement *knownPlacement) bool {
 	status := &p.object.Status
 	switch {
 	case placement.placed[p.object.Name] > 0:

@@ -14,7 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 )
 
-// batchDelay is how long changes gather before they wake a reconciler. A pass that reads N nodes or pods thus runs a
+// batchDelay is how long changes gather before they wake a reconciler. A reconcile that reads N nodes or pods thus runs a
 // few times a second while they change, not N times.
 const batchDelay = 300 * time.Millisecond
 

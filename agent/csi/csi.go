@@ -19,13 +19,13 @@ import (
 	"google.golang.org/grpc"
 	registerapi "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
+	"github.com/paceline-io/paceline/agent/internal/podsocket"
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/agent/nbd"
-	"github.com/paceline-io/paceline/internal/attributes"
-	"github.com/paceline-io/paceline/internal/csiplugin"
-	"github.com/paceline-io/paceline/internal/podsocket"
+	"github.com/paceline-io/paceline/internal/base/unixsocket"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
+	"github.com/paceline-io/paceline/internal/csi/csiplugin"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/unixsocket"
 )
 
 // Engine is the part of the agent that keeps volumes.

@@ -21,9 +21,9 @@ import (
 
 	"github.com/paceline-io/paceline/agent/csi"
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 

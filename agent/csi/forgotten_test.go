@@ -4,9 +4,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paceline-io/paceline/internal/mountertest"
+	"github.com/paceline-io/paceline/internal/cli/volumes"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/volumes"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 func TestForgottenVolumeIsDeletedUnlessItIsMounted(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/mountertest"
-	"github.com/paceline-io/paceline/internal/volumes"
+	"github.com/paceline-io/paceline/internal/cli/volumes"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 // upgrade starts a named mounter beside the node's, and a driver that gives it the new mounts.

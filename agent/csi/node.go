@@ -10,9 +10,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/paceline-io/paceline/agent/internal/podsocket"
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/csiplugin"
-	"github.com/paceline-io/paceline/internal/podsocket"
+	"github.com/paceline-io/paceline/internal/csi/csiplugin"
 	"github.com/paceline-io/paceline/internal/pool"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	registerapi "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
-	"github.com/paceline-io/paceline/internal/attributes"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
 )
 
 // registration tells the kubelet, which watches its plugins_registry folder for sockets, where the driver is.

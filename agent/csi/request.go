@@ -8,8 +8,8 @@ import (
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
 
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/attributes"
-	"github.com/paceline-io/paceline/internal/csiplugin"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
+	"github.com/paceline-io/paceline/internal/csi/csiplugin"
 )
 
 // With podInfoOnMount the kubelet writes these keys over whatever the pod's author put in the attributes. Who may use

@@ -20,9 +20,9 @@ import (
 
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/agent/nbd"
-	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 // startContainer binds the target as a container runtime does, which makes the top mount writable. It returns the

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 )
 
 // acceptPause follows a failure to accept calls. That is no reason to end the mounts.
@@ -76,7 +76,7 @@ func (s *callServer) resumeCalls() {
 		defer close(stopped)
 		for err := s.accept(ctx); ctx.Err() == nil; err = s.accept(ctx) {
 			s.Log.Warn("Cannot accept calls for now", "error", err)
-			wake.After(ctx, acceptPause)
+			wake.Sleep(ctx, acceptPause)
 		}
 	}()
 }

@@ -22,8 +22,8 @@ import (
 
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/agent/nbd"
-	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 // mountFile mounts an empty disk and returns it with the path of its disk.img.

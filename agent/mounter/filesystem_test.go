@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 // tree returns a folder with one file, "name".

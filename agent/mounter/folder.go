@@ -11,7 +11,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/paceline-io/paceline/agent/nbd"
-	"github.com/paceline-io/paceline/internal/chunkmap"
+	"github.com/paceline-io/paceline/internal/nodecache/chunkmap"
 )
 
 const (

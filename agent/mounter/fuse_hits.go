@@ -3,8 +3,8 @@ package mounter
 import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/paceline-io/paceline/internal/bufpool"
-	"github.com/paceline-io/paceline/internal/chunkmap"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
+	"github.com/paceline-io/paceline/internal/nodecache/chunkmap"
 )
 
 // maxBatch bounds the hits that are answered together. A guest with many reads in flight is then woken once for them all,

@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/bufpool"
-	"github.com/paceline-io/paceline/internal/busypoll"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
+	"github.com/paceline-io/paceline/internal/base/busypoll"
 )
 
 // busyAfter is how often the reader goes for a request without sleeping before it counts as busy. It then suspends its watch.

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 )
 
 const (
@@ -67,7 +67,7 @@ func (o *owner) awaitSuccessor(ctx context.Context, mounts mountSet, wait time.D
 			return true
 		}
 		o.log.Warn("A hand-over failed, and the mounts stay here", "error", err)
-		wake.After(attempts, retryPause+4*paused)
+		wake.Sleep(attempts, retryPause+4*paused)
 	}
 	return false
 }
@@ -101,7 +101,7 @@ func (o *owner) give(ctx context.Context, successor peer, mounts mountSet) (paus
 		if err := successor.send(message{Step: stepWait, Reason: err.Error()}, noDescriptor); err != nil {
 			return a.paused, err
 		}
-		if !wake.After(ctx, retryPause+4*a.paused) {
+		if !wake.Sleep(ctx, retryPause+4*a.paused) {
 			return a.paused, err
 		}
 	}

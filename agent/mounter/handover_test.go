@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/paceline-io/paceline/agent/internal/podsocket"
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/mountertest"
-	"github.com/paceline-io/paceline/internal/podsocket"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 // succeed waits until a successor has the mounts, and ends its predecessor.

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/mountertest"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 var modes = []mounter.Mode{mounter.File, mounter.Filesystem}

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 )
 
 const (
@@ -60,7 +60,7 @@ func (o *owner) acquire(ctx context.Context, takeOver bool) (*holdings, error) {
 			o.log.Info("The hand-over was broken off", "error", err)
 			heard = time.Now()
 		}
-		if !wake.After(ctx, askPause) {
+		if !wake.Sleep(ctx, askPause) {
 			return nil, ctx.Err()
 		}
 	}

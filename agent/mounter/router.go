@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 )
 
 // Others hold the lock of a legacy mounter that has ended, each for a moment, so a Router asks more than once.
@@ -163,7 +163,7 @@ func (r *Router) askLegacy(ctx context.Context, call func() error) error {
 		if !errors.Is(ended, errLegacyRunning) {
 			return ended
 		}
-		if attempt == legacyAttempts || !wake.After(ctx, legacyPause) {
+		if attempt == legacyAttempts || !wake.Sleep(ctx, legacyPause) {
 			return fmt.Errorf("the legacy mounter is starting or stopping: %w", err)
 		}
 	}

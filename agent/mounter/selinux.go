@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/selinux"
+	"github.com/paceline-io/paceline/internal/base/selinux"
 )
 
 // containerLabel lets any container use a mount's files, whatever labels the image gives them.

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/agent/nbd"
-	"github.com/paceline-io/paceline/internal/chunkmap"
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
+	"github.com/paceline-io/paceline/internal/nodecache/chunkmap"
 )
 
 // session is this process's part in one FUSE mount: the descriptor, its server, and the connections to the agent.

@@ -9,7 +9,7 @@ import (
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/podsocket"
+	"github.com/paceline-io/paceline/agent/internal/podsocket"
 )
 
 // In mode Socket the mounter serves nothing. It shows the pod the folder in which the agent has the volume's socket:

@@ -7,9 +7,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/paceline-io/paceline/agent/internal/podsocket"
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/mountertest"
-	"github.com/paceline-io/paceline/internal/podsocket"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 func TestOnlyAPlainFolderIsBoundForASocket(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 )
 
 // standbyInterval is shorter than lastLook, so that even a mounter that waits for no successor finds one that stands by.
@@ -40,7 +40,7 @@ func (l activeLock) hold(ctx context.Context) (release func(), err error) {
 
 // awaitFree reports whether the lock came free before ctx ended. The caller must then hold it.
 func (l activeLock) awaitFree(ctx context.Context) bool {
-	for wake.After(ctx, standbyInterval) {
+	for wake.Sleep(ctx, standbyInterval) {
 		if l.flock(unix.LOCK_EX|unix.LOCK_NB) == nil {
 			return true
 		}

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paceline-io/paceline/agent/nbd"
-	"github.com/paceline-io/paceline/internal/turns"
+	"github.com/paceline-io/paceline/internal/base/keylock"
 )
 
 // releaseTimeout is how long an unmount waits for the volume's last user before it answers ErrBusy.
@@ -24,7 +24,7 @@ const releaseTimeout = 10 * time.Second
 // table holds the mounts that this process serves, and carries out the API's calls.
 type table struct {
 	Config
-	turns turns.Turns // by target
+	locks keylock.Mutex // by target
 	// legacyAdopted says that the legacy mounter has ended, and that its mounts are among the orphans.
 	legacyAdopted atomic.Bool
 
@@ -72,7 +72,7 @@ func (t *table) mount(ctx context.Context, m Mount) error {
 	if err != nil {
 		return err
 	}
-	return t.turns.Take(ctx, m.Target, func() error {
+	return t.locks.Do(ctx, m.Target, func() error {
 		if err := t.compare(m); !errors.Is(err, ErrNotMounted) {
 			return err
 		}
@@ -96,7 +96,7 @@ func (t *table) check(ctx context.Context, m Mount) error {
 	if err != nil {
 		return err
 	}
-	return t.turns.Take(ctx, m.Target, func() error { return t.compare(m) })
+	return t.locks.Do(ctx, m.Target, func() error { return t.compare(m) })
 }
 
 func (t *table) unmount(ctx context.Context, r unmountRequest) error {
@@ -104,7 +104,7 @@ func (t *table) unmount(ctx context.Context, r unmountRequest) error {
 	if err != nil {
 		return err
 	}
-	return t.turns.Take(ctx, target, func() error {
+	return t.locks.Do(ctx, target, func() error {
 		if v := t.volume(target); v == nil || v.Export == r.Export {
 			err := t.clear(ctx, target)
 			if errors.Is(err, errOtherMounter) && t.Name != "" {

@@ -10,9 +10,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/bufpool"
-	"github.com/paceline-io/paceline/internal/retry"
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
+	"github.com/paceline-io/paceline/internal/base/retry"
+	"github.com/paceline-io/paceline/internal/base/wake"
 )
 
 const (
@@ -284,7 +284,7 @@ func (c *Client) relink(pause time.Duration, nextPause func() time.Duration) *li
 func (c *Client) reconnect(pause time.Duration, nextPause func() time.Duration) (*link, error) {
 	var refusedSince time.Time
 	for reported := ""; ; pause = nextPause() {
-		if !wake.After(c.life, pause) {
+		if !wake.Sleep(c.life, pause) {
 			return nil, context.Cause(c.life)
 		}
 

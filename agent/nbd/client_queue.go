@@ -5,7 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
 )
 
 // call is one request of a client. It refers to its caller's memory only if the caller cannot leave before the answer.

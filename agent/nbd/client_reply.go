@@ -8,7 +8,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
 )
 
 // receive reads a simple reply or one chunk of a structured one. After an error the link is of no further use, and the

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
 )
 
 // simpleBytes and chunkBytes are replies to a client's first request.

@@ -6,7 +6,7 @@ import (
 	"net"
 	"syscall"
 
-	"github.com/paceline-io/paceline/internal/busypoll"
+	"github.com/paceline-io/paceline/internal/base/busypoll"
 )
 
 // poller reads a socket. While a client's requests closely follow their replies, it polls for the next one, as QEMU's

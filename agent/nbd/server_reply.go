@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
 )
 
 // Bounds on the memory in payloads. A connection has ownBuffered, or one request of any size, whatever the others do,

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
 

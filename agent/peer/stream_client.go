@@ -9,7 +9,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc/status"
 
-	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
 
 // StreamChunks serves each request as a GetChunk of its own, so none waits for another's disk read.

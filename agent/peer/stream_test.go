@@ -15,7 +15,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/paceline-io/paceline/internal/pki"
-	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 

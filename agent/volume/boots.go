@@ -14,7 +14,7 @@ const manifestPatience = 10 * time.Second
 // StartBoot starts a boot of a volume for an instance, unless that is under way.
 func (s *Set) StartBoot(ctx context.Context, id, instance string) error {
 	began := time.Now()
-	return s.turns.Take(ctx, id, func() error {
+	return s.locks.Do(ctx, id, func() error {
 		v, err := s.Get(id)
 		e, _ := s.lookup(id)
 		if err != nil || e.spec.Instance == instance && v.booting() != nil {
@@ -52,7 +52,7 @@ func (s *Set) Ready(id string) error {
 		return nil
 	}
 	figures := started.End()
-	return s.turns.Take(context.Background(), id, func() error {
+	return s.locks.Do(context.Background(), id, func() error {
 		e, _ := s.lookup(id)
 		if e.volume != v || v.boot.Load() != started || e.figures != nil {
 			return nil

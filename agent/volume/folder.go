@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/paceline-io/paceline/agent/internal/overlay"
+	"github.com/paceline-io/paceline/internal/base/record"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/record"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 

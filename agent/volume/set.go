@@ -13,8 +13,8 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/boot"
 	"github.com/paceline-io/paceline/agent/internal/copies"
 	"github.com/paceline-io/paceline/agent/internal/overlay"
+	"github.com/paceline-io/paceline/internal/base/keylock"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/turns"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -34,7 +34,7 @@ type Config struct {
 type Set struct {
 	config   Config
 	rollouts rollouts
-	turns    turns.Turns
+	locks    keylock.Mutex
 
 	mu      sync.Mutex
 	entries map[string]entry
@@ -84,7 +84,7 @@ func (s *Set) Create(ctx context.Context, spec pool.VolumeSpec) error {
 	if err := spec.Validate(); err != nil {
 		return err
 	}
-	return s.turns.Take(ctx, spec.ID, func() error {
+	return s.locks.Do(ctx, spec.ID, func() error {
 		if e, ok := s.lookup(spec.ID); ok {
 			if e.err == nil && e.spec != spec {
 				return fmt.Errorf("volume %q, with other settings: %w", spec.ID, fs.ErrExist)
@@ -131,7 +131,7 @@ func (s *Set) start(ctx context.Context, spec pool.VolumeSpec, began, since time
 // Commit writes a volume's content to w, and calls done with the new image before the volume can be deleted. The
 // volume's writes wait while it is read.
 func (s *Set) Commit(ctx context.Context, id string, w *copies.Writer, done func(digest image.Digest, size int64) error) error {
-	return s.turns.Take(ctx, id, func() error {
+	return s.locks.Do(ctx, id, func() error {
 		v, err := s.Get(id)
 		if err != nil {
 			return err
@@ -146,7 +146,7 @@ func (s *Set) Commit(ctx context.Context, id string, w *copies.Writer, done func
 
 // Delete removes a volume and all that it wrote. Deleting one that does not exist is no error.
 func (s *Set) Delete(ctx context.Context, id string) error {
-	return s.turns.Take(ctx, id, func() error {
+	return s.locks.Do(ctx, id, func() error {
 		e, ok := s.lookup(id)
 		if !ok {
 			return nil

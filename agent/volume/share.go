@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/overlay"
-	"github.com/paceline-io/paceline/internal/chunkmap"
+	"github.com/paceline-io/paceline/internal/nodecache/chunkmap"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 

@@ -17,9 +17,9 @@ import (
 	"github.com/paceline-io/paceline/agent"
 	"github.com/paceline-io/paceline/agent/csi"
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/cluster"
-	"github.com/paceline-io/paceline/internal/daemon"
-	"github.com/paceline-io/paceline/internal/monitor"
+	"github.com/paceline-io/paceline/internal/node/daemon"
+	"github.com/paceline-io/paceline/internal/node/kubesync"
+	"github.com/paceline-io/paceline/internal/node/monitor"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
@@ -81,13 +81,13 @@ func (o agentOptions) run(ctx context.Context) error {
 		return monitor.Serve(ctx, probes, func() (monitor.Agent, bool) { a := serving.Load(); return a, a != nil })
 	})
 	group.Go(func() error {
-		return o.serve(ctx, ip, &serving, cluster.Config{Node: o.node, Namespace: o.namespace, Pod: o.pod, API: api, Credentials: new(pki.Credentials)})
+		return o.serve(ctx, ip, &serving, kubesync.Config{Node: o.node, Namespace: o.namespace, Pod: o.pod, API: api, Credentials: new(pki.Credentials)})
 	})
 	return group.Wait()
 }
 
 // serve runs the daemon, the CSI services and the link until one fails or ctx ends.
-func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.Pointer[agent.Agent], config cluster.Config) (err error) {
+func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.Pointer[agent.Agent], config kubesync.Config) (err error) {
 	nbdSocket := filepath.Join(o.runDir, "nbd.sock")
 	mounterSocket, _, err := mounterPaths(o.runDir, o.mounterName)
 	if err != nil {
@@ -109,7 +109,7 @@ func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.
 		config.NeedsLegacyMounter = mounters.NeedsLegacy
 	}
 	config.Address = netip.AddrPortFrom(ip, netip.MustParseAddrPort(d.Address()).Port()).String()
-	link, linkErr := cluster.Open(config)
+	link, linkErr := kubesync.Open(config)
 
 	// The daemon closes the agent when it stops, so it outlives the two that call the agent.
 	daemonCtx, stopDaemon := context.WithCancel(context.WithoutCancel(ctx))

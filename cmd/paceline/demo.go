@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/paceline-io/paceline/internal/demo"
+	"github.com/paceline-io/paceline/internal/cli/demo"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 

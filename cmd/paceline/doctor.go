@@ -8,8 +8,8 @@ import (
 
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/doctor"
-	"github.com/paceline-io/paceline/internal/kubectl"
+	"github.com/paceline-io/paceline/internal/cli/doctor"
+	"github.com/paceline-io/paceline/internal/kube/kubectl"
 	"github.com/paceline-io/paceline/internal/pool"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/paceline-io/paceline/internal/sparse"
+	"github.com/paceline-io/paceline/internal/base/sparse"
 )
 
 // exporterCommand is what `image export` runs in a cluster: without a file as its pod, and then with one inside that.

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/internal/local"
 )
 

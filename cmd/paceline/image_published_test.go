@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/catalog"
 	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/internal/pki"
 )
 

@@ -15,11 +15,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/base/memlimit"
 	"github.com/paceline-io/paceline/internal/kube"
-	"github.com/paceline-io/paceline/internal/memlimit"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
+	"github.com/paceline-io/paceline/internal/node/upload"
 	"github.com/paceline-io/paceline/internal/pki"
-	"github.com/paceline-io/paceline/internal/upload"
 	"github.com/paceline-io/paceline/pkg/image/source"
 )
 

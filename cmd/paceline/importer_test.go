@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/daemon"
 	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/node/daemon"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/testenv"

@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/paceline-io/paceline/internal/kubectl"
+	"github.com/paceline-io/paceline/internal/kube/kubectl"
 )
 
 // version is set by the build.

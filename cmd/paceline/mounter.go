@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/paceline-io/paceline/agent/mounter"
-	"github.com/paceline-io/paceline/internal/ioflusher"
-	"github.com/paceline-io/paceline/internal/memlimit"
+	"github.com/paceline-io/paceline/internal/base/ioflusher"
+	"github.com/paceline-io/paceline/internal/base/memlimit"
 )
 
 // validMounterName must fit the path of a socket and the type of a file system.

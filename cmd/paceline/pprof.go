@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/paceline-io/paceline/internal/base/profiling"
 	"github.com/paceline-io/paceline/internal/local"
-	"github.com/paceline-io/paceline/internal/profiling"
 )
 
 const pprofFlag = "pprof-address"

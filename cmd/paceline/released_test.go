@@ -12,9 +12,9 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/paceline-io/paceline/internal/base/record"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/record"
 	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"

@@ -7,9 +7,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/demo"
-	"github.com/paceline-io/paceline/internal/kubectl"
-	"github.com/paceline-io/paceline/internal/report"
+	"github.com/paceline-io/paceline/internal/cli/demo"
+	"github.com/paceline-io/paceline/internal/cli/report"
+	"github.com/paceline-io/paceline/internal/kube/kubectl"
 )
 
 func reportCommand(g *globals) *cobra.Command {

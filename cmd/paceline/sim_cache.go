@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 	"k8s.io/apimachinery/pkg/api/resource"
 
-	"github.com/paceline-io/paceline/internal/disksim"
+	"github.com/paceline-io/paceline/internal/cli/disksim"
 	"github.com/paceline-io/paceline/internal/pool"
 )
 

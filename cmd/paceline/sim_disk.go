@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/paceline-io/paceline/internal/disksim"
+	"github.com/paceline-io/paceline/internal/cli/disksim"
 	"github.com/paceline-io/paceline/internal/trace"
 	"github.com/paceline-io/paceline/pkg/disk"
 )

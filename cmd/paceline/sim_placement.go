@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/paceline-io/paceline/internal/placesim"
+	"github.com/paceline-io/paceline/internal/cli/placesim"
 )
 
 func simPlacementCommand(g *globals) *cobra.Command {

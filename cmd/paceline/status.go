@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/paceline-io/paceline/internal/cli/status"
 	"github.com/paceline-io/paceline/internal/local"
-	"github.com/paceline-io/paceline/internal/status"
 )
 
 func statusCommand(g *globals) *cobra.Command {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paceline-io/paceline/internal/status"
+	"github.com/paceline-io/paceline/internal/cli/status"
 )
 
 func TestStatusDoctorAndPluginOnALocalPool(t *testing.T) {

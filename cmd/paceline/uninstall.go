@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/paceline-io/paceline/internal/uninstall"
+	"github.com/paceline-io/paceline/internal/cli/uninstall"
 )
 
 func uninstallCommand(g *globals) *cobra.Command {

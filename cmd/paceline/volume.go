@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/paceline-io/paceline/internal/ioflusher"
+	"github.com/paceline-io/paceline/internal/base/ioflusher"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
 )

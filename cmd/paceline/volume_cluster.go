@@ -6,9 +6,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/internal/cli/volumes"
 	"github.com/paceline-io/paceline/internal/kube"
-	"github.com/paceline-io/paceline/internal/kubectl"
-	"github.com/paceline-io/paceline/internal/volumes"
+	"github.com/paceline-io/paceline/internal/kube/kubectl"
 )
 
 // orOnCluster has a command for a local pool call run instead when no local pool is named.

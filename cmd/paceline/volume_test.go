@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 // mountVolume returns once `volume mount` is ready. stop signals it, and returns how it ended.

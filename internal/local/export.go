@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/paceline-io/paceline/internal/sparse"
-	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/internal/base/sparse"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 

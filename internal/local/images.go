@@ -9,11 +9,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/base/wake"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
+	"github.com/paceline-io/paceline/internal/node/upload"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/upload"
-	"github.com/paceline-io/paceline/internal/wake"
 )
 
 var _ catalog.Catalog = (*Pool)(nil)
@@ -77,7 +77,7 @@ func (c *contents) checkNewImage(name string) error {
 	return pool.CheckName("an image", name)
 }
 
-// makeImage runs an import, and gives it the name that makes it usable. One that fails is buried, which frees what it
+// makeImage runs an import, and gives it the name that makes it usable. One that fails gets a tombstone, which frees what it
 // has stored.
 func (p *Pool) makeImage(name string, from repairSource, store func(id string) (pool.Import, error)) (catalog.Image, error) {
 	if err := p.checkNewImage(name); err != nil {
@@ -102,12 +102,12 @@ func (p *Pool) makeImage(name string, from repairSource, store func(id string) (
 		})
 	}
 	if err != nil {
-		return catalog.Image{}, errors.Join(err, p.bury(id))
+		return catalog.Image{}, errors.Join(err, p.writeTombstone(id))
 	}
 	return describe(img, nil), nil
 }
 
-func (p *Pool) bury(id string) error {
+func (p *Pool) writeTombstone(id string) error {
 	return p.update(func(c *contents) error {
 		c.State.Tombstones = c.State.Tombstones.With(id)
 		return nil
@@ -207,7 +207,7 @@ func (p *Pool) Reset(ctx context.Context, name string, caches, profiles bool) er
 		if err != nil || !slices.ContainsFunc(reports, behind) {
 			return err
 		}
-		if !wake.After(ctx, pollInterval) {
+		if !wake.Sleep(ctx, pollInterval) {
 			return errors.Join(errors.New("some nodes have yet to carry out the reset"), ctx.Err())
 		}
 	}

@@ -15,10 +15,10 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/paceline-io/paceline/agent"
-	"github.com/paceline-io/paceline/internal/daemon"
+	"github.com/paceline-io/paceline/internal/base/unixsocket"
+	"github.com/paceline-io/paceline/internal/base/wake"
+	"github.com/paceline-io/paceline/internal/node/daemon"
 	"github.com/paceline-io/paceline/internal/pki"
-	"github.com/paceline-io/paceline/internal/unixsocket"
-	"github.com/paceline-io/paceline/internal/wake"
 )
 
 // followInterval is how often an agent reads the pool file unasked, which is how it learns a restarted peer's address.
@@ -93,7 +93,7 @@ func (n *node) run(ctx context.Context, socket string, log *slog.Logger) error {
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 
-	for failing := false; wake.After(ctx, followInterval) && n.agent.Err() == nil; {
+	for failing := false; wake.Sleep(ctx, followInterval) && n.agent.Err() == nil; {
 		err := n.follow(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
 			log.Warn("Could not follow the pool file", "error", err)

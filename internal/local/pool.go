@@ -19,9 +19,9 @@ import (
 
 	"github.com/gofrs/flock"
 
+	"github.com/paceline-io/paceline/internal/base/record"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/record"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/base/wake"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/wake"
 )
 
 const (
@@ -29,20 +29,20 @@ func damaged(img pool.Image, reports []pool.Report) bool {
 }
 
 // repair imports a damaged image again. That can only add to the pool, since chunks are named by their content, and
-// the import is buried afterwards so that whatever the image does not use goes again.
+// the import gets a tombstone afterwards so that whatever the image does not use goes again.
 func (p *Pool) repair(ctx context.Context, img pool.Image, location string, options catalog.ImportOptions) error {
 	id := rand.Text()
 	imported, err := p.send(ctx, id, location, options)
 	if err == nil && imported.Digest != img.Digest {
 		err = fmt.Errorf("image %q has lost chunks, and the source has other content than it had", img.Name)
 	}
-	return errors.Join(err, p.bury(id))
+	return errors.Join(err, p.writeTombstone(id))
 }
 
 // repairLosses does the operator's part for damaged images until ctx ends.
 func (p *Pool) repairLosses(ctx context.Context) {
 	failed := map[string]time.Time{}
-	for wake.After(ctx, lossInterval) {
+	for wake.Sleep(ctx, lossInterval) {
 		reports, _ := p.Reports(ctx) // those that answer will do
 		c, _ := p.read()             // the agents complain of that
 		for _, img := range c.State.Images {

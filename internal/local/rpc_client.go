@@ -12,9 +12,9 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
 
-	"github.com/paceline-io/paceline/internal/control"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/internal/rpc/control"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
 
 // maxReply has room for the largest chunk, and for the report of a node with thousands of volumes.

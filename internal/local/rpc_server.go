@@ -8,8 +8,8 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/paceline-io/paceline/internal/control"
-	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/internal/rpc/control"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
 
 // newControlServer returns the server of a node's control socket, which only the pool's user can reach.

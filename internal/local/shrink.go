@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/wake"
 )
 
 const drainInterval = 200 * time.Millisecond
@@ -29,7 +29,7 @@ func (p *Pool) checkRemovable(from, to int) error {
 // drain waits until the nodes from the given one on have handed over every copy.
 func (p *Pool) drain(ctx context.Context, from int) error {
 	slog.Info("Moving chunks off the nodes that are removed")
-	for wake.After(ctx, drainInterval) {
+	for wake.Sleep(ctx, drainInterval) {
 		reports, err := p.Reports(ctx)
 		if err != nil {
 			return err

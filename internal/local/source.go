@@ -6,7 +6,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/pkg/image/source"
 )
 

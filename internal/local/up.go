@@ -19,11 +19,11 @@ import (
 	"github.com/gofrs/flock"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/paceline-io/paceline/internal/base/record"
+	"github.com/paceline-io/paceline/internal/base/retry"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/record"
-	"github.com/paceline-io/paceline/internal/retry"
-	"github.com/paceline-io/paceline/internal/wake"
 )
 
 const (
@@ -187,7 +187,7 @@ func (p *Pool) prepare(c *contents, hosts []Host) (err error) {
 
 // awaitNodes reports true once every agent knows the address of every other, and false if ctx ends first.
 func (p *Pool) awaitNodes(ctx context.Context, nodes int) bool {
-	for wake.After(ctx, pollInterval) {
+	for wake.Sleep(ctx, pollInterval) {
 		if c, err := p.read(); err == nil && len(c.addresses()) == nodes {
 			if _, err := p.Reports(ctx); err == nil {
 				return true
@@ -214,7 +214,7 @@ func (p *Pool) supervise(ctx context.Context, node int, host Host, serving *atom
 		if time.Since(began) > time.Second {
 			pauses.Reset()
 		}
-		if !wake.After(ctx, pauses.NextBackOff()) {
+		if !wake.Sleep(ctx, pauses.NextBackOff()) {
 			return nil
 		}
 	}

@@ -3,7 +3,7 @@ package local
 import (
 	"context"
 
-	"github.com/paceline-io/paceline/internal/wire"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
 
 // Vitals is what an agent's process holds, in which a leak would show.

@@ -21,7 +21,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/wake"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
@@ -105,7 +104,7 @@ type Cache struct {
 	destaging turn
 	buffer    []byte // belongs to the destaging turn
 
-	wake    wake.Signal // tells the background destager to look for work; closed by Close
+	wake    chan struct{} // tells the background destager to look for work; closed by Close
 	stopped chan struct{}
 
 	mu        sync.Mutex
@@ -148,7 +147,7 @@ func open(config Config) (*Cache, error) {
 	c := &Cache{
 		fs: config.FS, clock: config.Clock, log: l,
 		appending: newTurn(), destaging: newTurn(),
-		wake: wake.NewSignal(), stopped: make(chan struct{}),
+		wake: make(chan struct{}, 1), stopped: make(chan struct{}),
 		sinceRead: config.SinceRead,
 		settings:  config.Settings, idleAfter: idleAfter(config.Model),
 		volumes: map[ID]*Volume{},

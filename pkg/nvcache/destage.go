@@ -73,7 +73,10 @@ func (c *Cache) wakeIfDue() {
 
 func (c *Cache) wakeDestager() {
 	if !c.closed {
-		c.wake.Send()
+		select {
+		case c.wake <- struct{}{}:
+		default:
+		}
 	}
 }
 

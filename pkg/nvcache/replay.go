@@ -91,7 +91,7 @@ func (p *replayer) next(position int64) (reading, bool, error) {
 		return r, false, err
 	}
 	if !r.found() || len(r.damaged) > 0 {
-		if ok, err := p.judge(&r, position); !ok {
+		if ok, err := p.handleDamage(&r, position); !ok {
 			return r, false, err
 		}
 	}
@@ -151,8 +151,8 @@ func (p *replayer) renewReceipt(r *reading) {
 	p.receipted = true
 }
 
-// judge decides on a record that is damaged or was not found, and reports whether the log goes on.
-func (p *replayer) judge(r *reading, position int64) (bool, error) {
+// handleDamage decides on a record that is damaged or was not found, and reports whether the log goes on.
+func (p *replayer) handleDamage(r *reading, position int64) (bool, error) {
 	l := p.log
 	receipt, receipted, _ := p.receipt(position)
 	switch {

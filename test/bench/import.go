@@ -18,7 +18,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
 )
 
 const (

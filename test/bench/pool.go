@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 
 	"github.com/paceline-io/paceline/agent/nbd"
-	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/trace"

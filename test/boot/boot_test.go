@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/testenv"
 )

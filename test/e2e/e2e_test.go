@@ -50,6 +50,7 @@ func TestCluster(t *testing.T) {
 		{"roles give no more than is needed", s.roles},
 		{"a fleet waits for its image", s.missingImage},
 		{"the sample imports Debian", s.importDebian},
+		{"the tutorial's commands", s.tutorial},
 		{"pods read and write their own disk.img", s.diskFile},
 		{"mounting needs the repository's consent", s.mountOptIn},
 		{"kubectl scale", s.scale},

@@ -33,8 +33,12 @@ func (s *story) applySample(t *testing.T, name string) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	manifest := urlField.ReplaceAllString(string(text), "$1 "+s.server+"/debian.qcow2")
-	apply(t, imageField.ReplaceAllString(manifest, "$1 "+toolsImage))
+	apply(t, s.offline(string(text)))
+}
+
+// offline points the URLs and container images of manifests at what the cluster has.
+func (s *story) offline(manifests string) string {
+	return imageField.ReplaceAllString(urlField.ReplaceAllString(manifests, "$1 "+s.server+"/debian.qcow2"), "$1 "+toolsImage)
 }
 
 const namespaces = `

@@ -18,8 +18,8 @@ import (
 	corev1 "k8s.io/api/core/v1"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/status"
-	"github.com/paceline-io/paceline/internal/volumes"
+	"github.com/paceline-io/paceline/internal/cli/status"
+	"github.com/paceline-io/paceline/internal/cli/volumes"
 )
 
 // installPlugin puts the program on PATH, as the manual says.

@@ -15,12 +15,12 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/cli/volumes"
 	"github.com/paceline-io/paceline/internal/kube"
-	"github.com/paceline-io/paceline/internal/volumes"
 )
 
 const (
-	// released has the first release's program and chart. hack/cluster builds them, and the image paceline:released.
+	// released has the first release's program and source. hack/cluster builds them, and the image paceline:released.
 	released = "../../bin/released"
 	dataDir  = "/var/lib/elsewhere"
 )
@@ -45,7 +45,7 @@ func (u *upgrade) startWitness(t *testing.T, name, node string) witness {
 }
 
 func (u *upgrade) installRelease(t *testing.T) {
-	helm(t, "install", "paceline", released+"/chart", "--create-namespace", "--wait",
+	helm(t, "install", "paceline", released+"/source/config/chart", "--create-namespace", "--wait",
 		"--set", "image.tag=released,dataDir="+dataDir+",writeCacheDir=/var/lib/fast,log.format=json")
 	awaitWorkloads(t, legacyMounters)
 	var raw string

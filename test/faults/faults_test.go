@@ -16,7 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 )
 
 // witnesses are the first nodes. They are never killed, so that a leak has the whole run to grow in.
@@ -49,7 +49,7 @@ func (in *injector) anyNode() *node { return in.nodes[in.random.IntN(nodes)] }
 
 // last lets a fault go on for a while. Some outlast the time that a peer has to answer.
 func (in *injector) last() {
-	wake.After(in.Context(), []time.Duration{300, 1000, 1000, 2000, 2000, 6000}[in.random.IntN(6)]*time.Millisecond)
+	wake.Sleep(in.Context(), []time.Duration{300, 1000, 1000, 2000, 2000, 6000}[in.random.IntN(6)]*time.Millisecond)
 }
 
 func (in *injector) kill() error {
@@ -60,11 +60,11 @@ func (in *injector) kill() error {
 	}
 	in.kills[n.number]++
 	for n.starts.Load() == before && in.Context().Err() == nil {
-		wake.After(in.Context(), 5*time.Millisecond)
+		wake.Sleep(in.Context(), 5*time.Millisecond)
 	}
 	err := n.guest.verify(in.Context(), imageSize-sector, sector) // which no lane writes to
 	in.pauses = append(in.pauses, time.Since(*n.started.Load()))
-	for wake.After(in.Context(), 20*time.Millisecond) { // until it has let go of the pool file's lock
+	for wake.Sleep(in.Context(), 20*time.Millisecond) { // until it has let go of the pool file's lock
 		if _, unready := in.pool.Vitals(in.Context(), n.number); unready == nil {
 			break
 		}
@@ -121,7 +121,7 @@ func (in *injector) inject(ctx context.Context, list []fault, count int) (done m
 			return done, fmt.Errorf("fault %d, %s: %w", i, f.name, err)
 		}
 		done[f.name]++
-		wake.After(ctx, time.Until(began.Add(*length*time.Duration(i+1)/time.Duration(count))))
+		wake.Sleep(ctx, time.Until(began.Add(*length*time.Duration(i+1)/time.Duration(count))))
 	}
 	return done, nil
 }

@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/paceline-io/paceline/internal/slots"
+	"github.com/paceline-io/paceline/internal/nodecache/slots"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 

@@ -16,9 +16,9 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/nbd"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/wake"
 )
 
 const (
@@ -133,6 +133,6 @@ func (g *guest) insist(ctx context.Context, write func() error) error {
 			return err
 		}
 		g.refusals.Add(1)
-		wake.After(ctx, 100*time.Millisecond)
+		wake.Sleep(ctx, 100*time.Millisecond)
 	}
 }

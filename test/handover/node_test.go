@@ -19,8 +19,8 @@ import (
 
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/internal/local"
-	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 // With one of these as its first argument, the test binary plays another part.

@@ -18,11 +18,11 @@ import (
 
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/agent/nbd"
-	"github.com/paceline-io/paceline/internal/catalog"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/internal/local"
-	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 const (

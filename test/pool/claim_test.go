@@ -25,8 +25,8 @@ import (
 	"github.com/paceline-io/paceline/agent/mounter"
 	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/mountertest"
 	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/internal/testenv/mountertest"
 )
 
 // advertised holds words that csi-sanity uses when it skips a test of a capability that the driver has.

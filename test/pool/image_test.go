@@ -21,8 +21,8 @@ import (
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/node/upload"
 	"github.com/paceline-io/paceline/internal/pki"
-	"github.com/paceline-io/paceline/internal/upload"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/image/source"
 )

@@ -18,13 +18,13 @@ import (
 
 	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	link "github.com/paceline-io/paceline/internal/cluster"
-	"github.com/paceline-io/paceline/internal/daemon"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/node/daemon"
+	link "github.com/paceline-io/paceline/internal/node/kubesync"
 	"github.com/paceline-io/paceline/internal/pki"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/testenv"
-	"github.com/paceline-io/paceline/internal/wake"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
@@ -143,7 +143,7 @@ func (n *node) keepReading(img *diskImage) (stop func()) {
 	device, remove := n.volume(img)
 	stopReader := n.background(func(ctx context.Context) error {
 		random, got, reads := rand.New(rand.NewPCG(1, 1)), make([]byte, 512), 0
-		for ; wake.After(ctx, 10*time.Millisecond); reads++ {
+		for ; wake.Sleep(ctx, 10*time.Millisecond); reads++ {
 			off := random.IntN(len(img.data)/512) * 512
 			if err := device.ReadAt(context.WithoutCancel(ctx), got, int64(off)); err != nil || !bytes.Equal(got, img.data[off:][:512]) {
 				return fmt.Errorf("read %d, at %d, has wrong bytes or none: %w", reads, off, err)

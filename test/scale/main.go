@@ -18,7 +18,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/envtest"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 )
 
 const (
@@ -95,7 +95,7 @@ func measure(ctx context.Context, r *result) (err error) {
 		return err
 	}
 	settled, err := o.writes(ctx)
-	wake.After(ctx, idleFor)
+	wake.Sleep(ctx, idleFor)
 	idle, errIdle := o.writes(ctx)
 	r.WritesPerInstance, r.IdleWrites = float64(settled-before)/float64(r.Pods), idle-settled
 	peak, errPeak := o.peakMiB()

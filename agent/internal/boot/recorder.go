@@ -9,7 +9,7 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/fetch"
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/peer"
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
 
@@ -82,14 +82,14 @@ func (r *recorder) follow(ctx context.Context, k *keeper) {
 		source := r.source() == k
 		progress := r.exchange(ctx, k, source || k.failing.Load(), false)
 		if !source || k.failing.Load() {
-			wake.After(ctx, slowPace)
+			wake.Sleep(ctx, slowPace)
 			continue
 		}
 		if idle = min(2*idle, slowPace); progress {
 			idle = briskPace
 		}
 		least := r.leastPause()
-		wake.After(ctx, least)
+		wake.Sleep(ctx, least)
 		select {
 		case <-time.After(idle - least):
 		case <-k.news:

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
@@ -109,7 +109,7 @@ func (b *Boot) followHits(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		for more := true; more && wake.After(ctx, collectInterval); {
+		for more := true; more && wake.Sleep(ctx, collectInterval); {
 			more = b.collectHits()
 		}
 	}

@@ -17,8 +17,8 @@ import (
 
 const (
 	// batchSize bounds the chunks that an owner reads back for one question.
-	batchSize    = 64
-	vouchTimeout = 2 * time.Minute
+	batchSize     = 64
+	verifyTimeout = 2 * time.Minute
 )
 
 // HandOver drops the copies that the layout no longer places on the node, and reports whether none is left.
@@ -139,7 +139,7 @@ func (m *Mover) handOver(ctx context.Context, layout pool.Layout, batch []store.
 // secure returns those of the chunks that an owner has, durably.
 func (m *Mover) secure(ctx context.Context, layout pool.Layout, node string, digests []image.Digest, send bool) ([]image.Digest, error) {
 	var holds []bool
-	err := m.members.Call(ctx, node, vouchTimeout, func(ctx context.Context, p peer.Peer) (err error) {
+	err := m.members.Call(ctx, node, verifyTimeout, func(ctx context.Context, p peer.Peer) (err error) {
 		holds, err = p.Holds(ctx, layout.Epoch, digests)
 		return err
 	})

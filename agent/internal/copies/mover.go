@@ -29,7 +29,7 @@ const (
 // ErrMoved ends work for a layout that is no longer the node's.
 var ErrMoved = errors.New("the placement has changed again")
 
-// Mover moves copies to and from one node, at the pool's rate. Refill and HandOver may run beside each other, and
+// Mover moves copies to and from one node, at the pool's rate. Backfill and HandOver may run beside each other, and
 // each from one goroutine.
 type Mover struct {
 	store   *store.Store

@@ -5,7 +5,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/paceline-io/paceline/internal/slots"
+	"github.com/paceline-io/paceline/internal/nodecache/slots"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 

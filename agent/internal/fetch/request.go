@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
-	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 

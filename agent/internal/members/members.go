@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/base/retry"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
-	"github.com/paceline-io/paceline/internal/retry"
-	"github.com/paceline-io/paceline/internal/wake"
 )
 
 const (
@@ -154,7 +154,7 @@ func Retry(ctx context.Context, timeout time.Duration, try func() (final bool, e
 		if err == nil || final || time.Now().After(deadline) {
 			return err
 		}
-		if !wake.After(ctx, pauses.NextBackOff()) {
+		if !wake.Sleep(ctx, pauses.NextBackOff()) {
 			return ctx.Err()
 		}
 	}

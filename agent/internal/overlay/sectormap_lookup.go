@@ -1,7 +1,7 @@
 package overlay
 
 import (
-	"github.com/paceline-io/paceline/internal/bufpool"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 

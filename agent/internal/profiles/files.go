@@ -11,7 +11,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/peer"
-	"github.com/paceline-io/paceline/internal/record"
+	"github.com/paceline-io/paceline/internal/base/record"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/paceline-io/paceline/agent/internal/evict"
-	"github.com/paceline-io/paceline/internal/bufpool"
-	"github.com/paceline-io/paceline/internal/slots"
+	"github.com/paceline-io/paceline/internal/base/bufpool"
+	"github.com/paceline-io/paceline/internal/nodecache/slots"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 )

@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/paceline-io/paceline/internal/slots"
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
+	"github.com/paceline-io/paceline/internal/nodecache/slots"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -161,7 +161,7 @@ func (c *Cache) WriteBack(ctx context.Context) {
 		began := time.Now()
 		files.WriteBack(slot)
 		if rest += time.Since(began); rest >= leastRest {
-			wake.After(ctx, rest)
+			wake.Sleep(ctx, rest)
 			rest = 0
 		}
 	}

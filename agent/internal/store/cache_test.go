@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/evict"
-	"github.com/paceline-io/paceline/internal/slots"
+	"github.com/paceline-io/paceline/internal/nodecache/slots"
 	"github.com/paceline-io/paceline/internal/testenv"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"

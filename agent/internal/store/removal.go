@@ -23,9 +23,9 @@ type Entry struct {
 // List returns the copies in a bucket.
 func (s *Store) List(bucket byte) ([]Entry, error) { return s.folder.bucket(bucket) }
 
-// Vouch reports for each chunk whether its copy is sound and durable, which it reads from the disk behind guests'
+// VerifyAndPin reports for each chunk whether its copy is sound and durable, which it reads from the disk behind guests'
 // reads. No Removal that is under way takes any of them.
-func (s *Store) Vouch(ctx context.Context, digests []image.Digest) ([]bool, error) {
+func (s *Store) VerifyAndPin(ctx context.Context, digests []image.Digest) ([]bool, error) {
 	held, folders := make([]bool, len(digests)), map[string]bool{}
 	for i, digest := range digests {
 		s.guard.spare(digest)

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/lru"
-	"github.com/paceline-io/paceline/internal/wake"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -86,7 +86,7 @@ func (s *Store) Get(ctx context.Context, digest image.Digest, background bool) (
 	return s.reads.do(ctx, digest, background)
 }
 
-// Peek is Get in the background for the pool's upkeep, which must not push out of memory what instances read.
+// Peek is Get in the background for the pool's maintenance, which must not push out of memory what instances read.
 func (s *Store) Peek(ctx context.Context, digest image.Digest) (Chunk, error) {
 	if chunk, ok := s.hot.Get(digest); ok {
 		return chunk, nil

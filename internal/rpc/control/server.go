@@ -1,0 +1,124 @@
+// Package control carries requests for single volumes to an agent: to make one, to delete it, and to commit it. They come
+// from the operator, or from the commands of a local pool. Everything else reaches agents as state, and needs no answer.
+package control
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"io/fs"
+	"slices"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/paceline-io/paceline/internal/csi/csiplugin"
+	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
+)
+
+// Engine is the part of an agent that is called.
+type Engine interface {
+	State() pool.State
+	Report() pool.Report
+	CreateVolume(ctx context.Context, spec pool.VolumeSpec) error
+	DeleteVolume(ctx context.Context, id string) error
+	CommitVolume(ctx context.Context, id, imageID string) (pool.Import, error)
+}
+
+// Register serves the engine to the operator, which may make and delete only the volumes of claims.
+func Register(registrar grpc.ServiceRegistrar, engine Engine) {
+	wire.RegisterControlServer(registrar, claimServer{server{engine: engine}})
+}
+
+// RegisterForAllVolumes serves the engine to the owner of a local pool.
+func RegisterForAllVolumes(registrar grpc.ServiceRegistrar, engine Engine) {
+	wire.RegisterControlServer(registrar, server{engine: engine})
+}
+
+// Failure returns an engine's error as a status. The error may wrap a peer's status, which must not pass for this agent's.
+func Failure(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, fs.ErrNotExist):
+		return status.Error(codes.NotFound, err.Error())
+	default:
+		return status.Error(codes.Unknown, err.Error())
+	}
+}
+
+type server struct {
+	wire.UnimplementedControlServer
+	engine Engine
+}
+
+func decodeSpec(request *wire.CreateVolumeRequest) (spec pool.VolumeSpec, _ error) {
+	decoder := json.NewDecoder(bytes.NewReader(request.GetSpec()))
+	decoder.DisallowUnknownFields() // of a newer operator
+	if err := decoder.Decode(&spec); err != nil {
+		return spec, status.Errorf(codes.Unavailable, "this agent cannot read the volume's spec: %v", err)
+	}
+	return spec, nil
+}
+
+func (s server) CreateVolume(ctx context.Context, request *wire.CreateVolumeRequest) (*wire.CreateVolumeResponse, error) {
+	spec, err := decodeSpec(request)
+	if err != nil {
+		return nil, err
+	}
+	return &wire.CreateVolumeResponse{Spec: request.GetSpec()}, Failure(s.engine.CreateVolume(ctx, spec))
+}
+
+func (s server) DeleteVolume(ctx context.Context, request *wire.DeleteVolumeRequest) (*wire.DeleteVolumeResponse, error) {
+	return &wire.DeleteVolumeResponse{}, s.engine.DeleteVolume(ctx, request.GetId())
+}
+
+// CommitVolume leaves the image in the agent's report, as an import does. One that is there is not made again.
+func (s server) CommitVolume(ctx context.Context, request *wire.CommitVolumeRequest) (*wire.CommitVolumeResponse, error) {
+	id := request.GetImageId()
+	if slices.ContainsFunc(s.engine.Report().Imports, func(i pool.Import) bool { return i.ImageID == id && !i.Digest.IsZero() }) ||
+		slices.ContainsFunc(s.engine.State().Images, func(img pool.Image) bool { return img.ID == id }) {
+		return &wire.CommitVolumeResponse{}, nil
+	}
+	result, err := s.engine.CommitVolume(ctx, request.GetId(), id)
+	if err != nil {
+		return nil, Failure(err)
+	}
+	text, err := json.Marshal(result)
+	return &wire.CommitVolumeResponse{Result: text}, err
+}
+
+// claimServer is a server for the volumes of claims. The operator tries again after codes.Unavailable.
+type claimServer struct{ server }
+
+func (s claimServer) CreateVolume(ctx context.Context, request *wire.CreateVolumeRequest) (*wire.CreateVolumeResponse, error) {
+	spec, err := decodeSpec(request)
+	if err != nil {
+		return nil, err
+	}
+	report := s.engine.Report()
+	if store, _ := csiplugin.StoreOf(spec.ID); store != report.StoreID {
+		return nil, status.Errorf(codes.Unavailable, "the node has store %s now", report.StoreID)
+	}
+
+	// A request that is repeated gets the volume as it was made, whatever has become of the image's name.
+	if at := slices.IndexFunc(report.Volumes, func(v pool.Volume) bool { return v.Spec.ID == spec.ID }); at >= 0 {
+		spec = report.Volumes[at].Spec
+	} else if !slices.ContainsFunc(s.engine.State().Images, func(img pool.Image) bool { return img.Digest == spec.Image && !img.Deleting }) {
+		return nil, status.Error(codes.Unavailable, "the agent has not heard of the image yet")
+	} else if err := s.engine.CreateVolume(ctx, spec); err != nil {
+		return nil, status.Error(codes.Unavailable, err.Error())
+	}
+	text, err := json.Marshal(spec)
+	return &wire.CreateVolumeResponse{Spec: text}, err
+}
+
+func (s claimServer) DeleteVolume(ctx context.Context, request *wire.DeleteVolumeRequest) (*wire.DeleteVolumeResponse, error) {
+	if _, isClaim := csiplugin.StoreOf(request.GetId()); !isClaim {
+		return nil, status.Errorf(codes.InvalidArgument, "volume %q is not a claim's", request.GetId())
+	}
+	return s.server.DeleteVolume(ctx, request)
+}
