@@ -62,10 +62,8 @@ func OfCluster(ctx context.Context, cluster *kubectl.Cluster) (Status, error) {
 }
 
 func clusterNode(n *v1alpha1.StorageNode, share v1alpha1.NodeShare) Node {
-	node := Node{
-		Name: n.Name, Volumes: len(n.Status.Volumes), Troubles: Troubles(n),
-		MissingCopies: n.Status.Rebalance.MissingCopies, SurplusCopies: n.Status.Rebalance.SurplusCopies,
-	}
+	node := reportedNode(n.Name, n.Status.AgentStatus)
+	node.Troubles = Troubles(n)
 	if ready := meta.FindStatusCondition(n.Status.Conditions, v1alpha1.ConditionReady); ready != nil {
 		node.State = ready.Reason
 	}
@@ -84,13 +82,5 @@ func Troubles(n *v1alpha1.StorageNode) (troubles []string) {
 	if ready := meta.FindStatusCondition(n.Status.Conditions, v1alpha1.ConditionReady); ready != nil && ready.Status != metav1.ConditionTrue {
 		troubles = append(troubles, ready.Message)
 	}
-	for _, t := range n.Status.Troubles {
-		troubles = append(troubles, t.Task+": "+t.Error)
-	}
-	for _, v := range n.Status.Volumes {
-		if trouble := cmp.Or(v.Error, v.Damage); trouble != "" {
-			troubles = append(troubles, trouble)
-		}
-	}
-	return troubles
+	return append(troubles, reportedTroubles(n.Status.AgentStatus)...)
 }

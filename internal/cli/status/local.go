@@ -1,9 +1,9 @@
 package status
 
 import (
-	"cmp"
 	"context"
 
+	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/internal/local"
 )
@@ -28,22 +28,15 @@ func OfLocal(ctx context.Context, p *local.Pool) (Status, error) {
 		total += usable[placed.Name]
 	}
 	for i, report := range reports {
-		n := Node{
-			Name: local.NodeName(i), State: "Away", CapacityBytes: report.DiskBytes / int64(len(reports)), SharePercent: 100 * usable[local.NodeName(i)] / total,
-			UsedBytes: report.UsedBytes, Volumes: len(report.Volumes), MissingCopies: report.Rebalance.Missing, SurplusCopies: report.Rebalance.Surplus,
-		}
+		n := reportedNode(local.NodeName(i), kube.AgentStatus(report))
+		n.State, n.SharePercent = "Away", 100*usable[n.Name]/total
+		n.CapacityBytes, n.UsedBytes = report.DiskBytes/int64(len(reports)), report.UsedBytes
 		if report.StoreID != "" {
 			n.State, r.State = "Serving", catalog.Ready
 			r.Rebalancing = r.Rebalancing || report.EpochReached < layout.Epoch || n.MissingCopies+n.SurplusCopies > 0
 		}
-		for _, t := range report.Troubles {
-			n.Troubles = append(n.Troubles, t.Task+": "+t.Error)
-		}
 		for _, v := range report.Volumes {
 			volumes[v.Spec.ImageName]++
-			if trouble := cmp.Or(v.Error, v.Damage); trouble != "" {
-				n.Troubles = append(n.Troubles, trouble)
-			}
 		}
 		r.Nodes = append(r.Nodes, n)
 	}
