@@ -70,6 +70,7 @@ func (p *replayer) gapAt(position int64) (gap record, ok bool, err error) {
 	l := p.log
 	at := l.nextPage(position)
 	gap, ok, err = p.reader.decode(at)
+	ok = ok && !gap.version1 // this sector is usually a guest's data, which can imitate a header of that version
 	ok = ok && gap.position == position && gap.trailerAt() == at && gap.flags&flagVoid != 0 && gap.volume == ID{}
 	return gap, ok && (gap.salt == l.salt || at < l.durable.Load()), err
 }
