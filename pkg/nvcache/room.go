@@ -100,11 +100,14 @@ func (c *Cache) makeRoom(ctx context.Context, v *Volume, r *record, tally *write
 	for remedies := []func() (bool, error){
 		func() (bool, error) { return c.destage(goal{room: r.dataSize(), shunSince: shunSince}) },
 		func() (bool, error) { return c.destage(goal{everything: true, shunSince: shunSince}) },
-		func() (bool, error) {
-			worked, err := c.parkBroken(v)
-			return worked && err == nil, err
+		func() (bool, error) { // by turns, since unreadable data can both hide a broken backing and hold up its parking
+			parked, err := c.parkBroken(v)
+			if parked && err == nil {
+				return true, nil
+			}
+			settled, failure := settle()
+			return settled, errors.Join(err, failure)
 		},
-		settle,
 		func() (bool, error) { return c.destageMarksOfStuck(), nil },
 		func() (bool, error) {
 			if short != noSpace {

@@ -171,3 +171,23 @@ func TestZeroesAreNotRelocatedTwiceAfterAKill(t *testing.T) {
 		})
 	}
 }
+
+// brokenBacking fails all writes, and not for lack of space.
+type brokenBacking struct{ *guest }
+
+func (brokenBacking) Write([]byte, int64) error { return syscall.EROFS }
+
+// The unreadable data comes first, and hides that the backing is broken until it has been given up.
+func TestBrokenVolumeWithUnreadableDataFailsNoOther(t *testing.T) {
+	inSmallNode(t, func(t *testing.T, n *node) {
+		check(t, n.a.write(0, 16), n.a.write(16, MinBytes/sector-16)) // which fills the cache
+		n.kill()
+		n.drive.spoil(logName, ringPage(1))
+		n.start(n.b, n.c)
+		_, err := n.cache.Attach(n.a.id, brokenBacking{n.a})
+		check(t, err)
+		check(t, n.c.write(0, 16)) // more than the page frees
+		n.restart()
+		n.a.wantLost(sectorRange(7, 14)...)
+	})
+}
