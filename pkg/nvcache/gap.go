@@ -36,6 +36,31 @@ func (l *log) store(r *record, data []byte) (sectorSums, error) {
 	return sums, l.writePadded(l.buffer, r.position)
 }
 
+// prepareToFill returns how many bytes of records fit in the ring. If the head's page is bad, it leaves the gap now. If the
+// tail's is, that page does not count, since no record can be padded to its end.
+func (l *log) prepareToFill() (space int64, _ error) {
+	if l.splitsBadPage(l.head.Load()) && l.hasRoomForGap(0) {
+		if err := l.appendGap(); err != nil {
+			return 0, err
+		}
+	}
+	space = l.ring.Load() - l.used()
+	if tail := l.tail.Load(); l.splitsBadPage(tail) {
+		space -= l.inRing(tail) % blockSize
+	}
+	return space, nil
+}
+
+// splitsBadPage reports whether a position lies in a bad page, other than at its start.
+func (l *log) splitsBadPage(position int64) bool {
+	off, _ := l.place(position, 0)
+	if off == pageStart(off) || !isRefusal(probe(l.file, off)) {
+		return false
+	}
+	bad, err := l.checkPage(l.file, pageStart(off))
+	return bad && err == nil
+}
+
 // hasRoomForGap reports whether a gap, n more bytes and their padding are sure to fit.
 func (l *log) hasRoomForGap(n int64) bool {
 	return l.used()+blockSize+recordHeaderSize+n+blockSize <= l.ring.Load()

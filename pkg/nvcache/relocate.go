@@ -16,11 +16,18 @@ import (
 // relocate moves as many of the oldest records before a position as there is space for, and advances the tail. It reports
 // whether it has achieved anything. The caller has both turns.
 func (c *Cache) relocate(before int64) (worked bool, err error) {
+	space, err := c.log.prepareToFill()
+	if err != nil {
+		return false, err
+	}
 	c.mu.Lock()
-	jobs := c.planRelocation(before)
+	jobs := c.planRelocation(before, space)
 	c.mu.Unlock()
 	for _, j := range jobs {
 		failure := c.copyOut(&j.job, relocator{c, j.volume})
+		if errors.Is(failure, errRingFull) { // the copies so far may still free the tail
+			break
+		}
 		if failure != nil && !errors.Is(failure, errOutdated) {
 			err = failure
 			break
@@ -73,9 +80,9 @@ func (c *Cache) pins(before int64) (pins []pin) {
 	return pins
 }
 
-// planRelocation takes the oldest pins whose copies are sure to fit in the ring. The caller holds mu.
-func (c *Cache) planRelocation(before int64) (jobs []*relocation) {
-	byVolume, space := map[*Volume]*relocation{}, c.log.ring.Load()-c.log.used()
+// planRelocation takes the oldest pins whose copies are sure to fit in space. The caller holds mu.
+func (c *Cache) planRelocation(before, space int64) (jobs []*relocation) {
+	byVolume := map[*Volume]*relocation{}
 	for _, p := range c.pins(before) {
 		var zeroes []run
 		switch n := p.run.end - p.run.start; p.kind {
@@ -124,6 +131,9 @@ func (v *Volume) stillZero(z run) (parts []run) {
 	return parts
 }
 
+// errRingFull means that a gap has taken space that the plan had counted on.
+var errRingFull = errors.New("the ring has no space for a copy")
+
 // relocator is the target that logs a volume's records again.
 type relocator struct {
 	cache  *Cache
@@ -133,6 +143,9 @@ type relocator struct {
 func (t relocator) add(r record, data []byte) error {
 	c := t.cache
 	r.volume, r.flags = t.volume.id, r.flags|flagCopy
+	if c.log.used()+r.size() > c.log.ring.Load() {
+		return errRingFull
+	}
 	sums, err := c.log.append(&r, data)
 	if err != nil {
 		return err
