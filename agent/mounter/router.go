@@ -45,14 +45,14 @@ func (r *Router) Mount(ctx context.Context, m Mount) error {
 	if !errors.Is(err, ErrNotMounted) {
 		return err
 	}
-	found, err := r.findLegacy(ctx, m.Export)
+	target, err := r.legacyTarget(ctx, m.Export)
 	switch {
 	case errors.Is(err, ErrNotMounted):
 	case err != nil:
 		return err
-	case found.Target != m.Target:
-		return fmt.Errorf("%w: volume %s is mounted at %s", ErrConflict, m.Export, found.Target)
-	default: // something else has unmounted it, and the legacy mounter knows when its last user is gone
+	case target != "" && target != m.Target:
+		return fmt.Errorf("%w: volume %s is mounted at %s", ErrConflict, m.Export, target)
+	default: // it has been unmounted, and the legacy mounter knows where from, and when its last user is gone
 		if err := r.legacy.Unmount(ctx, m.Target, m.Export); err != nil {
 			return err
 		}
@@ -71,7 +71,7 @@ func (r *Router) Check(ctx context.Context, m Mount) error {
 
 // Unmount returns nil once nothing uses the export through either mounter. Both may know a mount in mode Socket.
 func (r *Router) Unmount(ctx context.Context, target, export string) error {
-	_, err := r.findLegacy(ctx, export)
+	_, err := r.legacyTarget(ctx, export)
 	if err == nil {
 		err = r.legacy.Unmount(ctx, target, export)
 	}
@@ -116,7 +116,7 @@ func (r *Router) Orphans(ctx context.Context) ([]string, error) {
 // NeedsLegacy reports whether the legacy mounter alone has one of the exports. A released mounter cannot list its own.
 func (r *Router) NeedsLegacy(ctx context.Context, exports []string) (bool, error) {
 	for _, export := range exports {
-		_, err := r.findLegacy(ctx, export)
+		_, err := r.legacyTarget(ctx, export)
 		if errors.Is(err, ErrNotMounted) {
 			continue
 		} else if err != nil {
@@ -146,6 +146,16 @@ func (r *Router) findLegacy(ctx context.Context, export string) (found Mounted, 
 		return err
 	})
 	return found, err
+}
+
+// legacyTarget returns where the legacy mounter has an export, or "" if it has it and cannot say. That is so after an unfinished
+// unmount in mode Filesystem: it fails to measure the target, which is gone, and only another unmount ends that.
+func (r *Router) legacyTarget(ctx context.Context, export string) (string, error) {
+	found, err := r.findLegacy(ctx, export)
+	if _, answered := errors.AsType[*refusal](err); answered && !errors.Is(err, ErrNotMounted) {
+		return "", nil
+	}
+	return found.Target, err
 }
 
 // askLegacy makes a call, or returns ErrNotMounted if there is no legacy mounter. Silence alone does not show that: a

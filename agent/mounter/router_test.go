@@ -1,6 +1,9 @@
 package mounter_test
 
 import (
+	"context"
+	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -156,4 +159,41 @@ func TestSilentLegacyMounterIsNotTakenForGone(t *testing.T) {
 	must(t, u.router.Mount(ctx, elsewhere))
 	wantError(t, "removing the dead mount", u.router.Unmount(ctx, m.Target, m.Export), mounter.ErrConflict)
 	u.unmountAll(elsewhere)
+}
+
+// A mounter fails to describe a file system whose target it has removed, and has that volume until it is asked again.
+func TestInterruptedUnmountOfTheLegacyMounterIsFinished(t *testing.T) {
+	for name, mountAgain := range map[string]bool{"by an unmount": false, "by a mount": true} {
+		t.Run(name, func(t *testing.T) {
+			u := upgrade(newNode(t))
+			m := u.mountEach("", mounter.Filesystem)[0]
+			user, err := os.Open(m.Target)
+			must(t, err)
+			defer user.Close()
+			ctx, interrupt := context.WithCancel(t.Context())
+			defer interrupt()
+			unmounted := make(chan error, 1)
+			go func() { unmounted <- u.router.Unmount(ctx, m.Target, m.Export) }()
+			eventually(t, "the target is gone", func() bool {
+				_, err := os.Lstat(m.Target)
+				return errors.Is(err, fs.ErrNotExist)
+			})
+			interrupt()
+			if <-unmounted == nil {
+				t.Fatal("a volume that has a user was unmounted")
+			}
+			wantError(t, "the legacy mounter's view", u.Check(t.Context(), m), mounter.ErrNotMounted) // waits for the call's end
+			u.wantLegacyNeeded(true, m)
+			elsewhere := m
+			elsewhere.Target += "2"
+			wantError(t, "a second mount", u.router.Mount(t.Context(), elsewhere), mounter.ErrConflict)
+
+			must(t, user.Close())
+			if mountAgain {
+				must(t, u.router.Mount(t.Context(), m))
+				u.wantLegacyNeeded(false, m)
+			}
+			u.unmountAll(m)
+		})
+	}
 }
