@@ -99,7 +99,7 @@ func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement,
 	if unreadable != nil { // which only delays deletions, and the operator reports
 		tombstones = l.config.Engine.State().Tombstones
 	}
-	addresses := v.addressesOf(name, placement.Layout, l.config.Engine.State().Addresses)
+	addresses := v.addressesOf(name, placement.Layout, l.config.Engine.State())
 	v.departures.forget(addresses, v, repository, placement.Layout)
 	return placement, l.config.Engine.Apply(ctx, pool.State{
 		Layout:     placement.Layout,

@@ -109,9 +109,10 @@ func (v *view) imagesOf(repository, poolID string) []pool.Image {
 
 // addressesOf returns the addresses of a repository's nodes, and of the other nodes that the layout still sends
 // readers to. If one of those has lost its StorageNode, it keeps the address that it had before: the agent is most
-// likely still there, and about to create the object again. A node that the operator has given up has no address, so
-// that nobody waits for it.
-func (v *view) addressesOf(repository string, layout pool.Layout, before map[string]string) map[string]string {
+// likely still there, and about to create the object again. If this agent never knew that address, the entry is empty, so
+// that the node is waited for all the same. A node that the operator has given up has no entry, so that nobody waits for
+// it, and neither has one that this agent has given up within the layout's epoch.
+func (v *view) addressesOf(repository string, layout pool.Layout, before pool.State) map[string]string {
 	addresses, placed := map[string]string{}, map[string]bool{}
 	for _, table := range []*placement.Table{layout.Table, layout.Previous} {
 		if table == nil {
@@ -119,7 +120,8 @@ func (v *view) addressesOf(repository string, layout pool.Layout, before map[str
 		}
 		for _, node := range table.Nodes() {
 			placed[node.Name] = true
-			if address := before[node.Name]; address != "" {
+			address, known := before.Addresses[node.Name]
+			if known || before.Layout.Epoch != layout.Epoch {
 				addresses[node.Name] = address
 			}
 		}
