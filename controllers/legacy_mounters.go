@@ -3,6 +3,7 @@ package controllers
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	appsv1 "k8s.io/api/apps/v1"
@@ -28,6 +29,7 @@ const (
 // retireLegacyMounters takes the DaemonSet that an upgrade has left off each node that no longer needs it, and deletes it
 // after the last. Nothing creates it again, so this ends with it.
 func (o *operator) retireLegacyMounters(ctx context.Context) error {
+	var logged string // under the first release's roles, the same refusal comes every time
 	for next := time.Duration(0); wake.Sleep(ctx, next); next = retirementInterval {
 		var mounters appsv1.DaemonSet
 		found, err := find(ctx, o.live, o.own(kube.LegacyMounters), &mounters)
@@ -36,7 +38,10 @@ func (o *operator) retireLegacyMounters(ctx context.Context) error {
 		} else if err == nil {
 			break
 		}
-		if err != nil && ctx.Err() == nil {
+		if err == nil {
+			logged = ""
+		} else if ctx.Err() == nil && err.Error() != logged {
+			logged = err.Error()
 			ctrl.Log.Error(err, "Could not retire legacy mounters")
 		}
 	}
@@ -48,7 +53,7 @@ func (o *operator) retireLegacyMounters(ctx context.Context) error {
 func (o *operator) shrinkLegacyMounters(ctx context.Context, mounters *appsv1.DaemonSet) error {
 	var agents appsv1.DaemonSet
 	_, err := find(ctx, o.live, o.own(agentDaemonSet), &agents)
-	if err != nil || agents.Spec.Template.Labels[kube.MounterLabel] == "" {
+	if err != nil || !namesMounter(&agents.Spec.Template) {
 		return err // any node may yet get an agent that knows no other mounter
 	}
 	nodes, err := o.nodesNeedingLegacyMounter(ctx, mounters)
@@ -67,6 +72,14 @@ func (o *operator) shrinkLegacyMounters(ctx context.Context, mounters *appsv1.Da
 		mounters.Spec.Template.Spec.Affinity = affinity
 		mounters.Spec.UpdateStrategy = appsv1.DaemonSetUpdateStrategy{Type: appsv1.OnDeleteDaemonSetStrategyType}
 		return true
+	})
+}
+
+// namesMounter reports whether agents of a template give their mounts to a named mounter. The label alone does not show
+// that: a patch that replaces the arguments keeps the label and drops the flag.
+func namesMounter(agent *corev1.PodTemplateSpec) bool {
+	return agent.Labels[kube.MounterLabel] != "" && slices.ContainsFunc(agent.Spec.Containers, func(c corev1.Container) bool {
+		return slices.ContainsFunc(slices.Concat(c.Command, c.Args), func(word string) bool { return strings.Contains(word, "--mounter-name") })
 	})
 }
 

@@ -84,6 +84,8 @@ func TestLegacyMountersStayOnlyWhereTheyMayHaveMounts(t *testing.T) {
 
 	equal(t, "the nodes while the agents' DaemonSet is old", shrink(), nil)
 	patch(t, agents, `{"spec": {"template": {"metadata": {"labels": {%q: %q}}}}}`, kube.MounterLabel, kube.MounterName)
+	equal(t, "the nodes while a patch drops the agents' flag", shrink(), nil)
+	patch(t, agents, `{"spec": {"template": {"spec": {"containers": [{"name": "main", "image": "paceline", "args": ["--mounter-name=v2"]}]}}}}`)
 	equal(t, "the nodes", shrink(), []string{"in-use", "no-agent", "old-agent", "unreported"})
 	equal(t, "the strategy", mounters.Spec.UpdateStrategy.Type, appsv1.OnDeleteDaemonSetStrategyType)
 
