@@ -11,6 +11,7 @@ import (
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/runtime"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -78,7 +79,10 @@ func Prepare(ctx context.Context, api client.Client, options Options) (Removed, 
 // deleteLegacyMounters deletes the DaemonSet that Helm was told to keep, if the operator has not got to it yet.
 func deleteLegacyMounters(ctx context.Context, api client.Client) error {
 	var named appsv1.DaemonSetList
-	if err := api.List(ctx, &named, client.MatchingFields{"metadata.name": kube.LegacyMounters}); err != nil {
+	err := api.List(ctx, &named, client.MatchingFields{"metadata.name": kube.LegacyMounters})
+	if apierrors.IsForbidden(err) {
+		return nil // as for the hook of the first release's chart, which deletes the DaemonSet itself
+	} else if err != nil {
 		return err
 	}
 	return each(&named, func(mounters client.Object) error {
