@@ -35,7 +35,7 @@ func signal(t *testing.T, node, command, name string) {
 
 func (s *story) killAgent(t *testing.T) {
 	node := get[corev1.Pod](t, "pod", s.writer).Spec.NodeName
-	s.witness = startWitness(t, "witness", "debian", node, s.open(t, "debian.raw"), 130, 400)
+	s.witness = startWitness(t, "witness", "debian", node, fileDisk, s.open(t, "debian.raw"), 130, 400)
 	forget(t, "caches")
 	kill(t, node, "agent")
 	s.witness.goesOn(t)

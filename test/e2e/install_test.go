@@ -166,7 +166,7 @@ func remains(t *testing.T) []string {
 		for line := range strings.Lines(onNode(t, node, `
 			findmnt -rn -o FSTYPE,TARGET | grep -e 'kubernetes.io~csi' -e ' /run/paceline/' -e '^fuse.paceline'
 			grep -l 'disk.img' /sys/block/loop*/loop/backing_file 2>/dev/null | sed 's/^/loop device /'
-			ls -A /var/lib/paceline/volumes 2>/dev/null | sed 's/^/overlay /'`)) {
+			find /var/lib/paceline/volumes `+dataDir+`/volumes -mindepth 1 -maxdepth 1 2>/dev/null | sed 's/^/overlay /'`)) {
 			found = append(found, node+": "+strings.TrimSpace(line))
 		}
 	}

@@ -33,15 +33,15 @@ type upgrade struct {
 	image []byte
 	// The first release has mounted the volumes of early, on mixedNode, and of tainted.
 	early, tainted witness
-	// The new mounters have those of beside, on mixedNode, and of frozen.
-	beside, frozen witness
+	// The new mounters have those of beside, on mixedNode, and of frozen and device, on frozenNode.
+	beside, frozen, device witness
 	// releasedMounters has the pods of the first release's mounters, by node.
 	releasedMounters map[string]types.UID
 }
 
-func (u *upgrade) startWitness(t *testing.T, name, node string) witness {
+func (u *upgrade) startWitness(t *testing.T, name, node string, d disk) witness {
 	t.Helper()
-	return startWitness(t, name, "random", node, bytes.NewReader(u.image), 1, 47)
+	return startWitness(t, name, "random", node, d, bytes.NewReader(u.image), 1, 47)
 }
 
 func (u *upgrade) installRelease(t *testing.T) {
@@ -52,7 +52,8 @@ func (u *upgrade) installRelease(t *testing.T) {
 	raw, u.image = randomImage(t)
 	run(t, nil, released+"/paceline", "image", "import", "random", raw)
 	patch(t, "imagerepository/default", `{"spec": {"cache": {"size": 0, "memory": 0}}}`) // so that reads keep needing the other agents
-	u.early, u.tainted = u.startWitness(t, "early", mixedNode), u.startWitness(t, "tainted", taintedNode)
+	makeLoopDevices(t, workers...)
+	u.early, u.tainted = u.startWitness(t, "early", mixedNode, fileDisk), u.startWitness(t, "tainted", taintedNode, blockDisk)
 	onNode(t, mixedNode, "test -s /var/lib/fast/write-cache -a -d "+dataDir+"/chunks")
 	u.releasedMounters = uidsByNode(podsOfComponent(t, legacyMounters))
 }
@@ -72,7 +73,8 @@ func (u *upgrade) upgradeRelease(t *testing.T) {
 }
 
 func (u *upgrade) retireOneMounter(t *testing.T) {
-	u.beside, u.frozen = u.startWitness(t, "beside", mixedNode), u.startWitness(t, "frozen", frozenNode)
+	u.beside, u.frozen = u.startWitness(t, "beside", mixedNode, fileDisk), u.startWitness(t, "frozen", frozenNode, fileDisk)
+	u.device = u.startWitness(t, "device", frozenNode, blockDisk)
 	for want, w := range map[string]witness{"fuse.paceline": u.early, "fuse.paceline-v2": u.beside} {
 		if got := strings.TrimSpace(untilDone(t, "kubectl", "exec", w.pod.Name, "--", "findmnt", "-n", "-o", "FSTYPE", "/disk")); got != want {
 			t.Errorf("the mount of %s has the type %s, not %s", w.name, got, want)
@@ -98,15 +100,19 @@ func (u *upgrade) upgradeAgain(t *testing.T) {
 		_, err := tryHelm("upgrade", "paceline", chart, "--wait", "--reuse-values", "--set", "image.tag=next,operator.replicas=2")
 		upgraded <- err
 	}()
-	awaitFrozenMounter(t, "deleted", func(pod corev1.Pod) bool { return pod.DeletionTimestamp != nil })
+	awaitFrozenMounter(t, "deleted", func(pod corev1.Pod) bool { return pod.DeletionTimestamp != nil || len(upgraded) > 0 })
+	if len(upgraded) > 0 {
+		t.Fatalf("Helm ended while a node was frozen: %v", <-upgraded)
+	}
 	signal(t, frozenNode, "kubelet", "CONT")
 	if err := <-upgraded; err != nil {
 		t.Fatal(err)
 	}
 	awaitImages(t, "paceline:next")
-	for _, w := range []witness{u.frozen, u.beside, u.tainted} {
+	for _, w := range []witness{u.frozen, u.device, u.beside, u.tainted} {
 		w.goesOn(t)
 	}
+	u.device.stop(t)
 	u.awaitReleasedMounters(t, taintedNode)
 }
 

@@ -17,10 +17,10 @@ import (
 // reads back an earlier write, and writes anew. It counts the rounds in a file.
 const witnessScript = `
 sums=($SUMS); patterns=()
-io() { qemu-io -f raw --cache=none "$@" /disk/disk.img >/tmp/out 2>&1 && ! grep -q failed /tmp/out || { cat /tmp/out; exit 1; }; }
+io() { qemu-io -f raw --cache=none "$@" $DISK >/tmp/out 2>&1 && ! grep -q failed /tmp/out || { cat /tmp/out; exit 1; }; }
 for ((round = 1; ; round++)); do
   at=$((RANDOM % ${#sums[@]})) slot=$((RANDOM % 16)) pattern=$((round % 255 + 1))
-  sum=$(dd if=/disk/disk.img bs=1M skip=$((FIRST + at)) count=1 iflag=direct status=none | md5sum)
+  sum=$(dd if=$DISK bs=1M skip=$((FIRST + at)) count=1 iflag=direct status=none | md5sum)
   [[ $sum == ${sums[at]}* ]] || { echo "MiB $((FIRST + at)) is wrong"; exit 1; }
   earlier=(); [[ -z ${patterns[slot]:-} ]] || earlier=(-c "read -P ${patterns[slot]} $((slot * 64))k 64k")
   io "${earlier[@]}" -c "write -P $pattern $((slot * 64))k 64k" -c flush
@@ -28,6 +28,14 @@ for ((round = 1; ; round++)); do
   echo $round >/tmp/next; mv /tmp/next /tmp/rounds
   sleep 0.5
 done`
+
+// disk is how a witness gets its volume: the MultiDeployment's spec.volume, and the path to open.
+type disk struct{ volume, path string }
+
+var (
+	fileDisk  = disk{"{mode: File}", "/disk/disk.img"}
+	blockDisk = disk{"{mode: Block, mountPath: /dev/disk}", "/dev/disk"}
+)
 
 // witness is the one pod of a MultiDeployment that does verified reads and writes.
 type witness struct {
@@ -37,7 +45,7 @@ type witness struct {
 
 // startWitness has it read so many MiB of an image from first on, which must be at least 1. raw is the image's content.
 // No taint keeps it off its node or evicts it.
-func startWitness(t *testing.T, name, image, node string, raw io.ReaderAt, first, count int) witness {
+func startWitness(t *testing.T, name, image, node string, d disk, raw io.ReaderAt, first, count int) witness {
 	t.Helper()
 	var sums []string
 	piece := make([]byte, 1<<20)
@@ -54,6 +62,7 @@ metadata: {name: %s}
 spec:
   image: {name: %s}
   replicas: 1
+  volume: %s
   prefetch: {mode: "Off"}
   template:
     spec:
@@ -64,8 +73,8 @@ spec:
         - name: main
           image: %s
           command: [bash, -euo, pipefail, -c, %q]
-          env: [{name: FIRST, value: "%d"}, {name: SUMS, value: %q}]
-`, name, image, node, toolsImage, strings.ReplaceAll(witnessScript, "$", "$$"), first, strings.Join(sums, " ")))
+          env: [{name: DISK, value: %s}, {name: FIRST, value: "%d"}, {name: SUMS, value: %q}]
+`, name, image, d.volume, node, toolsImage, strings.ReplaceAll(witnessScript, "$", "$$"), d.path, first, strings.Join(sums, " ")))
 	w := witness{name, awaitPods(t, name, 1)[0]}
 	w.goesOn(t)
 	return w
