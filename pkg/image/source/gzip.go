@@ -2,6 +2,7 @@ package source
 
 import (
 	"bufio"
+	"bytes"
 	"errors"
 	"io"
 	"strings"
@@ -24,6 +25,7 @@ type gzipMembers struct {
 	input   *bufio.Reader
 	member  gzip.Reader
 	open    bool
+	count   atomic.Int64 // of the members that have begun
 	trailer atomic.Int64 // its length, without leading zeros
 }
 
@@ -53,13 +55,9 @@ func (g *gzipMembers) nextMember() error {
 	case err != nil && strings.HasPrefix(gzipMagic, string(start)):
 		return io.ErrUnexpectedEOF
 	case !resemblesGzip(start):
-		n, err := io.Copy(io.Discard, g.input)
-		g.trailer.Add(n)
-		if err != nil {
-			return err
-		}
-		return io.EOF
+		return g.readTrailer()
 	}
+	g.count.Add(1)
 	err = g.member.Reset(g.input)
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
@@ -67,6 +65,34 @@ func (g *gzipMembers) nextMember() error {
 	g.member.Multistream(false)
 	g.open = err == nil
 	return err
+}
+
+// readTrailer returns io.EOF, unless a member within the trailer shows it to be a damaged part of the file.
+func (g *gzipMembers) readTrailer() error {
+	var hasMember atomic.Bool
+	n, err := io.Copy(&markerSearch{in: hasGzipHeader, found: &hasMember}, g.input)
+	g.trailer.Add(n)
+	switch {
+	case err != nil:
+		return err
+	case hasMember.Load():
+		return errors.New("other bytes lie between two of its members")
+	}
+	return io.EOF
+}
+
+// hasGzipHeader looks for the magic with likely values at 3, 8 and 9, which hold flags, a level and a system.
+func hasGzipHeader(p []byte) bool {
+	for {
+		at := bytes.Index(p, []byte(gzipMagic))
+		if at < 0 || len(p) < at+10 {
+			return false
+		}
+		if h := p[at:]; h[3] < 32 && h[8]&^6 == 0 && (h[9] < 20 || h[9] == 255) {
+			return true
+		}
+		p = p[at+1:]
+	}
 }
 
 // resemblesGzip allows one wrong byte, so that a member with a damaged header is refused and not taken for a trailer.

@@ -9,6 +9,8 @@ const maxArchives = 2
 type packaging struct {
 	streams  []*unwrapped
 	archives int
+	// outside counts the streams that lie around an archive, which has an end of its own.
+	outside int
 	// member is the name that the user chose, until an archive is found that has it.
 	member string
 	// verified means that a hash covers the file: the user's checksum, a layer's digest or a member's CRC.
@@ -28,12 +30,23 @@ func (p *packaging) addArchive() error {
 // provesComplete reports whether a file that has been read without an error is the one that its maker wrote. Until the
 // file's end it is a forecast, which can only change to false.
 func (p packaging) provesComplete() bool {
-	return p.verified || slices.ContainsFunc(p.streams, (*unwrapped).provesComplete)
+	return p.verified || slices.ContainsFunc(p.streams[:p.outside], (*unwrapped).provesIntact) ||
+		slices.ContainsFunc(p.streams, (*unwrapped).provesComplete)
+}
+
+// provesIntact is like provesComplete, but whole streams may be missing from the end.
+func (p packaging) provesIntact() bool {
+	return p.verified || slices.ContainsFunc(p.streams, (*unwrapped).provesIntact)
+}
+
+// mayHideRest reports whether what was taken for a trailer may be more of the disk.
+func (p packaging) mayHideRest() bool {
+	return !p.verified && slices.ContainsFunc(p.streams[p.outside:], (*unwrapped).hasLongTrailer)
 }
 
 // inside returns the packaging of a member's content.
 func (p packaging) inside(m *member) packaging {
-	p.verified = p.verified || m.verified
+	p.verified, p.outside = p.verified || m.verified, len(p.streams)
 	if m.isNamed(p.member) {
 		p.member = ""
 	}

@@ -45,13 +45,15 @@ func (r *raw) diskSize(length int64) (int64, error) {
 	size := (length + image.SectorSize - 1) &^ (image.SectorSize - 1)
 	shortfall := r.layout.shortfall(length)
 	switch {
+	case r.layout.size == 0 && r.around.mayHideRest():
+		return 0, fault(InvalidImage, "over %d KiB follow its gzip stream, and may be the rest of the disk; %s", maxSignature>>10, checksumLifts)
 	case shortfall == "" && size == length:
 		return size, nil
 	case !r.layout.table && r.layout.shortfall(size) != "": // what a file system lacks is not known to be zeros
 		return 0, fault(SourceTruncated, "it is truncated: %s", shortfall)
 	case r.layout.name == "" && r.other != "":
 		return 0, fault(UnsupportedFormat, "it is %s, not a disk image", r.other)
-	case r.around.provesComplete():
+	case r.around.provesComplete(), r.layout.size > 0 && shortfall == "" && r.around.provesIntact():
 	case shortfall != "":
 		return 0, fault(SourceTruncated, "it is truncated: %s; %s", shortfall, checksumLifts)
 	default:

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync/atomic"
 
 	"github.com/klauspost/compress/zstd"
 	"github.com/mikelolasagasti/xz"
@@ -21,6 +22,9 @@ const (
 	maxWrappers = 2
 	// maxWindow bounds a decompressor's memory. It covers xz -9, zstd --ultra -22 and zstd --long.
 	maxWindow = 128 << 20
+
+	xzMagic  = "\xfd7zXZ\x00"
+	lz4Magic = "\x04\x22\x4d\x18"
 )
 
 // wrapper is a compression of a whole file.
@@ -32,6 +36,8 @@ type wrapper struct {
 	program []string
 	// checked means that the stream ends with a hash of its content.
 	checked bool
+	// boundary is nil if the decoder counts streams itself, or if they are not checked anyway.
+	boundary boundaryFinder
 }
 
 // wrapperOf returns the compression of a file that starts with head, or nil.
@@ -45,17 +51,17 @@ func wrapperOf(head []byte) *wrapper {
 	switch {
 	case magic{0, gzipMagic}.in(head):
 		return &wrapper{name: "gzip", decode: decodeGzip, checked: true}
-	case magic{0, "\xfd7zXZ\x00"}.in(head):
-		return &wrapper{name: "xz", decode: decodeXZ, program: xzProgram, checked: len(head) > 7 && head[7] != 0}
+	case magic{0, xzMagic}.in(head):
+		return &wrapper{name: "xz", decode: decodeXZ, program: xzProgram, checked: len(head) > 7 && head[7] != 0, boundary: findXZBoundary}
 	// The marker of the first block, or of the end of an empty stream, follows "BZh" and a digit.
 	case magic{0, "BZh"}.in(head) && (magic{4, "1AY&SY"}.in(head) || magic{4, "\x17\x72\x45\x38\x50\x90"}.in(head)):
-		return &wrapper{name: "bzip2", decode: decodeBzip2, program: bzip2Program, checked: true}
-	case magic{0, "\x04\x22\x4d\x18"}.in(frame):
-		return &wrapper{name: "lz4", decode: decodeLZ4, checked: checked}
+		return &wrapper{name: "bzip2", decode: decodeBzip2, program: bzip2Program, checked: true, boundary: findBzip2Boundary}
+	case magic{0, lz4Magic}.in(frame):
+		return &wrapper{name: "lz4", decode: decodeLZ4, checked: checked, boundary: findFrameBoundary}
 	case magic{0, "\x02\x21\x4c\x18"}.in(frame): // the legacy frame, which does not even mark its end
 		return &wrapper{name: "lz4", decode: decodeLZ4}
 	case magic{0, "\x28\xb5\x2f\xfd"}.in(frame), skipped:
-		return &wrapper{name: "zstd", decode: decodeZstd, checked: checked}
+		return &wrapper{name: "zstd", decode: decodeZstd, checked: checked, boundary: findFrameBoundary}
 	}
 	return nil
 }
@@ -144,14 +150,19 @@ type unwrapped struct {
 	*wrapper
 	input   watched
 	decoder io.Reader
+	several atomic.Bool // a second stream has begun
 }
 
 func (u *unwrapped) start() (err error) {
-	if running := startUnpacker(u.program, &u.input); running != nil {
+	var input io.Reader = &u.input
+	if u.boundary != nil {
+		input = u.boundary(input, &u.several)
+	}
+	if running := startUnpacker(u.program, input); running != nil {
 		u.decoder = running
 		return nil
 	}
-	u.decoder, err = u.decode(bufio.NewReaderSize(&u.input, 64<<10))
+	u.decoder, err = u.decode(bufio.NewReaderSize(input, 64<<10))
 	return err
 }
 
@@ -170,9 +181,17 @@ func (u *unwrapped) trailer() int64 {
 	return 0
 }
 
-// provesComplete reports whether a clean end shows that nothing is missing. A trailer too long for a signature may be
-// the rest of the disk, behind a damaged header.
-func (u *unwrapped) provesComplete() bool { return u.checked && u.trailer() <= maxSignature }
+// hasLongTrailer reports a trailer too long for a signature. It may be the rest of the disk, behind a damaged header.
+func (u *unwrapped) hasLongTrailer() bool { return u.trailer() > maxSignature }
+
+// provesIntact reports whether a clean end shows that each stream is as it was written.
+func (u *unwrapped) provesIntact() bool { return u.checked && !u.hasLongTrailer() }
+
+// provesComplete reports whether it also shows that none is missing.
+func (u *unwrapped) provesComplete() bool {
+	members, isGzip := u.decoder.(*gzipMembers)
+	return u.provesIntact() && !u.several.Load() && (!isGzip || members.count.Load() == 1)
+}
 
 func (u *unwrapped) warnings() []string {
 	if u.trailer() == 0 {
