@@ -66,6 +66,7 @@ type selection struct {
 
 	surely, maybe, others nameList
 	link                  string // the name of a link that stands where a disk would
+	doubts                doubts
 }
 
 // advance returns the next member that may be the disk, with its content, or nil at the end.
@@ -76,6 +77,7 @@ func (c *selection) advance(ctx context.Context) (*member, likelihood, io.Reader
 			return nil, notDisk, nil, err
 		}
 		l, content, err := m.classify(c.wanted)
+		c.doubts.note(m, l)
 		switch {
 		case err != nil:
 			return nil, notDisk, nil, err
@@ -114,6 +116,9 @@ func (c *selection) result() error {
 	disks := c.surely
 	if disks.count == 0 {
 		disks = c.maybe
+	}
+	if err := c.doubts.check(disks); err != nil && c.wanted == "" {
+		return err
 	}
 	switch {
 	case disks.count == 1:

@@ -5,6 +5,7 @@ import (
 	"io"
 	"path"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/paceline-io/paceline/pkg/image"
@@ -27,7 +28,9 @@ type member struct {
 	verified bool
 	// expected means that it lies where only a disk should, so its name says nothing against it.
 	expected bool
-	open     func() (io.Reader, error)
+	// binary means that its start has been read, and is no text.
+	binary bool
+	open   func() (io.Reader, error)
 }
 
 // cleanName gives one spelling to the names that tools write with "./", "/" or backslashes.
@@ -51,14 +54,17 @@ const (
 	surelyDisk
 )
 
-const compressedSuffix = `(\.(gz|xz|zstd?|bz2|lz4))*$`
+const (
+	compressedSuffix = `(\.(gz|xz|zstd?|bz2|lz4))*$`
+	diskSuffix       = `\.(img|raw|iso|dd|hdd|qcow2?|vmdk|vdi|vhdx?)`
+)
 
 var (
 	litterName = regexp.MustCompile(`(?i)(^|/)(__MACOSX/|\$RECYCLE\.BIN/|System Volume Information/|\._[^/]*$|\.DS_Store$|Thumbs\.db$)`)
 	// noteName matches documents, and those parts of a VM that can pass for a disk: firmware, memory and boot files.
 	noteName = regexp.MustCompile(`(?i)(\.(txt|md|rtf|pdf|html?|docx?|odt|png|jpe?g|ico|json|xml|ya?ml|log|ovf|mf|cert|sig|asc|vmx|vbox|` +
 		`nvram|fd|rom|efi|dtb|vmem|vmsn|vmss|vmgs|vmrs|vmcx|sav)|(^|/)(initrd|initramfs|vmlinu[xz]|bzimage)[^/]*)` + compressedSuffix)
-	diskName      = regexp.MustCompile(`(?i)(\.(img|raw|iso|dd|hdd|qcow2?|vmdk|vdi|vhdx?)|(^|/)disk)` + compressedSuffix)
+	diskName      = regexp.MustCompile(`(?i)(` + diskSuffix + `|(^|/)disk)` + compressedSuffix)
 	applianceName = regexp.MustCompile(`(?i)\.(ova|box)` + compressedSuffix)
 )
 
@@ -84,6 +90,7 @@ func (m *member) classify(wanted string) (likelihood, io.Reader, error) {
 	}
 	content = io.MultiReader(bytes.NewReader(start), content)
 	head := unwrapHead(start)
+	m.binary = slices.ContainsFunc(narrow(head), isControl)
 	switch {
 	case chosen && m.name == wanted:
 		return surelyDisk, content, nil
