@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"crypto/sha1"
 	"crypto/sha256"
+	"crypto/sha512"
 	"fmt"
 	"hash/crc32"
 	"os"
@@ -157,6 +158,20 @@ func TestOVAManifest(t *testing.T) {
 		everyWay(t, pack(t, archivers[0], ovf, manifest, disk), Options{}, imported("raw", disk.content))
 		everyWay(t, pack(t, archivers[0], ovf, damaged, manifest), Options{}, refused(InvalidImage, "manifest"))
 		everyWay(t, pack(t, archivers[0], ovf, manifest, damaged), Options{}, refused(InvalidImage, "manifest"))
+	}
+}
+
+func TestManifestOfAnOVAPackedByHand(t *testing.T) {
+	content := withMBR(noise(1, 4096), 4096)
+	damaged := append(bytes.Clone(content[:4095]), ^content[4095])
+	for _, line := range []string{
+		fmt.Sprintf("SHA512(a.vmdk)= %x\n", sha512.Sum512(content)), fmt.Sprintf("\ufeffSHA2-256(a.vmdk)= %x\n", sha256.Sum256(content)),
+	} {
+		for _, folder := range []string{"", "vm/"} {
+			manifest, ovf := packed{folder + "vm.mf", []byte(line)}, packed{folder + "vm.ovf", []byte("<Envelope/>")}
+			everyWay(t, pack(t, archivers[0], packed{folder + "a.vmdk", content}, manifest, ovf), Options{}, imported("raw", content))
+			everyWay(t, pack(t, archivers[0], packed{folder + "a.vmdk", damaged}, manifest, ovf), Options{}, refused(InvalidImage, "manifest"))
+		}
 	}
 }
 

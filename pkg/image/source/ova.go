@@ -17,16 +17,19 @@ import (
 const maxHashed = 64
 
 var (
-	manifestLine   = regexp.MustCompile(`(?m)^SHA(1|256|512) ?\((.*)\) ?= ?([0-9a-fA-F]+)\s*$`)
+	manifestLine   = regexp.MustCompile(`(?mi)^SHA(?:2?-)?(1|256|512) ?\((.*)\) ?= ?([0-9a-fA-F]+)\s*$`)
+	vmdkName       = regexp.MustCompile(`(?i)\.vmdk` + compressedSuffix)
 	manifestHashes = map[string]func() hash.Hash{"1": sha1.New, "256": sha256.New, "512": sha512.New}
 )
 
 // ovaMembers compares the disk of an OVA with its manifest, which is the only check on the content of a plain tar. An
-// OVA starts with its descriptor, and has its manifest either next or last. Other archives pass through unchanged.
+// OVA should start with its descriptor, and have its manifest next or last. One that was packed by hand often starts
+// with its VMDK. The members of other archives are not hashed.
 type ovaMembers struct {
 	members  nextMember
 	isOVA    bool
 	manifest [][]string                      // the submatches of manifestLine
+	folder   string                          // the manifest's, from which its names lead
 	hashed   map[string]map[string]hash.Hash // of the members that were read to their end, by name and by algorithm
 }
 
@@ -44,9 +47,9 @@ func (o *ovaMembers) next() (*member, error) {
 	case m.link:
 	case strings.EqualFold(path.Ext(m.name), ".ovf"):
 		o.isOVA = true
-	case o.isOVA && strings.EqualFold(path.Ext(m.name), ".mf") && m.size <= headSize:
+	case strings.EqualFold(path.Ext(m.name), ".mf") && m.size <= headSize:
 		return m, o.readManifest(m)
-	case o.isOVA:
+	case o.isOVA, len(o.manifest) > 0, vmdkName.MatchString(m.name):
 		o.hashWhenRead(m)
 	}
 	return m, nil
@@ -58,16 +61,18 @@ func (o *ovaMembers) readManifest(m *member) error {
 		return err
 	}
 	text, err := io.ReadAll(content)
-	o.manifest = manifestLine.FindAllStringSubmatch(string(text), -1)
+	if lines := manifestLine.FindAllStringSubmatch(string(narrow(text)), -1); len(lines) > 0 {
+		o.manifest, o.folder = lines, path.Dir(m.name)
+	}
 	m.open = func() (io.Reader, error) { return bytes.NewReader(text), nil }
 	return err
 }
 
-// hashWhenRead uses the manifest's algorithm, or the two of the OVF standard while the manifest is still to come.
+// hashWhenRead uses the manifest's algorithm, or all three while the manifest is still to come.
 func (o *ovaMembers) hashWhenRead(m *member) {
-	algorithms, open := []string{"1", "256"}, m.open
+	algorithms, open := []string{"1", "256", "512"}, m.open
 	for _, line := range o.manifest {
-		if cleanName(line[2]) == m.name {
+		if path.Join(o.folder, cleanName(line[2])) == m.name {
 			algorithms = []string{line[1]}
 		}
 	}
@@ -89,7 +94,7 @@ func (o *ovaMembers) hashWhenRead(m *member) {
 
 func (o *ovaMembers) verify() error {
 	for _, line := range o.manifest {
-		algorithm, name, want := line[1], cleanName(line[2]), line[3]
+		algorithm, name, want := line[1], path.Join(o.folder, cleanName(line[2])), line[3]
 		if sum := o.hashed[name][algorithm]; sum != nil && !strings.EqualFold(hex.EncodeToString(sum.Sum(nil)), want) {
 			return fault(InvalidImage, "the OVA is damaged: %.100q does not match the hash in its manifest", name)
 		}
