@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"strings"
-	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
@@ -52,8 +51,7 @@ func (s *Source) openFile(ctx context.Context, path string, around packaging) er
 	if err != nil {
 		return err
 	}
-	inOrder := interruptibleFile{io.NewSectionReader(file, 0, length), &s.interrupted}
-	defer context.AfterFunc(ctx, func() { s.interrupted.Store(true) })()
+	inOrder := io.NewSectionReader(file, 0, length)
 	if wrapperOf(head) != nil {
 		return s.openStream(ctx, inOrder, length, around)
 	}
@@ -78,19 +76,6 @@ func (s *Source) openFile(ctx context.Context, path string, around packaging) er
 	s.disk = raw
 	s.size.Store(raw.padded)
 	return nil
-}
-
-// interruptibleFile fails once the import is interrupted. Passing over a member of an archive can take minutes.
-type interruptibleFile struct {
-	io.Reader
-	interrupted *atomic.Bool
-}
-
-func (f interruptibleFile) Read(p []byte) (int, error) {
-	if f.interrupted.Load() {
-		return 0, context.Canceled
-	}
-	return f.Reader.Read(p)
 }
 
 // openContainer opens a file in a format that is not read in order.

@@ -14,7 +14,6 @@ import (
 func (s *Source) openIndexed(ctx context.Context, format archiveFormat, file *os.File, length int64, around packaging) error {
 	s.stream, s.length = &metered{}, length
 	input := meteredFile{file, &s.stream.read, &s.interrupted}
-	defer context.AfterFunc(ctx, func() { s.interrupted.Store(true) })()
 	if format == zipArchive {
 		return s.openZip(ctx, input, length, around)
 	}

@@ -14,8 +14,12 @@ import (
 
 // sevenZipMembers reads a 7z archive in its own order, so that a solid one is decompressed once.
 type sevenZipMembers struct {
-	files   []*sevenzip.File
-	reading io.Closer
+	files []*sevenzip.File
+	// blocks holds the members of each block that was compressed as one.
+	blocks map[int][]*sevenzip.File
+	// reading is the content of opened, the last member that was.
+	opened  *sevenzip.File
+	reading io.ReadCloser
 }
 
 func newSevenZipMembers(file io.ReaderAt, length int64) (_ *sevenZipMembers, err error) {
@@ -28,11 +32,16 @@ func newSevenZipMembers(file io.ReaderAt, length int64) (_ *sevenZipMembers, err
 	if err != nil {
 		return nil, sevenZipFault(err)
 	}
-	return &sevenZipMembers{files: archive.File}, nil
+	z := &sevenZipMembers{files: archive.File, blocks: map[int][]*sevenzip.File{}}
+	for _, file := range z.files {
+		if file.UncompressedSize > 0 {
+			z.blocks[file.Stream] = append(z.blocks[file.Stream], file)
+		}
+	}
+	return z, nil
 }
 
 func (z *sevenZipMembers) next() (*member, error) {
-	z.close()
 	for len(z.files) > 0 {
 		file := z.files[0]
 		z.files = z.files[1:]
@@ -51,11 +60,17 @@ func (z *sevenZipMembers) next() (*member, error) {
 // open adds the check of the CRC, which the library leaves to its caller. A CRC of 0 stands for none.
 func (z *sevenZipMembers) open(file *sevenzip.File) (_ io.Reader, err error) {
 	defer recoverSevenZip(&err)
+	if z.reading != nil && z.opened.Stream != file.Stream {
+		if err := z.finishBlock(); err != nil {
+			return nil, sevenZipFault(err)
+		}
+	}
+	z.close()
 	content, err := file.Open()
 	if err != nil {
 		return nil, sevenZipFault(err)
 	}
-	z.reading = content
+	z.opened, z.reading = file, content
 	sum := crc32.NewIEEE()
 	return endsWith{io.TeeReader(sevenZipContent{content}, sum), func() error {
 		if file.CRC32 != 0 && sum.Sum32() != file.CRC32 {
@@ -63,6 +78,22 @@ func (z *sevenZipMembers) open(file *sevenzip.File) (_ io.Reader, err error) {
 		}
 		return nil
 	}}, nil
+}
+
+// finishBlock reads a solid block to its end. Until then the library keeps the block's decoder, with its dictionary.
+func (z *sevenZipMembers) finishBlock() (err error) {
+	block := z.blocks[z.opened.Stream]
+	if len(block) < 2 {
+		return nil
+	}
+	if last := block[len(block)-1]; last != z.opened {
+		z.close()
+		if z.reading, err = last.Open(); err != nil {
+			return err
+		}
+	}
+	_, err = io.Copy(io.Discard, z.reading)
+	return err
 }
 
 func (z *sevenZipMembers) close() {

@@ -132,6 +132,7 @@ func open(ctx context.Context, name string, site *url.URL, o Options, prepare fu
 	}
 	s := &Source{name: name, sums: sums, progress: o.Progress}
 	s.scratch = scratch{dir: o.ScratchDir, limit: cmp.Or(o.ScratchLimit, DefaultScratchLimit)}
+	defer context.AfterFunc(ctx, func() { s.interrupted.Store(true) })()
 	if err := prepare(s, packaging{member: cleanName(o.Member), verified: len(sums) > 0 && !o.ChecksumComputed}); err != nil {
 		_ = s.Close()
 		return nil, blame(ctx, s.name, err)

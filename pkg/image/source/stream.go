@@ -21,7 +21,7 @@ func (s *Source) openStream(ctx context.Context, r io.Reader, length int64, arou
 
 // openContent opens the source file, or a member of an archive in it. r ends cleanly only once the source file has.
 func (s *Source) openContent(ctx context.Context, r io.Reader, length int64, around packaging) error {
-	plain, err := s.unwrap(r, &around)
+	plain, err := s.unwrap(interruptible{r, &s.interrupted}, &around)
 	if err != nil {
 		return err
 	}
@@ -82,6 +82,20 @@ func (s *Source) spooled(file *os.File, err error) error {
 	sum := s.sum
 	s.sum = nil
 	return sum.verify()
+}
+
+// interruptible fails once the import is interrupted. Passing over a member of an archive can take minutes, and the
+// holes of a sparse member are read without touching the origin.
+type interruptible struct {
+	io.Reader
+	interrupted *atomic.Bool
+}
+
+func (f interruptible) Read(p []byte) (int, error) {
+	if f.interrupted.Load() {
+		return 0, context.Canceled
+	}
+	return f.Reader.Read(p)
 }
 
 // metered counts and hashes the bytes of a source file.

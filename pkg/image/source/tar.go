@@ -88,5 +88,9 @@ func (t *tarMembers) explain(err error) error {
 	if t.input.failed() {
 		return t.input.err
 	}
+	if errors.Is(err, tar.ErrFieldTooLong) || strings.Contains(err.Error(), "sparse map too long") { // the library tells only in words
+		return fault(SourceTooLarge, "a header in the tar archive, or a sparse member's list of holes, is over the limit of 1 MiB; "+
+			"unpack it with `tar -xf FILE`")
+	}
 	return t.fault(err)
 }
