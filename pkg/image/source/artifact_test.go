@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"strings"
 	"testing"
 
 	"github.com/google/go-containerregistry/pkg/authn"
@@ -78,11 +79,23 @@ func TestIndexOfDisksAndContainers(t *testing.T) {
 	signature := entry(artifact("application/octet-stream", packed{"", noise(4, 512)}), "", "")
 	for _, entries := range [][]mutate.IndexAddendum{
 		{container, entry(disk("qemu"), "", "")}, {container, inFolder}, {signature, inFolder},
+		{inFolder, entry(disk("hyperv"), "amd64", "")},
 	} {
 		imported("raw", disks["qemu"])(t, pull(t, mutate.AppendManifests(empty.Index, entries...), amd64))
 	}
 	unlabelled := mutate.AppendManifests(empty.Index, entry(disk("qemu"), "amd64", ""), entry(disk("hyperv"), "amd64", ""))
 	refused(AmbiguousSource, `"qemu.raw.zst", "hyperv.raw.zst"`)(t, pull(t, unlabelled, amd64))
+
+	r, absent := newRegistry(), must(disk("qemu").Digest()).String()
+	push(t, r, "disk", index)
+	mirror := host(t, func(w http.ResponseWriter, request *http.Request) {
+		if strings.HasSuffix(request.URL.Path, absent) {
+			http.NotFound(w, request)
+			return
+		}
+		r.ServeHTTP(w, request)
+	})
+	refused(SourceNotFound, "404")(t, importURL(t, "docker://"+mirror+"/disk", amd64))
 }
 
 func TestMemberOfAContainerImage(t *testing.T) {

@@ -39,17 +39,29 @@ const (
 	maxNameLength = 512
 )
 
-// openImage opens the disk of the highest layer that has one in /disk, or as /disk. The layers below it are not
-// fetched. If none has, it opens the only disk at the root, for which that layer is fetched a second time.
-func (s *Source) openImage(ctx context.Context, client *http.Client, layers []layer, wanted string) error {
-	c := &containerImage{source: s, client: client, wanted: wanted, hidden: map[string]bool{}}
+func newContainerImage(s *Source, client *http.Client, wanted string) *containerImage {
+	return &containerImage{source: s, client: client, wanted: wanted, hidden: map[string]bool{}}
+}
+
+// openDiskFolder opens the disk of the highest layer that has one in /disk, or as /disk. The layers below it are not
+// fetched.
+func (c *containerImage) openDiskFolder(ctx context.Context, layers []layer) error {
 	for _, l := range layers {
-		if err := c.openLayer(ctx, l, c.inDiskFolder); !errors.Is(err, errNoDisk) || s.chosen {
+		if err := c.openLayer(ctx, l, c.inDiskFolder); !errors.Is(err, errNoDisk) || c.source.chosen {
 			return err
 		}
 		if c.hidden["/"] {
 			break
 		}
+	}
+	return fault(UnsupportedFormat, "%w", errNoDisk)
+}
+
+// openImage opens the disk in /disk, or else the only disk at the root, for which that layer is fetched a second time.
+func (s *Source) openImage(ctx context.Context, client *http.Client, layers []layer, wanted string) error {
+	c := newContainerImage(s, client, wanted)
+	if err := c.openDiskFolder(ctx, layers); !errors.Is(err, errNoDisk) || s.chosen {
+		return err
 	}
 	switch {
 	case c.rootDisks.count > 1:

@@ -38,11 +38,18 @@ func openRegistry(ctx context.Context, reference string, o Options) (*Source, er
 	})
 }
 
-// openOffer opens the disk of the artifacts if they have one, and else that of the first container image that has.
+// openOffer opens the disk of the artifacts if they have one, and else that of the first container image that has. A
+// containerDisk that is listed first goes before them, unless one is marked as the disk for QEMU.
 func (s *Source) openOffer(ctx context.Context, client *http.Client, found offer, wanted string) error {
 	files := found.files
 	if wanted == "" && len(found.forQEMU) > 0 {
 		files = found.forQEMU
+	}
+	if wanted == "" && found.imageFirst && len(files) > 0 && len(found.forQEMU) == 0 {
+		err := newContainerImage(s, client, "").openDiskFolder(ctx, found.images[0])
+		if refusal, ok := errors.AsType[*Error](err); s.chosen || !ok || refusal.Reason != UnsupportedFormat {
+			return err
+		}
 	}
 	settled := func(err error) bool { return s.chosen || !errors.Is(err, errNoDisk) }
 	var err error = fault(UnsupportedFormat, "%w, and no other file", errNoDisk)

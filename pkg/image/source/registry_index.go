@@ -33,6 +33,8 @@ type offer struct {
 	images [][]layer
 	// files holds the layers of all artifacts, and forQEMU those of them that an index says are for QEMU.
 	files, forQEMU []layer
+	// imageFirst means that a container image is listed before any artifact.
+	imageFirst bool
 }
 
 // manifestWalk collects an offer from a manifest, or from an index and all that it lists.
@@ -73,14 +75,17 @@ func (w *manifestWalk) visit(ref name.Reference, entry v1.Descriptor, depth int)
 		if w.fetched == maxManifests {
 			return fault(SourceTooLarge, "its index lists over %d manifests for one architecture; name one by its digest", maxManifests)
 		}
-		// A mirror may hold only some of what an index lists, so one entry that can be read is enough.
+		// A mirror may hold only some of what an index lists, so one entry that can be read is enough. But the disk for
+		// another hypervisor does not stand in for QEMU's.
 		err := w.visit(ref.Context().Digest(entry.Digest.String()), entry, depth+1)
-		if err != nil && (len(w.images)+len(w.files) == 0 || !isAbsent(err)) {
+		if err != nil && (len(w.images)+len(w.files) == 0 || !isAbsent(err) || isForQEMU(entry)) {
 			return err
 		}
 	}
 	return nil
 }
+
+func isForQEMU(entry v1.Descriptor) bool { return entry.Annotations[diskTypeAnnotation] == "qemu" }
 
 func isAbsent(err error) bool {
 	answer, answered := errors.AsType[*transport.Error](err)
@@ -95,11 +100,11 @@ func (w *manifestWalk) add(repository name.Repository, manifest *v1.Manifest, en
 		layers = append(layers, layer{url: url, digest: l.Digest.String(), size: l.Size, title: l.Annotations[titleAnnotation]})
 	}
 	if !isArtifact(manifest) {
-		w.images = append(w.images, layers)
+		w.images, w.imageFirst = append(w.images, layers), w.imageFirst || len(w.files) == 0
 		return nil
 	}
 	for _, l := range slices.Backward(layers) {
-		if entry.Annotations[diskTypeAnnotation] == "qemu" {
+		if isForQEMU(entry) {
 			w.forQEMU = append(w.forQEMU, l)
 		}
 		if !slices.Contains(w.files, l) {
