@@ -7,10 +7,13 @@ import (
 	"hash/crc32"
 	"io"
 	"net/http"
+	"os"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/google/go-containerregistry/pkg/name"
+	v1 "github.com/google/go-containerregistry/pkg/v1"
 )
 
 // FuzzStream takes any bytes through the wrappers, the signatures, the archives, the raw reader and the reader of a layer.
@@ -20,6 +23,12 @@ func FuzzStream(f *testing.F) {
 	for _, command := range append(compressors, []string{"cat"}) {
 		f.Add(pipe(f, content, command[0], command[1:]...))
 	}
+	for _, command := range compressors {
+		f.Add(bytes.Repeat(pipe(f, withMBR(content, 4096), command[0], command[1:]...), 2))
+	}
+	f.Add(withGPT(content, 512, 4096))
+	f.Add(must(os.ReadFile(convert(f, content, "vpc", "-o", "subformat=fixed,force_size=on"))))
+	f.Add(slices.Concat(file("a.img.001", content), file("a.img.002", content), make([]byte, 1024)))
 	f.Add(append(pipe(f, content[:700], "gzip"), "signature"...))
 	f.Add(append([]byte("\x5a\x2a\x4d\x18\x01\x00\x00\x00x"), pipe(f, content, "lz4")...))
 	f.Add(slices.Concat(file("disk/.wh.b", nil), file("a.img", content), file("disk/a", content), make([]byte, 1024)))
@@ -82,14 +91,24 @@ func (c challenger) RoundTrip(*http.Request) (*http.Response, error) {
 	return &http.Response{StatusCode: http.StatusUnauthorized, Header: http.Header{"Www-Authenticate": {string(c)}}, Body: io.NopCloser(nil)}, nil
 }
 
-// FuzzText takes any text as a list of checksums, a pull secret and a registry's challenge.
+// FuzzText takes any text as a list of checksums, a pull secret, a message with a URL, and a registry's challenge,
+// manifest and index.
 func FuzzText(f *testing.F) {
 	hash := sha256Of(nil)[7:]
 	f.Add(hash+" *a/disk.img\r\n\\"+hash+"  b\\\\c\n", "/a/disk.img")
 	f.Add("SHA256 (disk.img) = "+hash+"\nsha512:"+hash+hash, "disk.img")
 	f.Add(`{"auths": {"*.test/a": {"auth": "YTpi"}}}`, "")
 	f.Add(`Bearer realm="http://[fd00::1]:5001/token",service="a"`, "")
+	f.Add(`{"layers": [{"mediaType": "application/zstd", "digest": "sha256:`+hash+`", "annotations": {"`+titleAnnotation+`": "a"}}]}`, "")
+	f.Add(`{"manifests": [{"platform": {"architecture": "x86_64"}, "annotations": {"disktype": "qemu"}}, {}]}`, "amd64")
 	f.Fuzz(func(t *testing.T, text, file string) {
+		redact(text)
+		if manifest, err := v1.ParseManifest(strings.NewReader(text)); err == nil {
+			_ = new(manifestWalk).add(name.MustParseReference("a.test/a/b").Context(), manifest, v1.Descriptor{})
+		}
+		if index, err := v1.ParseIndexManifest(strings.NewReader(text)); err == nil {
+			_, _ = entriesFor(index, file)
+		}
 		_, _ = Credentials{DockerConfig: []byte(text)}.forRegistry(name.MustParseReference("a.test/a/b").Context())
 		request := must(http.NewRequest(http.MethodGet, "https://a.test/v2/", nil))
 		must((&realmAliases{RoundTripper: challenger(text)}).RoundTrip(request)) //nolint:bodyclose // it has none
