@@ -41,6 +41,9 @@ func benchImport(ctx context.Context, b *bench) error {
 	if err := b.compressPart(ctx); err != nil {
 		return err
 	}
+	if err := b.compareWithRelease(ctx); err != nil {
+		return err
+	}
 	for n := range b.runs {
 		progress("import, run %d", n+1)
 		err := b.withNewPool(ctx, func(*agents) error {
