@@ -257,7 +257,7 @@ func TestArchivesThatAreNotRead(t *testing.T) {
 	disk := packed{"disk.img", sampleDisk()}
 	for command, cause := range map[string]string{
 		"zip -q -P word OUT": "encrypted", "7z a -t7z -mx=1 -pword OUT": "encrypted", "7z a -t7z -mx=1 -pword -mhe=on OUT": "encrypted",
-		"7z a -tzip -mm=deflate64 OUT": "Deflate64",
+		"7z a -tzip -mm=deflate64 OUT": "Deflate64", "bsdtar --format=newc -czf OUT": "cpio",
 	} {
 		everyWay(t, pack(t, command, disk), Options{}, refused(UnsupportedFormat, cause))
 	}

@@ -53,3 +53,26 @@ func TestDamagedGzipMemberIsNoTrailer(t *testing.T) {
 	everyWay(t, damaged, Options{}, refused(InvalidImage, "rest of the disk"))
 	everyWay(t, damaged, Options{Checksum: sha256Of(damaged)}, imported("raw", content[:2*maxSignature]))
 }
+
+func TestTarThatIsPaddedAfterItsCompression(t *testing.T) {
+	check := func(t *testing.T) {
+		for _, command := range [][]string{{"bzip2"}, {"zstd"}, {"lz4"}} {
+			compress := func(p []byte) []byte { return append(pipe(t, p, command[0]), make([]byte, 10_000)...) }
+			for _, size := range []int{4096, 2 * headSize} {
+				content := withMBR(noise(1, size), size)
+				unended := file("disk.img", content)
+				whole := compress(append(bytes.Clone(unended), make([]byte, 1024)...))
+				everyWay(t, whole, Options{Checksum: sha256Of(whole)}, warned("raw", content, "were ignored"))
+				everyWay(t, compress(unended), Options{}, refused(InvalidImage, command[0]))
+				everyWay(t, compress(content), Options{}, refused(InvalidImage, command[0]))
+				whole[len(whole)-10_002] ^= 1 // in the stream's check
+				everyWay(t, whole, Options{}, refused(InvalidImage, command[0]))
+			}
+		}
+	}
+	t.Run("programs", check)
+	t.Run("libraries", func(t *testing.T) {
+		withoutUnpackers(t)
+		check(t)
+	})
+}

@@ -44,6 +44,15 @@ func (p packaging) mayHideRest() bool {
 	return !p.verified && slices.ContainsFunc(p.streams[p.outside:], (*unwrapped).hasLongTrailer)
 }
 
+// endsInPadding reports whether the file's own compression has ended soundly, with other bytes after it.
+func (p packaging) endsInPadding() bool {
+	if len(p.streams) == p.outside {
+		return false
+	}
+	last := p.streams[len(p.streams)-1]
+	return last.checked && last.padding.Load() != nil
+}
+
 // inside returns the packaging of a member's content.
 func (p packaging) inside(m *member) packaging {
 	p.verified, p.outside = p.verified || m.verified, len(p.streams)

@@ -54,6 +54,12 @@ var refusedFormats = []refusedFormat{
 
 var lfsPointer = refusedFormat{"a Git LFS pointer", "fetch the file itself with `git lfs pull`", []magic{{0, "version https://git-lfs"}}}
 
+// unreadArchives are kept from passing for raw disks. A cpio archive is always whole sectors.
+var unreadArchives = []refusedFormat{
+	{"a cpio archive", "unpack it with `bsdtar -xf FILE`", []magic{{0, "070701"}, {0, "070702"}, {0, "070707"}}},
+	{"a RAR archive", "unpack it with `bsdtar -xf FILE`", []magic{{0, "Rar!\x1a\x07"}}},
+}
+
 // otherKinds are files that are found beside disks, or in their place. Whole sectors of one still import as a raw disk.
 var otherKinds = map[string]string{
 	"\x7fELF": "a program", "MZ": "a program", "%PDF-": "a PDF document", "\x89PNG": "a picture", "\xff\xd8\xff": "a picture",
@@ -111,6 +117,11 @@ func identify(head []byte) (format, error) {
 	}
 	if archive := archiveOf(head); archive != noArchive {
 		return format{archive: archive}, nil
+	}
+	for _, archive := range unreadArchives {
+		if archive.matches(head) && readLayout(head).name == "" {
+			return format{}, archive.refuse()
+		}
 	}
 	if lfsPointer.matches(head) {
 		return format{}, lfsPointer.refuse()

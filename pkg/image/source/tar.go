@@ -73,9 +73,10 @@ func (t *tarMembers) next() (*member, error) {
 	}
 }
 
-// finish reads what follows the archive, so that the checks of whatever is around it are made.
+// finish reads what follows the archive, so that the checks of whatever is around it are made. bsdtar pads
+// what it writes to a pipe after it has compressed it.
 func (t *tarMembers) finish() error {
-	if _, err := io.Copy(io.Discard, &t.input); err != nil {
+	if _, err := io.Copy(io.Discard, &t.input); err != nil && (t.exhausted || !t.around.endsInPadding()) {
 		return err
 	}
 	if t.exhausted && !t.around.provesComplete() {

@@ -92,7 +92,7 @@ func unpackerEnd(name string, err error, complaint string) error {
 	case strings.Contains(line, "Unsupported"):
 		return xz.ErrOptions
 	case strings.Contains(line, "trailing garbage"):
-		return errors.New("what follows its end is not another stream")
+		return errNoStream
 	}
 	return fmt.Errorf("%.200s", strings.Replace(line, "(stdin): ", "", 1))
 }

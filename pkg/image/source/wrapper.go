@@ -95,6 +95,9 @@ func (s *Source) unwrap(r io.Reader, around *packaging) (peeked, error) {
 	for wrapped := false; ; wrapped = true {
 		p, err := peek(r)
 		p.wrapped = wrapped
+		if wrapped && isTarHeader(p.head) && around.endsInPadding() {
+			err = nil // the archive meets it again, and knows whether it is whole
+		}
 		w := wrapperOf(p.head)
 		if err != nil || w == nil {
 			return p, err
@@ -151,6 +154,8 @@ type unwrapped struct {
 	input   watched
 	decoder io.Reader
 	several atomic.Bool // a second stream has begun
+	// padding is set, to the fault that it is unless a tar archive has ended, once other bytes have followed a sound stream.
+	padding atomic.Pointer[error]
 }
 
 func (u *unwrapped) start() (err error) {
@@ -194,6 +199,9 @@ func (u *unwrapped) provesComplete() bool {
 }
 
 func (u *unwrapped) warnings() []string {
+	if u.padding.Load() != nil {
+		return []string{fmt.Sprintf("bytes after the end of the tar archive and its %s stream were ignored; bsdtar pads its output so", u.name)}
+	}
 	if u.trailer() == 0 {
 		return nil
 	}
@@ -201,11 +209,27 @@ func (u *unwrapped) warnings() []string {
 }
 
 func (u *unwrapped) Read(p []byte) (int, error) {
+	if padding := u.padding.Load(); padding != nil {
+		return 0, *padding
+	}
 	n, err := u.decoder.Read(p)
 	if err == nil || err == io.EOF && errors.Is(u.input.err, io.EOF) {
 		return n, err
 	}
+	if isNoStream(err) && !u.input.failed() {
+		if _, failure := io.Copy(io.Discard, &u.input); failure == nil { // so that the checks around it are made
+			u.padding.Store(new(u.explain(err)))
+		}
+	}
 	return n, u.explain(err)
+}
+
+var errNoStream = errors.New("what follows its end is not another stream")
+
+// isNoStream reports whether a decoder has checked one stream to its end, and found something else after it.
+func isNoStream(err error) bool {
+	return errors.Is(err, errNoStream) || errors.Is(err, zstd.ErrMagicMismatch) || errors.Is(err, lz4.ErrInvalidFrame) ||
+		errors.Is(err, bzip2.StructuralError("bad magic value in continuation file"))
 }
 
 func (u *unwrapped) explain(err error) error {
