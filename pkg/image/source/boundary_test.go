@@ -71,6 +71,13 @@ func TestTarThatIsPaddedAfterItsCompression(t *testing.T) {
 		}
 	}
 	t.Run("programs", check)
+	t.Run("bsdtar", func(t *testing.T) {
+		content := partitionedDisk()
+		archive := "@" + writeFile(t, append(file("disk.img", content), make([]byte, 1024)...))
+		for _, flag := range []string{"--bzip2", "--zstd", "--lz4"} {
+			everyWay(t, pipe(t, nil, "bsdtar", flag, "-cf", "-", archive), Options{}, imported("raw", content))
+		}
+	})
 	t.Run("libraries", func(t *testing.T) {
 		withoutUnpackers(t)
 		check(t)

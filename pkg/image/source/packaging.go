@@ -50,7 +50,8 @@ func (p packaging) endsInPadding() bool {
 		return false
 	}
 	last := p.streams[len(p.streams)-1]
-	return last.checked && last.padding.Load() != nil
+	// Zeros read as the end of an lz4 frame, so only its check tells padding from loss.
+	return (last.checked || last.name != "lz4") && last.padding.Load() != nil
 }
 
 // inside returns the packaging of a member's content.
