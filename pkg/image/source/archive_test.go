@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"crypto/sha1"
 	"crypto/sha256"
+	"crypto/sha512"
 	"fmt"
 	"hash/crc32"
 	"os"
@@ -160,6 +161,20 @@ func TestOVAManifest(t *testing.T) {
 	}
 }
 
+func TestManifestOfAnOVAPackedByHand(t *testing.T) {
+	content := withMBR(noise(1, 4096), 4096)
+	damaged := append(bytes.Clone(content[:4095]), ^content[4095])
+	for _, line := range []string{
+		fmt.Sprintf("SHA512(a.vmdk)= %x\n", sha512.Sum512(content)), fmt.Sprintf("\ufeffSHA2-256(a.vmdk)= %x\n", sha256.Sum256(content)),
+	} {
+		for _, folder := range []string{"", "vm/"} {
+			manifest, ovf := packed{folder + "vm.mf", []byte(line)}, packed{folder + "vm.ovf", []byte("<Envelope/>")}
+			everyWay(t, pack(t, archivers[0], packed{folder + "a.vmdk", content}, manifest, ovf), Options{}, imported("raw", content))
+			everyWay(t, pack(t, archivers[0], packed{folder + "a.vmdk", damaged}, manifest, ovf), Options{}, refused(InvalidImage, "manifest"))
+		}
+	}
+}
+
 func TestMemberIsChosen(t *testing.T) {
 	first, second := withMBR(noise(1, 4096), 4096), noise(2, 4096)
 	for _, command := range archivers {
@@ -242,7 +257,7 @@ func TestArchivesThatAreNotRead(t *testing.T) {
 	disk := packed{"disk.img", sampleDisk()}
 	for command, cause := range map[string]string{
 		"zip -q -P word OUT": "encrypted", "7z a -t7z -mx=1 -pword OUT": "encrypted", "7z a -t7z -mx=1 -pword -mhe=on OUT": "encrypted",
-		"7z a -tzip -mm=deflate64 OUT": "Deflate64",
+		"7z a -tzip -mm=deflate64 OUT": "Deflate64", "bsdtar --format=newc -czf OUT": "cpio",
 	} {
 		everyWay(t, pack(t, command, disk), Options{}, refused(UnsupportedFormat, cause))
 	}

@@ -73,9 +73,10 @@ func (t *tarMembers) next() (*member, error) {
 	}
 }
 
-// finish reads what follows the archive, so that the checks of whatever is around it are made.
+// finish reads what follows the archive, so that the checks of whatever is around it are made. bsdtar pads
+// what it writes to a pipe after it has compressed it.
 func (t *tarMembers) finish() error {
-	if _, err := io.Copy(io.Discard, &t.input); err != nil {
+	if _, err := io.Copy(io.Discard, &t.input); err != nil && (t.exhausted || !t.around.endsInPadding()) {
 		return err
 	}
 	if t.exhausted && !t.around.provesComplete() {
@@ -87,6 +88,10 @@ func (t *tarMembers) finish() error {
 func (t *tarMembers) explain(err error) error {
 	if t.input.failed() {
 		return t.input.err
+	}
+	if errors.Is(err, tar.ErrFieldTooLong) || strings.Contains(err.Error(), "sparse map too long") { // the library tells only in words
+		return fault(SourceTooLarge, "a header in the tar archive, or a sparse member's list of holes, is over the limit of 1 MiB; "+
+			"unpack it with `tar -xf FILE`")
 	}
 	return t.fault(err)
 }
