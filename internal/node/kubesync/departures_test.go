@@ -2,18 +2,18 @@ package kubesync
 
 import (
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"k8s.io/client-go/tools/cache"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 // An agent asks only the nodes that have an entry before it calls a chunk lost.
 func TestNewAgentWaitsOnceForAFormerOwnerThatItNeverKnew(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	testenv.InVirtualTime(t, func(t *testing.T) {
 		first, _, err := pool.NewLayout("pool").Next(map[string]int64{"former": 1 << 30}, 1)
 		check(t, err)
 		layout, _, err := first.Next(map[string]int64{"new": 1 << 30}, 1)
