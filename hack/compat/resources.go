@@ -48,7 +48,13 @@ type schema struct {
 type rule struct{ Rule string }
 
 // reviewedRules are the rules added since the release that accept all that it accepted. No program can tell that.
-var reviewedRules []string
+var reviewedRules = []string{
+	// These hold for any object without the new field member.
+	`has(self.member) == has(oldSelf.member) && (!has(self.member) || self.member == oldSelf.member)`,
+	`!has(self.source.volume) || !has(self.member)`,
+	// This takes the place of a rule that accepted only sha256:HEX and sha512:HEX, and matches both.
+	`self.matches(r'(?i)^\s*(https?://[^/?#]|\\?((sha2?-?256([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{64}|(sha2?-?512([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{128})(\s|$))')`,
+}
 
 // compareResources requires that each released resource still accepts what it did, and gives it the same meaning.
 func compareResources(releasedDir, currentDir string) (compared int, breaks []string, _ error) {
