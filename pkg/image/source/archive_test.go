@@ -85,7 +85,7 @@ func TestArchiveDialects(t *testing.T) {
 		"tar --format=pax --sparse-version=0.0 -Scf OUT", "tar --format=pax --sparse-version=0.1 --zstd -Scf OUT",
 		"tar --format=pax --sparse-version=1.0 -ScJf OUT", "tar -I lz4 -cf OUT", "bsdtar -czf OUT",
 		"zip -q OUT", "zip -q -0 OUT", "zip -q -fz OUT", "zip -q -fd OUT", "zip -q -Z bzip2 OUT", "bsdtar --format=zip -cf OUT",
-		"7z a -tzip -mx=1 -mm=lzma OUT", "7z a -tzip -mx=1 -mm=xz OUT",
+		"7z a -tzip -mx=1 -mm=lzma OUT", "7z a -tzip -mx=1 -mm=xz OUT", "7z a -tzip -mx=1 -mm=deflate64 OUT", "7z a -t7z -mx=1 -m0=deflate64 OUT",
 		"7z a -t7z -mx=9 OUT", "7z a -t7z -mx=1 -ms=off -mhc=off OUT", "7z a -t7z -mx=1 -m0=lzma OUT", "7z a -t7z -m0=ppmd OUT",
 		"7z a -t7z -mx=1 -m0=bzip2 OUT", "7z a -t7z -m0=copy OUT", "7z a -t7z -mx=1 -mf=bcj2 OUT", "bsdtar --format=7zip -cf OUT",
 	} {
@@ -257,7 +257,7 @@ func TestArchivesThatAreNotRead(t *testing.T) {
 	disk := packed{"disk.img", sampleDisk()}
 	for command, cause := range map[string]string{
 		"zip -q -P word OUT": "encrypted", "7z a -t7z -mx=1 -pword OUT": "encrypted", "7z a -t7z -mx=1 -pword -mhe=on OUT": "encrypted",
-		"7z a -tzip -mm=deflate64 OUT": "Deflate64", "bsdtar --format=newc -czf OUT": "cpio",
+		"7z a -tzip -mm=ppmd OUT": "method 98", "bsdtar --format=newc -czf OUT": "cpio",
 	} {
 		everyWay(t, pack(t, command, disk), Options{}, refused(UnsupportedFormat, cause))
 	}

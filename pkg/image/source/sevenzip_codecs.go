@@ -20,13 +20,14 @@ const maxDictionary = 256 << 20
 // sevenZipDecoder returns size bytes from r, which was compressed with the given properties.
 type sevenZipDecoder func(properties []byte, size uint64, r *bufio.Reader) (io.Reader, error)
 
-// registerSevenZipCodecs replaces those of the library's codecs that allocate whatever an archive asks for. The library
-// keeps them for the whole process.
+// registerSevenZipCodecs replaces those of the library's codecs that allocate whatever an archive asks for, and adds
+// Deflate64. The library keeps them for the whole process.
 var registerSevenZipCodecs = sync.OnceFunc(func() {
 	for id, decode := range map[string]sevenZipDecoder{
 		"\x03\x01\x01":     decodeLZMA,
 		"\x21":             decodeLZMA2,
 		"\x03\x04\x01":     decodePPMd,
+		"\x04\x01\x09":     func(_ []byte, _ uint64, r *bufio.Reader) (io.Reader, error) { return decodeDeflate64(r) },
 		"\x04\xf7\x11\x01": func(_ []byte, _ uint64, r *bufio.Reader) (io.Reader, error) { return decodeZstd(r) },
 		"\x06\xf1\x07\x01": func([]byte, uint64, *bufio.Reader) (io.Reader, error) { return nil, encryptedArchive(sevenZipArchive) },
 	} {

@@ -12,6 +12,8 @@ import (
 	"strings"
 
 	"github.com/klauspost/compress/flate"
+
+	"github.com/paceline-io/paceline/pkg/image/source/internal/deflate64"
 )
 
 // The compression methods of zip that the standard library does not name, and the flags of a member.
@@ -58,11 +60,15 @@ func newZipMembers(file io.ReaderAt, length int64) (*zipMembers, error) {
 	}
 	limited.left = math.MaxInt64
 	archive.RegisterDecompressor(zip.Deflate, flate.NewReader)
-	for method, decode := range map[uint16]func(*bufio.Reader) (io.Reader, error){zipBzip2: decodeBzip2, zipZstd: decodeZstd, zipXZ: decodeXZ} {
+	for method, decode := range map[uint16]func(*bufio.Reader) (io.Reader, error){
+		zipDeflate64: decodeDeflate64, zipBzip2: decodeBzip2, zipZstd: decodeZstd, zipXZ: decodeXZ,
+	} {
 		archive.RegisterDecompressor(method, zipDecompressor(decode))
 	}
 	return &zipMembers{archive: archive}, nil
 }
+
+func decodeDeflate64(r *bufio.Reader) (io.Reader, error) { return deflate64.NewReader(r), nil }
 
 // hasZipEnd looks for the record that ends a zip archive, which a comment of up to 64 KiB may follow.
 func hasZipEnd(file io.ReaderAt, length int64) bool {
@@ -109,8 +115,6 @@ func (z *zipMembers) open(file *zip.File) (io.Reader, error) {
 	}
 	content, err := file.Open()
 	switch {
-	case errors.Is(err, zip.ErrAlgorithm) && file.Method == zipDeflate64:
-		return nil, fault(UnsupportedFormat, "the zip archive uses Deflate64, which is not read; unpack it with `unzip FILE`")
 	case errors.Is(err, zip.ErrAlgorithm):
 		return nil, fault(UnsupportedFormat, "the zip archive uses compression method %d, which is not read; unpack it with `7z x FILE`", file.Method)
 	case err != nil:
