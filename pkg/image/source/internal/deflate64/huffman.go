@@ -15,15 +15,16 @@ const (
 	noSymbol  = -1
 )
 
-var (
-	fixedLiterals  = fixedCode(slices.Concat(bytes.Repeat([]byte{8}, 144), bytes.Repeat([]byte{9}, 112), bytes.Repeat([]byte{7}, 24), bytes.Repeat([]byte{8}, 8)))
-	fixedDistances = fixedCode(bytes.Repeat([]byte{5}, distanceCodes))
-)
+// codes are the two that a block is written in.
+type codes struct{ literals, distances huffman }
 
-func fixedCode(lengths []uint8) (h huffman) {
-	h.build(lengths)
-	return h
-}
+var fixedCodes = func() *codes {
+	times := func(n int, length uint8) []uint8 { return bytes.Repeat([]byte{length}, n) }
+	var c codes
+	c.literals.build(slices.Concat(times(144, 8), times(112, 9), times(24, 7), times(8, 8)))
+	c.distances.build(times(distanceCodes, 5))
+	return &c
+}()
 
 // huffman is a canonical code: the codes of one length are consecutive numbers, in the order of their symbols.
 type huffman struct {

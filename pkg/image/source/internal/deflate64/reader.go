@@ -30,10 +30,11 @@ type reader struct {
 	unread int
 	err    error
 
-	// The block under way has either stored bytes left or, if it is coded, its two codes.
-	last, coded         bool
-	stored              int
-	literals, distances huffman
+	// The block under way has either stored bytes left, or the codes that it is written in.
+	last    bool
+	stored  int
+	codes   *codes
+	dynamic codes // reused by each block that brings its own
 }
 
 // NewReader returns the content of the stream in r. It may read beyond the stream's end.
@@ -57,21 +58,28 @@ func (r *reader) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-// step decodes a block's header, a byte or a match. It adds nothing to the output if it fails.
+// step decodes a block's header, a stored block, a byte or a match. What it adds to the output is right even if it fails.
 func (r *reader) step() error {
 	switch {
-	case r.coded:
+	case r.codes != nil:
 		return r.decodeSymbol()
 	case r.stored > 0:
-		b := r.input.take(8)
-		if r.input.err == nil {
-			r.output, r.stored = append(r.output, byte(b)), r.stored-1
-		}
-		return r.input.err
+		return r.copyStored()
 	case r.last:
 		return io.EOF
 	}
 	return r.input.explain(r.startBlock())
+}
+
+func (r *reader) copyStored() error {
+	for ; r.stored > 0; r.stored-- {
+		b := r.input.take(8)
+		if r.input.err != nil {
+			return r.input.err
+		}
+		r.output = append(r.output, byte(b))
+	}
+	return nil
 }
 
 func (r *reader) startBlock() (sound bool) {
@@ -83,10 +91,10 @@ func (r *reader) startBlock() (sound bool) {
 		r.stored = r.input.take(16)
 		return r.stored^r.input.take(16) == 0xffff
 	case fixed:
-		r.coded, r.literals, r.distances = true, fixedLiterals, fixedDistances
+		r.codes = fixedCodes
 		return true
 	case dynamic:
-		r.coded = true
+		r.codes = &r.dynamic
 		return r.readCodes()
 	}
 	return false
@@ -124,11 +132,12 @@ func (r *reader) readCodes() (sound bool) {
 			lengths = append(lengths, length)
 		}
 	}
-	return len(lengths) == literals+distances && r.literals.build(lengths[:literals]) && r.distances.build(lengths[literals:])
+	return len(lengths) == literals+distances && lengths[endOfBlock] > 0 &&
+		r.dynamic.literals.build(lengths[:literals]) && r.dynamic.distances.build(lengths[literals:])
 }
 
 func (r *reader) decodeSymbol() error {
-	symbol := r.literals.decode(&r.input)
+	symbol := r.codes.literals.decode(&r.input)
 	switch {
 	case symbol == noSymbol || symbol >= literalCodes || r.input.err != nil:
 		return r.input.explain(false)
@@ -136,7 +145,7 @@ func (r *reader) decodeSymbol() error {
 		r.output = append(r.output, byte(symbol))
 		return nil
 	case symbol == endOfBlock:
-		r.coded = false
+		r.codes = nil
 		return nil
 	}
 
@@ -146,7 +155,7 @@ func (r *reader) decodeSymbol() error {
 	} else {
 		length += r.expand(symbol-endOfBlock-1, 2)
 	}
-	code := r.distances.decode(&r.input)
+	code := r.codes.distances.decode(&r.input)
 	if code == noSymbol {
 		return r.input.explain(false)
 	}
