@@ -27,9 +27,11 @@ linters:
           files:
             - "**/pkg/**"
             - "**/agent/*.go"
-            - "**/agent/{internal,nbd,peer,volume}/**"
-            - "**/internal/{pool,pki}/**"
+            - "**/agent/{internal,mounter,nbd,peer,volume}/**"
+            - "**/internal/{base,nodecache,pki,pool,rpc}/**"
           deny:
+            - {pkg: github.com/paceline-io/paceline/api, desc: the data path does not import Kubernetes}
+            - {pkg: github.com/paceline-io/paceline/internal/kube, desc: the data path does not import Kubernetes}
             - {pkg: k8s.io, desc: the data path does not import Kubernetes}
             - {pkg: sigs.k8s.io, desc: the data path does not import Kubernetes}
         # The layers of docs/code.md, from the top. Each is denied those above it.
@@ -105,6 +107,10 @@ linters:
           files: ["**/pkg/**", "**/api/**", "!$test"]
           deny:
             - {pkg: github.com/paceline-io/paceline/internal}
+        product:
+          files: ["**/{agent,api,cmd,controllers,internal,pkg}/**", "!**/internal/testenv/**", "!$test"]
+          deny:
+            - {pkg: github.com/paceline-io/paceline/internal/testenv, desc: it is for tests}
         libraries:
           files: ["**/pkg/**", "**/api/**"]
           deny:

@@ -140,7 +140,7 @@ bin/golangci-lint: hack/lint/go.mod
 	go build -C hack/lint -o ../../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
 
 # The release's source and program. A shallow clone fetches its commit first.
-bin/released/paceline:
+bin/released/paceline: Makefile
 	git cat-file -e $(RELEASED) 2>/dev/null || git fetch --no-tags origin $(RELEASED)
 	rm -rf $(@D); mkdir -p $(@D)/source; git archive $(RELEASED) | tar -x -C $(@D)/source
 	go build -C $(@D)/source -buildvcs=false -ldflags '-s -w -X main.version=released' -o ../paceline ./cmd/paceline

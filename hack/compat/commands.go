@@ -10,7 +10,7 @@ import (
 )
 
 // hidden lists the commands that no help names. Another process of Paceline, perhaps of another version, starts them.
-var hidden = []string{"exporter", "local agent"}
+var hidden = []string{"exporter", "local agent", "pre-upgrade", "volume unpublish"}
 
 // helpFunc returns the help of a command, such as "image import", or of the program itself for "".
 type helpFunc func(command string) (string, error)
@@ -28,11 +28,13 @@ func helpOf(program string) helpFunc {
 // flagUse is how a flag is written, and what leaving it out means.
 type flagUse struct {
 	shorthand, byDefault string
-	takesValue           bool
+	// value is the word that stands for the flag's value in the help, such as int or FILE, or "" if it takes none.
+	value string
 }
 
 var (
 	commandLine = regexp.MustCompile(`^  ([a-z][\w-]*) +\S`)
+	anyText     = regexp.MustCompile(`^(string|[A-Z].*)$`) // the value of a flag whose help names no type
 	flagLine    = regexp.MustCompile(`^  (?:(-\w),|   ) (--[\w-]+)( \S+)?  .*?(?:\(default (.*)\))?$`)
 )
 
@@ -60,8 +62,8 @@ func compareCommands(releasedHelp, currentHelp helpFunc) (compared int, breaks [
 				breaks = append(breaks, fmt.Sprintf("%s: %s is gone", name, flag))
 			case was.shorthand != "" && is.shorthand != was.shorthand:
 				breaks = append(breaks, fmt.Sprintf("%s: %s is no longer short for %s", name, was.shorthand, flag))
-			case is.takesValue != was.takesValue:
-				breaks = append(breaks, fmt.Sprintf("%s: %s has changed in whether it takes a value", name, flag))
+			case is.value != was.value && (was.value == "" || !anyText.MatchString(is.value)):
+				breaks = append(breaks, fmt.Sprintf("%s: %s took the value [%s] and takes [%s]", name, flag, was.value, is.value))
 			case is.byDefault != was.byDefault:
 				breaks = append(breaks, fmt.Sprintf("%s: the default of %s was [%s] and is [%s]", name, flag, was.byDefault, is.byDefault))
 			}
@@ -84,6 +86,9 @@ func readCommands(help helpFunc) (map[string]map[string]flagUse, error) {
 		if err != nil {
 			return nil, err
 		}
+		if usage == "" {
+			return nil, fmt.Errorf("the help of %q has no usage", command)
+		}
 		subcommands, flags := parseUsage(usage)
 		commands[command] = flags
 		for _, name := range subcommands {
@@ -103,7 +108,7 @@ func parseUsage(usage string) (subcommands []string, flags map[string]flagUse) {
 			switch {
 			case heading == "Examples:" || heading == "Aliases:" || !strings.HasSuffix(heading, ":"):
 			case flag != nil:
-				flags[flag[2]] = flagUse{shorthand: flag[1], takesValue: flag[3] != "", byDefault: flag[4]}
+				flags[flag[2]] = flagUse{shorthand: flag[1], value: strings.TrimSpace(flag[3]), byDefault: flag[4]}
 			case command != nil:
 				subcommands = append(subcommands, command[1])
 			}

@@ -86,7 +86,8 @@ Flags:
 		{"Boot a fleet", "Boot a fleet three times\n  doctor      Check", ""},
 		{"  demo  ", "  try   ", "paceline demo: the command is gone"},
 		{"--plain-http ", "--insecure ", "--plain-http is gone"},
-		{"--plain-http ", "--plain-http WHEN", "whether it takes a value"},
+		{"--plain-http ", "--plain-http WHEN", "took the value [] and takes [WHEN]"},
+		{"FORMAT", "int", "took the value [FORMAT] and takes [int]"},
 		{"-o,", "   ", "-o is no longer short"},
 		{"default text", "default json", "was [text] and is [json]"},
 	}, func(released, current string) (int, []string, error) {
@@ -122,6 +123,8 @@ func TestResources(t *testing.T) {
 		{"minimum: 1", "minimum: 2", "copies: has a tighter minimum"},
 		{"maxLength: 100", "maxLength: 100, pattern: '^https'", "new pattern"},
 		{"maxLength: 100", "maxLength: 100, x-kubernetes-validations: [{rule: isURL(self)}]", "isURL(self)"},
+		{"minimum: 1", "minimum: 1, description: How many", ""},
+		{"minimum: 1", "minimum: 1, multipleOf: 2", "copies: has a different multipleOf"},
 		{"copies:", "replicas:", "copies: is gone"},
 		{"default: 2", "default: 3", "new default [3]"},
 		{"type: integer", "type: string", "new type"},

@@ -3,11 +3,14 @@ package main
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
+	"strings"
 
 	"sigs.k8s.io/yaml"
 )
@@ -43,17 +46,36 @@ type schema struct {
 	ListType                    string `json:"x-kubernetes-list-type"`
 	KeepsUnknown                bool   `json:"x-kubernetes-preserve-unknown-fields"`
 	Rules                       []rule `json:"x-kubernetes-validations"`
+	// others holds the keywords that no field above stands for, so that a change to one is a break until it is understood.
+	others map[string]json.RawMessage
+}
+
+func (s *schema) UnmarshalJSON(text []byte) error {
+	type fields schema
+	if err := errors.Join(json.Unmarshal(text, (*fields)(s)), json.Unmarshal(text, &s.others)); err != nil {
+		return err
+	}
+	maps.DeleteFunc(s.others, func(keyword string, _ json.RawMessage) bool {
+		return keyword == "description" || slices.ContainsFunc(reflect.VisibleFields(reflect.TypeFor[schema]()), func(f reflect.StructField) bool {
+			return strings.EqualFold(f.Name, keyword) || f.Tag.Get("json") == keyword
+		})
+	})
+	return nil
 }
 
 type rule struct{ Rule string }
 
 // reviewedRules are the rules added since the release that accept all that it accepted. No program can tell that.
-var reviewedRules = []string{
-	// These hold for any object without the new field member.
-	`has(self.member) == has(oldSelf.member) && (!has(self.member) || self.member == oldSelf.member)`,
-	`!has(self.source.volume) || !has(self.member)`,
-	// This takes the place of a rule that accepted only sha256:HEX and sha512:HEX, and matches both.
-	`self.matches(r'(?i)^\s*(https?://[^/?#]|\\?((sha2?-?256([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{64}|(sha2?-?512([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{128})(\s|$))')`,
+var reviewedRules = map[string][]string{
+	"paceline.io/v1alpha1 DiskImage.spec": {
+		// These hold for any object without the new field member.
+		`has(self.member) == has(oldSelf.member) && (!has(self.member) || self.member == oldSelf.member)`,
+		`!has(self.source.volume) || !has(self.member)`,
+	},
+	"paceline.io/v1alpha1 DiskImage.spec.checksum": {
+		// This takes the place of a rule that accepted only sha256:HEX and sha512:HEX, and matches both.
+		`self.matches(r'(?i)^\s*(https?://[^/?#]|\\?((sha2?-?256([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{64}|(sha2?-?512([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{128})(\s|$))')`,
+	},
 }
 
 // compareResources requires that each released resource still accepts what it did, and gives it the same meaning.
@@ -105,7 +127,7 @@ func readResources(dir string) (map[string]resource, error) {
 				r.traits = append(r.traits, "the name "+name)
 			}
 			for _, name := range slices.Sorted(maps.Keys(v.Subresources)) {
-				r.traits = append(r.traits, "the subresource "+name)
+				r.traits = append(r.traits, "the subresource "+name+" as "+string(v.Subresources[name]))
 			}
 			if v.Served {
 				resources[d.Spec.Group+"/"+v.Name+" "+d.Spec.Names.Kind] = r
@@ -122,7 +144,7 @@ func compareSchemas(path string, was, is *schema) (breaks []string) {
 	if is == nil {
 		return []string{path + ": is gone"}
 	}
-	for _, change := range narrowings(was, is) {
+	for _, change := range narrowings(was, is, reviewedRules[path]) {
 		breaks = append(breaks, path+": "+change)
 	}
 	for _, name := range slices.Sorted(maps.Keys(was.Properties)) {
@@ -132,7 +154,7 @@ func compareSchemas(path string, was, is *schema) (breaks []string) {
 }
 
 // narrowings says in which ways one value's schema refuses or changes what it used to accept.
-func narrowings(was, is *schema) (changes []string) {
+func narrowings(was, is *schema, reviewed []string) (changes []string) {
 	note := func(broken bool, format, detail string) {
 		if broken {
 			changes = append(changes, fmt.Sprintf(format, detail))
@@ -144,6 +166,12 @@ func narrowings(was, is *schema) (changes []string) {
 	note(is.ListType != was.ListType, "has the new list type %q", is.ListType)
 	note(!bytes.Equal(is.Default, was.Default), "has the new default [%s]", string(is.Default))
 	note(was.KeepsUnknown && !is.KeepsUnknown, "drops %s", "unknown fields")
+	others := maps.Collect(maps.All(was.others))
+	maps.Copy(others, is.others)
+	for _, keyword := range slices.Sorted(maps.Keys(others)) {
+		note(!bytes.Equal(was.others[keyword], is.others[keyword]), "has a different %s", keyword)
+	}
+	note(was.KeepsUnknown && len(is.Properties) > len(was.Properties), "gives a type to %s", "a field that could hold anything")
 	note(len(was.Enum) == 0 && len(is.Enum) > 0, "has become %s", "an enumeration")
 	for _, value := range was.Enum {
 		kept := slices.ContainsFunc(is.Enum, func(other json.RawMessage) bool { return bytes.Equal(other, value) })
@@ -153,7 +181,7 @@ func narrowings(was, is *schema) (changes []string) {
 		note(!slices.Contains(was.Required, name), "now requires %s", name)
 	}
 	for _, r := range is.Rules {
-		note(!slices.Contains(was.Rules, r) && !slices.Contains(reviewedRules, r.Rule), "has a new rule, which reviewedRules does not list: %s", r.Rule)
+		note(!slices.Contains(was.Rules, r) && !slices.Contains(reviewed, r.Rule), "has a new rule, which reviewedRules does not list: %s", r.Rule)
 	}
 	for _, bound := range []struct {
 		name    string

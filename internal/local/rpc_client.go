@@ -94,7 +94,7 @@ func (p *Pool) explain(ctx context.Context, node int, err error) error {
 		return fmt.Errorf("node %d of the pool in %s %w, because an earlier version of Paceline runs it: restart `paceline local up` with this version",
 			node, p.dir, errNoAnswer)
 	default:
-		return fmt.Errorf("node %d of the pool in %s %w: is `paceline local up` running, and of this version? (%w)", node, p.dir, errNoAnswer, wire.Cause(err))
+		return fmt.Errorf("node %d of the pool in %s %w: is `paceline local up` running? (%w)", node, p.dir, errNoAnswer, wire.Cause(err))
 	}
 }
 

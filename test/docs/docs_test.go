@@ -111,6 +111,20 @@ func TestReadmeListsEveryPage(t *testing.T) {
 	}
 }
 
+// The linter only refuses what it is told to, so a folder that it has not heard of would be in no layer.
+func TestLinterKnowsEachLayer(t *testing.T) {
+	folders, err := fs.ReadDir(repository, "internal")
+	if err != nil {
+		t.Fatal(err)
+	}
+	rules := prose(t, repository, ".golangci.yml")
+	for _, folder := range folders {
+		if !strings.Contains(rules, "**/internal/"+folder.Name()+"/**") && !strings.Contains(rules, "paceline/internal/"+folder.Name()+"}") {
+			t.Errorf(".golangci.yml has no layer for internal/%s", folder.Name())
+		}
+	}
+}
+
 func TestMapOfTheCodeHasEachPackageOnce(t *testing.T) {
 	rows := map[string]int{}
 	for _, file := range filesIn(t, repository, ".go") {
