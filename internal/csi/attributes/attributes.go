@@ -31,6 +31,8 @@ const (
 	keyOrder          = "order"
 	keyReadAhead      = "readAhead"
 	keyRollout        = "rollout"
+	// keyMovable is a parameter of a StorageClass, and no attribute: a volume's ID says whether it may move.
+	keyMovable = "movable"
 
 	// kubeletPrefix starts the keys in which the kubelet describes the pod, and the provisioner the claim.
 	kubeletPrefix = "csi.storage.k8s.io/"
@@ -51,7 +53,7 @@ var keys = []string{keyImage, keyImageNamespace, keyDigest, keyMode, keyPrefetch
 
 // Volume is what a pod asks of the driver.
 type Volume struct {
-	// Image names a DiskImage. An empty ImageNamespace stands for the pod's.
+	// Image names a DiskImage, and is empty for a blank claim. An empty ImageNamespace stands for the pod's.
 	Image, ImageNamespace string
 	// Digest, unless zero, is the digest that the image must have.
 	Digest image.Digest
@@ -66,8 +68,22 @@ type Volume struct {
 // AnnotationPrefix starts the annotations of a claim that are attributes of its volume.
 const AnnotationPrefix = "volume.paceline.io/"
 
-// ForDataSource returns the attributes of a claim whose data source is a DiskImage: its class's parameters, then its
-// own annotations, then the image that it names. namespace is empty unless the data source has one.
+// ForClass splits the parameters of a StorageClass into its claims' attributes, and whether those claims are movable.
+func ForClass(parameters map[string]string) (attributes map[string]string, movable bool, err error) {
+	value, given := parameters[keyMovable]
+	if !given {
+		return parameters, false, nil
+	}
+	if movable, err = either(value, "true", "false"); err != nil {
+		return nil, false, fmt.Errorf("parameter %q of the StorageClass: %w", keyMovable, err)
+	}
+	attributes = maps.Clone(parameters)
+	delete(attributes, keyMovable)
+	return attributes, movable, nil
+}
+
+// ForDataSource returns the attributes of a claim that has a data source: its class's parameters, then its own
+// annotations, then the source's image. namespace is empty unless the data source has one.
 func ForDataSource(parameters, annotations map[string]string, namespace, name string) map[string]string {
 	merged := map[string]string{}
 	for key, value := range parameters {
@@ -86,9 +102,31 @@ func ForDataSource(parameters, annotations map[string]string, namespace, name st
 	return merged
 }
 
-// Parse reads attributes and fills in the defaults. It passes over the kubelet's keys, and refuses any other that it
-// does not know, so that a misspelt digest pin cannot go unnoticed.
+// Parse reads the attributes of an inline volume, which must name an image, and fills in the defaults. It passes over the
+// kubelet's keys, and refuses any other that it does not know, so that a misspelt digest pin cannot go unnoticed.
 func Parse(attributes map[string]string) (Volume, error) {
+	v, err := parse(attributes)
+	if err == nil && v.Image == "" {
+		return Volume{}, fmt.Errorf("volume attribute %q is required", keyImage)
+	}
+	return v, err
+}
+
+// ParseClaim is Parse for the volume of a claim, which is blank if it names no image.
+func ParseClaim(attributes map[string]string) (Volume, error) {
+	v, err := parse(attributes)
+	switch {
+	case err != nil || v.Image != "":
+		return v, err
+	case v.ImageNamespace != "" || !v.Digest.IsZero():
+		return Volume{}, fmt.Errorf("volume attribute %q is required with %q or %q", keyImage, keyImageNamespace, keyDigest)
+	case v.Filesystem:
+		return Volume{}, fmt.Errorf("volume attribute %q is required in mode %s: a blank volume has no file system to mount", keyImage, modeFilesystem)
+	}
+	return v, nil
+}
+
+func parse(attributes map[string]string) (Volume, error) {
 	v := Volume{Prefetch: pool.DefaultPrefetch()}
 	for _, key := range slices.Sorted(maps.Keys(attributes)) {
 		if strings.HasPrefix(key, kubeletPrefix) || key == provisionerKey {
@@ -97,9 +135,6 @@ func Parse(attributes map[string]string) (Volume, error) {
 		if err := v.set(key, attributes[key]); err != nil {
 			return Volume{}, fmt.Errorf("volume attribute %q: %w", key, err)
 		}
-	}
-	if v.Image == "" {
-		return Volume{}, fmt.Errorf("volume attribute %q is required", keyImage)
 	}
 	return v, nil
 }

@@ -70,3 +70,32 @@ func TestParseReadsWhatMapWrites(t *testing.T) {
 		}
 	})
 }
+
+func TestOnlyAClaimMayBeBlank(t *testing.T) {
+	blank := attributes.Volume{Socket: true, Prefetch: pool.DefaultPrefetch()}
+	if got, err := attributes.ParseClaim(blank.Map()); err != nil || got != blank {
+		t.Errorf("got %+v, %v; want %+v", got, err, blank)
+	}
+	if _, err := attributes.Parse(blank.Map()); err == nil {
+		t.Error("an inline volume may be blank")
+	}
+	for key, value := range map[string]string{"imageNamespace": "images", "digest": image.Sum([]byte("root")).String(), "mode": "Filesystem"} {
+		if _, err := attributes.ParseClaim(map[string]string{key: value}); err == nil || !strings.Contains(err.Error(), `"image" is required`) {
+			t.Errorf("%s without an image: got %v", key, err)
+		}
+	}
+}
+
+func TestOnlyAClassSaysMovable(t *testing.T) {
+	parameters := map[string]string{"movable": "true", "profile": "web"}
+	rest, movable, err := attributes.ForClass(parameters)
+	if err != nil || !movable || len(rest) != 1 || rest["profile"] != "web" || len(parameters) != 2 {
+		t.Errorf("%v gave %v, %t, %v", parameters, rest, movable, err)
+	}
+	if _, _, err := attributes.ForClass(map[string]string{"movable": "yes"}); err == nil || !strings.Contains(err.Error(), "neither true nor false") {
+		t.Errorf("movable=yes: got %v", err)
+	}
+	if _, err := attributes.ParseClaim(attributes.ForDataSource(nil, map[string]string{"volume.paceline.io/movable": "true"}, "", "debian")); err == nil {
+		t.Error("a claim can make itself movable")
+	}
+}
