@@ -24,6 +24,10 @@ const (
 	callFind    = "find"
 	callOrphans = "orphans"
 	callOwner   = "owner"
+	// Released mounters lack these.
+	callShare = "share"
+	callLeave = "leave"
+	callGrow  = "grow"
 )
 
 // The errors that a caller can tell apart.
@@ -80,8 +84,19 @@ type unmountRequest struct {
 	Export string `json:"export"`
 }
 
+type leaveReply struct {
+	InUse bool `json:"inUse"`
+}
+
 type findRequest struct {
 	Export string `json:"export"`
+	// Target asks for one of several. Released mounters refuse it.
+	Target string `json:"target,omitempty"`
+}
+
+type growRequest struct {
+	Export string `json:"export"`
+	Size   int64  `json:"size"`
 }
 
 // Mounted says where an export is mounted.
@@ -111,10 +126,10 @@ type Usage struct {
 
 type (
 	request interface {
-		struct{} | Mount | unmountRequest | findRequest
+		struct{} | Mount | unmountRequest | findRequest | growRequest
 	}
 	reply interface {
-		struct{} | Mounted | orphansReply | ownerReply
+		struct{} | Mounted | leaveReply | orphansReply | ownerReply
 	}
 )
 
@@ -127,6 +142,9 @@ func handler(t *table) http.Handler {
 	mux := http.NewServeMux()
 	handle(mux, callMount, withoutReply(t.mount))
 	handle(mux, callUnmount, withoutReply(t.unmount))
+	handle(mux, callShare, withoutReply(t.share))
+	handle(mux, callLeave, t.leave)
+	handle(mux, callGrow, withoutReply(t.grow))
 	handle(mux, callCheck, withoutReply(t.check))
 	handle(mux, callFind, t.find)
 	handle(mux, callOrphans, t.listOrphans)

@@ -27,7 +27,7 @@ func NewClient(socket string) *Client {
 }
 
 // Mount makes the target and mounts the export on it, in place of any mount that an earlier mounter left dead
-// there. An export has one mount at a time: two would each cache what the other overwrites.
+// there. It refuses an export that has another target: see [Router.Share].
 func (c *Client) Mount(ctx context.Context, m Mount) error {
 	return call(ctx, c, callMount, m, &struct{}{})
 }
@@ -91,10 +91,14 @@ func call[Request request, Reply reply](ctx context.Context, c *Client, name str
 	if err != nil {
 		return fmt.Errorf("reading the mounter's answer: %w", err)
 	}
-	return &refusal{message: strings.TrimSpace(string(message)), kind: errorOfStatus[response.StatusCode]}
+	kind := errorOfStatus[response.StatusCode]
+	if response.StatusCode == http.StatusNotImplemented {
+		kind = errors.ErrUnsupported
+	}
+	return &refusal{message: strings.TrimSpace(string(message)), kind: kind}
 }
 
-// refusal is an error that came from the mounter.
+// refusal is an error of the mounter whose message does not repeat its kind.
 type refusal struct {
 	message string
 	kind    error

@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -43,7 +44,12 @@ func open(t *testing.T, path string, flags int) *os.File {
 	return file
 }
 
-func fill(value byte, n int) []byte { return bytes.Repeat([]byte{value}, n) }
+// fill returns bytes that start on a page, as direct I/O on a block device needs.
+func fill(value byte, n int) []byte {
+	const page = 4096
+	p := bytes.Repeat([]byte{value}, n+page)
+	return p[-uintptr(unsafe.Pointer(&p[0]))%page:][:n]
+}
 
 func wantFilled(t *testing.T, disk *mountertest.Disk, value byte, off int64, n int) {
 	t.Helper()

@@ -47,9 +47,9 @@ type folder struct {
 }
 
 func newFolder(device nbd.Device, hits *chunkmap.Client, log *slog.Logger) *folder {
-	now, size := time.Now(), uint64(device.Size())
+	now := time.Now()
 	dir := fuse.Attr{Ino: folderNode, Mode: unix.S_IFDIR | 0o755, Nlink: 2, Blksize: blockSize}
-	file := fuse.Attr{Ino: fileNode, Mode: unix.S_IFREG | 0o666, Nlink: 1, Blksize: blockSize, Size: size, Blocks: size / sectorSize}
+	file := fuse.Attr{Ino: fileNode, Mode: unix.S_IFREG | 0o666, Nlink: 1, Blksize: blockSize}
 	dir.SetTimes(&now, &now, &now)
 	file.SetTimes(&now, &now, &now)
 	return &folder{
@@ -73,7 +73,16 @@ func (f *folder) initialise(kernel *fuse.InitIn) {
 func (f *folder) attr(node uint64) fuse.Attr {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.attrs[node]
+	return f.sized(f.attrs[node])
+}
+
+// sized gives the file's attributes the size that the volume now has.
+func (f *folder) sized(attr fuse.Attr) fuse.Attr {
+	if attr.Ino == fileNode {
+		attr.Size = uint64(f.device.Size())
+		attr.Blocks = attr.Size / sectorSize
+	}
+	return attr
 }
 
 // modified moves the file's times.
@@ -105,7 +114,7 @@ func (f *folder) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOu
 func (f *folder) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	attr := f.attrs[in.NodeId]
+	attr := f.sized(f.attrs[in.NodeId])
 	if size, ok := in.GetSize(); ok && size != attr.Size {
 		return fuse.EPERM
 	}

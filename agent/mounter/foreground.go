@@ -29,6 +29,7 @@ type FileConfig struct {
 // ServeFile serves an export as disk.img in a folder, as a mounter does in mode File, and calls ready once it can be
 // used. If another process serves the export there, it takes that mount over. It unmounts when ctx ends, and also returns
 // if something else unmounts, or a successor has taken the mount. The error is ErrConflict if the export is mounted elsewhere.
+// The file grows soon after the export does.
 func ServeFile(ctx context.Context, c FileConfig, ready func()) error {
 	if os.Geteuid() != 0 {
 		return errors.New("mounting a volume takes root")
@@ -57,7 +58,7 @@ func ServeFile(ctx context.Context, c FileConfig, ready func()) error {
 		return err
 	}
 
-	v := &volume{Mount: Mount{Target: folder, Socket: c.Socket, Export: c.Export, Mode: File}}
+	v := newVolume(target{Mount: Mount{Target: folder, Socket: c.Socket, Export: c.Export, Mode: File}})
 	if inherited != nil {
 		v = inherited.volumes[0]
 	} else if err = mountFolder(ctx, v, c.Log); v.session.Load() == nil {
@@ -72,6 +73,7 @@ func ServeFile(ctx context.Context, c FileConfig, ready func()) error {
 			<-released
 			stop()
 		}()
+		go v.session.Load().followGrowth(serving)
 		if o.awaitSuccessor(serving, oneVolume{v}, 0) || v.session.Load().ended() {
 			return nil
 		}
@@ -91,14 +93,15 @@ func (v oneVolume) holdCalls(context.Context) (*holdings, error) {
 
 // mountFolder gives v a session, unless it fails before there is a mount.
 func mountFolder(ctx context.Context, v *volume, log *slog.Logger) error {
-	if err := clearFolder(v.Target); err != nil {
+	m := v.first
+	if err := clearFolder(m.Target); err != nil {
 		return err
 	}
-	device, err := nbd.Dial(ctx, v.Socket, v.Export, log)
+	device, err := nbd.Dial(ctx, m.Socket, m.Export, log)
 	if err != nil {
-		return fmt.Errorf("opening volume %s: %w", v.Export, err)
+		return fmt.Errorf("opening volume %s: %w", m.Export, err)
 	}
-	s, err := serveFolder(v.Target, fuseType, v.Mount, device, log)
+	s, err := serveFolder(m.Target, fuseType, m, device, log)
 	if s == nil {
 		return errors.Join(err, device.Close())
 	}

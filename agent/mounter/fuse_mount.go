@@ -33,17 +33,31 @@ func mountFUSE(path, fsType string, m Mount) (int, error) {
 	if err != nil {
 		return -1, fmt.Errorf("opening /dev/fuse: %w", err)
 	}
-	flags := uintptr(unix.MS_NODEV | unix.MS_NOSUID | unix.MS_NOATIME)
-	if m.ReadOnly {
-		flags |= unix.MS_RDONLY
-	}
-	options := fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,max_read=%d,default_permissions,allow_other",
-		fd, unix.S_IFDIR, os.Geteuid(), os.Getegid(), maxRequest)
-	if err := unix.Mount(m.Export, path, fsType, flags, options); err != nil {
+	if err := mountConnection(fd, path, fsType, m); err != nil {
 		_ = unix.Close(fd)
 		return -1, err
 	}
 	return fd, nil
+}
+
+func mountConnection(kernel int, path, fsType string, m Mount) error {
+	options := fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,max_read=%d,default_permissions,allow_other",
+		kernel, unix.S_IFDIR, os.Geteuid(), os.Getegid(), maxRequest)
+	return unix.Mount(m.Export, path, fsType, mountFlags(m.ReadOnly), options)
+}
+
+// mountAgain mounts the session's file system at another path. Given a descriptor that is in use, the kernel finds the file
+// system that has it. Unlike a bind mount, that needs no mount to start from, and takes flags of its own.
+func (s *session) mountAgain(path, fsType string, m Mount) error {
+	return s.withDescriptor(func(kernel int) error {
+		switch err := mountConnection(kernel, path, fsType, m); {
+		case errors.Is(err, unix.EINVAL):
+			return fmt.Errorf("sharing volume %s between pods takes Linux 5.15 or later: %w", m.Export, err)
+		case err != nil:
+			return fmt.Errorf("mounting volume %s once more, on %s: %w", m.Export, path, err)
+		}
+		return nil
+	})
 }
 
 // disablePolling polls the file once, which tells the kernel for good that the server does not support that. Otherwise

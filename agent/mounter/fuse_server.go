@@ -22,6 +22,9 @@ const (
 	opInterrupt = 36
 )
 
+// notifyStore is FUSE_NOTIFY_STORE, a message to the kernel that answers no request.
+const notifyStore = 4
+
 const (
 	maxRequest  = 1 << 20
 	maxInFlight = 64

@@ -22,7 +22,7 @@ import (
 //	            ←       prepare   with the chosen version
 //	ready       →                 the owner now stops reading requests, and answers those that it holds
 //	            ←       wait      if that takes too long; it serves again, and prepare follows later; or
-//	            ←       volume, orphan, calls, successors
+//	            ←       volume, target, orphan, calls, successors
 //	            ←       offer     the owner has let go
 //	take        →
 //
@@ -33,11 +33,15 @@ import (
 // A successor refuses a field that it does not know. Whatever adds one needs a new version, and must go on speaking the
 // earlier ones in both roles.
 const (
-	handoverVersion = 1
-	maxPacket       = 64 << 10
+	firstVersion = 1
+	// sharingVersion adds volumes that have or have had other than one target.
+	sharingVersion = 2
+	maxPacket      = 64 << 10
 	// stepTimeout bounds the owner's wait for an answer, and for the whole of an offer.
 	stepTimeout = 2 * time.Second
 )
+
+var handoverVersions = []int{firstVersion, sharingVersion}
 
 type step string
 
@@ -48,6 +52,7 @@ const (
 	stepPrepare    step = "prepare"
 	stepReady      step = "ready"
 	stepVolume     step = "volume"     // with the descriptor of /dev/fuse, if it has a session
+	stepTarget     step = "target"     // of the volume before it, which has a sharingState
 	stepOrphan     step = "orphan"     // a target
 	stepCalls      step = "calls"      // with the socket on which the owner takes calls
 	stepSuccessors step = "successors" // with the socket on which it takes successors
@@ -70,6 +75,12 @@ type volumeState struct {
 	Session *sessionState `json:"session,omitempty"`
 	// Ended says that there was a session, and that the kernel has let go of its mount.
 	Ended bool `json:"ended,omitempty"`
+	// Sharing says that the volume's targets follow. If it has none, Mount and Named describe its last.
+	Sharing *sharingState `json:"sharing,omitempty"`
+}
+
+type sharingState struct {
+	Device uint64 `json:"device"`
 }
 
 // holdings is what changes hands.

@@ -26,6 +26,8 @@ const (
 	lastLook = 100 * time.Millisecond
 )
 
+var errShared = errors.New("the successor is too old for a volume that pods have shared, and must wait until that is unmounted")
+
 // mountSet is the mounts of an owner.
 type mountSet interface {
 	list() []*volume
@@ -88,13 +90,15 @@ func (o *owner) acceptSuccessor(welcome, attempts context.Context) (peer, error)
 // give is the owner's side of a hand-over. It tries until the successor has the mounts or has gone, or until ctx ends.
 // It returns how long its last attempt kept requests waiting.
 func (o *owner) give(ctx context.Context, successor peer, mounts mountSet) (paused time.Duration, _ error) {
-	if err := o.greet(successor); err != nil {
+	version, err := o.greet(successor)
+	if err != nil {
 		return 0, err
 	}
-	a := attempt{owner: o, successor: successor, mounts: mounts, drainTimeout: firstDrainTimeout}
+	a := attempt{owner: o, successor: successor, version: version, mounts: mounts, drainTimeout: firstDrainTimeout}
 	for {
 		err := a.run(ctx)
-		if !errors.Is(err, context.DeadlineExceeded) || errors.Is(err, errHungUp) {
+		mayPass := errors.Is(err, context.DeadlineExceeded) || errors.Is(err, errShared)
+		if !mayPass || errors.Is(err, errHungUp) {
 			return a.paused, err
 		}
 		successor.startStep()
@@ -107,26 +111,33 @@ func (o *owner) give(ctx context.Context, successor peer, mounts mountSet) (paus
 	}
 }
 
-func (o *owner) greet(successor peer) error {
+// greet returns the latest version that both speak.
+func (o *owner) greet(successor peer) (version int, _ error) {
 	successor.startStep()
 	hello, err := successor.expect(stepHello)
+	for _, known := range handoverVersions {
+		if slices.Contains(hello.Versions, known) {
+			version = known
+		}
+	}
 	switch {
 	case err != nil:
-	case !slices.Contains(hello.Versions, handoverVersion):
-		err = fmt.Errorf("it hands over in version %d, and the successor speaks %v", handoverVersion, hello.Versions)
+	case version == 0:
+		err = fmt.Errorf("it hands over in version %d or %d, and the successor speaks %v", firstVersion, sharingVersion, hello.Versions)
 	case hello.Scope != o.scope:
 		err = fmt.Errorf("it serves %s, and the successor %s", o.scope, hello.Scope)
 	}
 	if err != nil {
 		_ = successor.send(message{Step: stepRefuse, Reason: err.Error()}, noDescriptor) // it may have gone
 	}
-	return err
+	return version, err
 }
 
 // attempt tries to bring the mounts to rest and pass them to one successor.
 type attempt struct {
 	*owner
 	successor    peer
+	version      int
 	mounts       mountSet
 	drainTimeout time.Duration
 	paused       time.Duration // how long the last run kept requests waiting
@@ -153,8 +164,13 @@ func (a *attempt) run(ctx context.Context) error {
 }
 
 func (a *attempt) pass(ctx context.Context, h *holdings) error {
+	for _, v := range h.volumes {
+		if a.version < sharingVersion && !v.plain() {
+			return fmt.Errorf("volume %s: %w", v.first.Export, errShared)
+		}
+	}
 	a.successor.startStep()
-	if err := a.successor.send(message{Step: stepPrepare, Versions: []int{handoverVersion}}, noDescriptor); err != nil {
+	if err := a.successor.send(message{Step: stepPrepare, Versions: []int{a.version}}, noDescriptor); err != nil {
 		return err
 	}
 	if _, err := a.successor.expect(stepReady); err != nil {
@@ -208,13 +224,24 @@ func (a *attempt) describe(h *holdings) (err error) {
 		}
 	}
 	for _, v := range h.volumes {
-		state, fd := &volumeState{Mount: v.Mount, Named: v.named}, noDescriptor
+		known := v.last
+		if len(v.targets) > 0 {
+			known = v.targets[0]
+		}
+		state, fd := &volumeState{Mount: known.Mount, Named: known.named}, noDescriptor
+		var following []target
+		if !v.plain() {
+			state.Sharing, following = &sharingState{Device: v.device}, v.targets
+		}
 		if s := v.session.Load(); s != nil && s.ended() {
 			state.Ended = true
 		} else if s != nil {
 			state.Session, fd = s.state(), s.server.device
 		}
 		send(message{Step: stepVolume, Volume: state}, fd)
+		for _, at := range following {
+			send(message{Step: stepTarget, Volume: &volumeState{Mount: at.Mount, Named: at.named}}, noDescriptor)
+		}
 	}
 	for _, target := range h.orphans {
 		send(message{Step: stepOrphan, Target: target}, noDescriptor)

@@ -48,7 +48,7 @@ func (o *owner) takeOver(ctx context.Context, predecessor peer) (*holdings, erro
 
 // collect asks for the mounts, and returns when they are on offer and nothing that could fail is left to do.
 func (o *owner) collect(predecessor peer, h *holdings) error {
-	if err := predecessor.send(message{Step: stepHello, Versions: []int{handoverVersion}, Scope: o.scope}, noDescriptor); err != nil {
+	if err := predecessor.send(message{Step: stepHello, Versions: handoverVersions, Scope: o.scope}, noDescriptor); err != nil {
 		return err
 	}
 	for reported := ""; ; {
@@ -66,6 +66,9 @@ func (o *owner) collect(predecessor peer, h *holdings) error {
 			o.successors = &sharedSocket{fd}
 		case carries:
 			return errors.Join(fmt.Errorf("the running mounter sends a descriptor with %q", m.Step), unix.Close(fd))
+		case m.Step == stepTarget && m.Volume != nil && len(h.volumes) > 0:
+			v := h.volumes[len(h.volumes)-1]
+			v.targets = append(v.targets, target{Mount: m.Volume.Mount, named: m.Volume.Named})
 		case m.Step == stepOrphan:
 			h.orphans = append(h.orphans, m.Target)
 		case m.Step == stepRefuse:
@@ -89,11 +92,14 @@ func (o *owner) collect(predecessor peer, h *holdings) error {
 }
 
 func (o *owner) restore(h *holdings, state *volumeState, kernel int) error {
-	v := &volume{Mount: state.Mount, named: state.Named}
+	v := newVolume(target{Mount: state.Mount, named: state.Named})
+	if state.Sharing != nil {
+		v.last, v.targets, v.device, v.joined = v.targets[0], nil, state.Sharing.Device, true
+	}
 	if state.Session != nil {
-		s, err := restoreSession(kernel, v.Mount, state.Session, o.log.With("volume", v.Export))
+		s, err := restoreSession(kernel, v.first, state.Session, o.log.With("volume", v.first.Export))
 		if err != nil {
-			return fmt.Errorf("taking over volume %s: %w", v.Export, err)
+			return fmt.Errorf("taking over volume %s: %w", v.first.Export, err)
 		}
 		v.session.Store(s)
 	} else if state.Ended {

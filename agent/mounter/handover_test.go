@@ -62,7 +62,7 @@ func write(file *os.File, value byte) func() error {
 func wantWorking(t *testing.T, file *os.File, value byte) {
 	t.Helper()
 	must(t, write(file, value)())
-	got := make([]byte, 512)
+	got := fill(0, 512)
 	if _, err := file.ReadAt(got, 0); err != nil || !bytes.Equal(got, fill(value, 512)) {
 		t.Errorf("wrote %d and read %d: %v", value, got[0], err)
 	}
@@ -77,7 +77,7 @@ func TestSuccessorKnowsAllThatItsPredecessorDid(t *testing.T) {
 	var mounts []mounter.Mount
 	for _, mode := range []mounter.Mode{mounter.File, mounter.Block, mounter.Filesystem, mounter.Socket} {
 		m := n.export(strings.ToLower(string(mode)), ext4(t, "content"), mode)
-		must(t, os.MkdirAll(filepath.Join(n.root, podsocket.Folder(m.Export)), 0o755))
+		must(t, os.MkdirAll(filepath.Join(n.root, podsocket.Socket{Volume: m.Export}.Folder()), 0o755))
 		n.mount(m)
 		mounts = append(mounts, m)
 	}

@@ -38,18 +38,22 @@ func (s scaffold) mountsOn(target string) ([]*mountinfo.Info, error) {
 }
 
 // clearTarget removes a target with whatever a mounter has mounted on it.
-func (s scaffold) clearTarget(target string) error {
+func (s scaffold) clearTarget(target, export string) error {
 	mounts, err := s.mountsOn(target)
 	if err != nil {
 		return err
 	}
 	remove := func() error { return removeMountPoint(target, len(mounts)) }
-	return withoutFUSE(func() error {
-		if len(mounts) > 0 && mounts[0].FSType == "tmpfs" && mounts[0].Source == s.device() {
-			return s.releaseDevice(target, remove)
-		}
-		return remove()
-	})
+	if len(mounts) == 0 || mounts[0].FSType != "tmpfs" || mounts[0].Source != s.device() {
+		return withoutFUSE(remove)
+	}
+	switch shared, err := deviceIsShared(target); {
+	case err != nil:
+		return err
+	case shared:
+		return withoutFUSE(remove)
+	}
+	return withoutFUSE(func() error { return releaseDevice(target, export, remove) })
 }
 
 // removeMountPoint detaches up to the given number of mounts from a folder or a file, and removes it. The removal also

@@ -71,8 +71,8 @@ func (t *table) adoptLegacyOrphans() error {
 
 // clearLegacyTarget removes a target whose mount died with the legacy mounter. It fails with errOtherMounter if that one
 // is running.
-func (t *table) clearLegacyTarget(target string) error {
-	err := whileLegacyEnded(filepath.Dir(t.Socket), func() error { return t.legacy().scaffoldOf(target).clearTarget(target) })
+func (t *table) clearLegacyTarget(target, export string) error {
+	err := whileLegacyEnded(filepath.Dir(t.Socket), func() error { return t.legacy().scaffoldOf(target).clearTarget(target, export) })
 	if errors.Is(err, errLegacyRunning) {
 		return fmt.Errorf("%w: %s", errOtherMounter, target)
 	}

@@ -3,6 +3,7 @@ package mounter
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 
 	"golang.org/x/sys/unix"
 )
@@ -10,6 +11,50 @@ import (
 // loopAttempts bounds the tries for a free loop device. Each lost race is won by someone else, so the bound only has
 // to exceed the number of mounts that a node makes at once.
 const loopAttempts = 1000
+
+// openLoop makes the scaffold's device file, and returns a descriptor of it. It reuses the given loop device if that is on the
+// scaffold's disk.img, and otherwise attaches one. It runs under withoutFUSE.
+func (s scaffold) openLoop(device uint64, info unix.LoopInfo64) (loop int, reused bool, err error) {
+	file := filepath.Join(s.folder(), fileName)
+	if device != 0 {
+		loop, err = reopenLoop(s.device(), device, file)
+		if !errors.Is(err, unix.ENXIO) {
+			return loop, true, err
+		}
+	}
+	loop, err = attachLoop(s.device(), file, info)
+	return loop, false, err
+}
+
+// reopenLoop fails with ENXIO unless a loop device is on a file. While it is open, it stays so.
+func reopenLoop(device string, number uint64, file string) (int, error) {
+	var backing unix.Stat_t
+	if err := unix.Stat(file, &backing); err != nil {
+		return -1, fmt.Errorf("looking at %s: %w", file, err)
+	}
+	loop, err := openDevice(device, number)
+	if err != nil {
+		return -1, fmt.Errorf("opening the volume's loop device: %w", err)
+	}
+	// This looks at the device's file, so it also fails if the number has gone to a volume that has died since.
+	status, err := unix.IoctlLoopGetStatus64(loop)
+	if err != nil || status.Device != backing.Dev || status.Inode != backing.Ino {
+		_ = unix.Close(loop)
+		return -1, unix.ENXIO
+	}
+	return loop, nil
+}
+
+// openDevice makes a device file, in place of any that is there, and opens it.
+func openDevice(device string, number uint64) (int, error) {
+	if err := unix.Unlink(device); err != nil && !errors.Is(err, unix.ENOENT) {
+		return -1, err
+	}
+	if err := unix.Mknod(device, unix.S_IFBLK|0o600, int(number)); err != nil {
+		return -1, err
+	}
+	return unix.Open(device, unix.O_RDWR|unix.O_CLOEXEC, 0)
+}
 
 // attachLoop puts a free loop device on a file, makes the device file, and returns a descriptor of it.
 // The device detaches itself when that descriptor and any file system on it are gone. It runs under withoutFUSE.
@@ -25,7 +70,8 @@ func attachLoop(device, file string, info unix.LoopInfo64) (loop int, err error)
 	}
 	defer unix.Close(backing)
 
-	// Direct I/O keeps many requests in flight and caches no block twice. A kernel that cannot do it ignores the flag.
+	// Direct I/O keeps many requests in flight and caches no block twice. A kernel that cannot do it ignores the flag, and
+	// O_DIRECT then still keeps the file out of the page cache. A migrating VM needs that: another node writes its volume.
 	info.Flags |= unix.LO_FLAGS_AUTOCLEAR | unix.LO_FLAGS_DIRECT_IO
 	config := unix.LoopConfig{Fd: uint32(backing), Size: sectorSize, Info: info}
 	for range loopAttempts {
@@ -49,13 +95,7 @@ func configureFreeLoop(control int, device string, config *unix.LoopConfig) (int
 	if err != nil {
 		return -1, err
 	}
-	if err := unix.Unlink(device); err != nil && !errors.Is(err, unix.ENOENT) {
-		return -1, err
-	}
-	if err := unix.Mknod(device, unix.S_IFBLK|0o600, int(number)); err != nil {
-		return -1, err
-	}
-	loop, err := unix.Open(device, unix.O_RDWR|unix.O_CLOEXEC, 0)
+	loop, err := openDevice(device, number)
 	if err != nil {
 		return -1, err
 	}

@@ -10,8 +10,8 @@
 // mounts over to another process, as handover.go describes.
 //
 // The mounter stores nothing. Each link of a chain is held by the one to its left and by nothing else, so unmounting
-// the target takes the whole chain down, whichever mounter built it. A block device is the exception, and is detached
-// explicitly.
+// a volume's last target takes the whole chain down, whichever mounter built it. A block device is the exception, and is
+// detached explicitly.
 package mounter
 
 import (

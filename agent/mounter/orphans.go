@@ -53,7 +53,10 @@ func (t *table) listOrphans(context.Context, struct{}) (orphansReply, error) {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	maps.DeleteFunc(t.orphans, func(target string, _ bool) bool { return !mounted[target] && t.volumes[target] == nil })
+	maps.DeleteFunc(t.orphans, func(target string, _ bool) bool {
+		_, taken := t.targetLocked(target)
+		return !mounted[target] && !taken
+	})
 	targets := slices.Sorted(maps.Keys(t.orphans))
 	return orphansReply{Targets: targets[:min(len(targets), maxOrphans)]}, nil
 }

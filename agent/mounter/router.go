@@ -40,24 +40,67 @@ func NewRouter(socket string) *Router {
 }
 
 // Mount succeeds at once for a mount that the legacy mounter serves.
-func (r *Router) Mount(ctx context.Context, m Mount) error {
+func (r *Router) Mount(ctx context.Context, m Mount) error { return r.mount(ctx, callMount, m) }
+
+// Share is Mount for an export that may have several targets, all in one mode. They share one FUSE file system, since two
+// would each cache what the other overwrites. In mode Socket, each target has a socket of its own.
+//
+// The error wraps [errors.ErrUnsupported] if the mounter is too old, or if the legacy mounter has the export elsewhere.
+func (r *Router) Share(ctx context.Context, m Mount) error { return r.mount(ctx, callShare, m) }
+
+func (r *Router) mount(ctx context.Context, name string, m Mount) error {
 	err := r.checkLegacy(ctx, m)
 	if !errors.Is(err, ErrNotMounted) {
 		return err
 	}
 	target, err := r.legacyTarget(ctx, m.Export)
-	switch {
+	switch elsewhere := target != "" && target != m.Target; {
 	case errors.Is(err, ErrNotMounted):
 	case err != nil:
 		return err
-	case target != "" && target != m.Target:
+	case elsewhere && name == callShare:
+		return fmt.Errorf("%w: the legacy mounter has volume %s at %s", errors.ErrUnsupported, m.Export, target)
+	case elsewhere:
 		return fmt.Errorf("%w: volume %s is mounted at %s", ErrConflict, m.Export, target)
 	default: // it has been unmounted, and the legacy mounter knows where from, and when its last user is gone
 		if err := r.legacy.Unmount(ctx, m.Target, m.Export); err != nil {
 			return err
 		}
 	}
-	return r.current.Mount(ctx, m)
+	return call(ctx, r.current, name, m, &struct{}{})
+}
+
+// Leave is Unmount for an export that may go on being used: at another target, or by a process or a bind mount, which is
+// then served until it lets go. It reports whether that is so. A mounter that is too old for that answers ErrBusy.
+func (r *Router) Leave(ctx context.Context, target, export string) (inUse bool, _ error) {
+	_, err := r.legacyTarget(ctx, export)
+	if errors.Is(err, ErrNotMounted) {
+		var reply leaveReply
+		err = call(ctx, r.current, callLeave, unmountRequest{Target: target, Export: export}, &reply)
+		if !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, errOtherMounter) {
+			return reply.InUse, err
+		}
+	}
+	err = r.Unmount(ctx, target, export)
+	if errors.Is(err, ErrConflict) {
+		return true, nil
+	}
+	return false, err
+}
+
+// Grow has the mounts of an export take its present size, which must be the given one or more. With a size of 0 it only
+// checks that they could. The error wraps ErrInvalid if the device has grown and the kernel will not grow its file system.
+//
+// It wraps [errors.ErrUnsupported] if the mounter is too old. The export must then keep its size: such a mounter fails its
+// mount for good when it reconnects and finds another.
+func (r *Router) Grow(ctx context.Context, export string, size int64) error {
+	client := r.legacy
+	if _, err := r.legacyTarget(ctx, export); errors.Is(err, ErrNotMounted) {
+		client = r.current
+	} else if err != nil {
+		return err
+	}
+	return call(ctx, client, callGrow, growRequest{Export: export, Size: size}, &struct{}{})
 }
 
 // Check returns nil if either mounter serves m.
@@ -95,6 +138,19 @@ func (r *Router) Find(ctx context.Context, export string) (Mounted, error) {
 	found, err := r.findLegacy(ctx, export)
 	if errors.Is(err, ErrNotMounted) {
 		return r.current.Find(ctx, export)
+	}
+	return found, err
+}
+
+// FindAt is Find for one of an export's targets.
+func (r *Router) FindAt(ctx context.Context, target, export string) (Mounted, error) {
+	found, err := r.Find(ctx, export)
+	if err != nil || found.Target == target {
+		return found, err
+	}
+	err = call(ctx, r.current, callFind, findRequest{Export: export, Target: target}, &found)
+	if errors.Is(err, errors.ErrUnsupported) {
+		return Mounted{}, ErrNotMounted
 	}
 	return found, err
 }

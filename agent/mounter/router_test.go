@@ -36,7 +36,7 @@ func upgrade(n *node) upgraded {
 func (n *node) describe(prefix string, modes ...mounter.Mode) (mounts []mounter.Mount) {
 	for _, mode := range modes {
 		m := n.export(prefix+strings.ToLower(string(mode)), ext4(n.t, ""), mode)
-		must(n.t, os.MkdirAll(filepath.Join(n.root, podsocket.Folder(m.Export)), 0o755))
+		must(n.t, os.MkdirAll(filepath.Join(n.root, podsocket.Socket{Volume: m.Export}.Folder()), 0o755))
 		mounts = append(mounts, m)
 	}
 	return mounts

@@ -27,9 +27,14 @@ type scaffold struct {
 	fuseType string
 }
 
+// scaffoldOf returns the scaffold of a target. Work on a volume as a whole uses that of its export.
 func (c Config) scaffoldOf(target string) scaffold {
+	return scaffold{filepath.Join(c.StateDir, scaffoldName(target)), c.fuseType()}
+}
+
+func scaffoldName(target string) string {
 	hash := sha256.Sum256([]byte(target))
-	return scaffold{filepath.Join(c.StateDir, scaffoldPrefix+hex.EncodeToString(hash[:16])), c.fuseType()}
+	return scaffoldPrefix + hex.EncodeToString(hash[:16])
 }
 
 func (s scaffold) folder() string { return filepath.Join(s.path, "fuse") }
@@ -49,23 +54,35 @@ func (s scaffold) raise() error {
 	return os.Mkdir(s.folder(), 0o700)
 }
 
-// mount mounts the file system that was found in the scaffold's disk.img.
-func (s scaffold) mount(found filesystem, target string, readOnly bool) error {
-	// Access times would turn a boot's reads into writes.
-	flags := uintptr(unix.MS_NODEV | unix.MS_NOSUID | unix.MS_NOATIME)
-	if readOnly || found.readOnly {
-		flags |= unix.MS_RDONLY
+// mountFlags are those of every mount that a pod gets. Access times would turn a boot's reads into writes.
+func mountFlags(readOnly bool) uintptr {
+	const always = unix.MS_NODEV | unix.MS_NOSUID | unix.MS_NOATIME
+	if readOnly {
+		return always | unix.MS_RDONLY
+	}
+	return always
+}
+
+// mount mounts the file system that was found in the scaffold's disk.img. On a loop device that has it mounted already, the
+// kernel shares that one.
+func (s scaffold) mount(found filesystem, m Mount, device uint64) error {
+	readOnly := m.ReadOnly || found.readOnly
+	mount := func(path string, readOnly bool) error {
+		return withContainerLabel(os.DirFS("/"), found.options, func(options string) error {
+			return unix.Mount(s.device(), path, found.name, mountFlags(readOnly), options)
+		})
 	}
 	return withoutFUSE(func() error {
-		loop, err := attachLoop(s.device(), filepath.Join(s.folder(), fileName), unix.LoopInfo64{
-			Offset: uint64(found.offset), Sizelimit: uint64(found.size),
-		})
+		loop, reused, err := s.openLoop(device, unix.LoopInfo64{Offset: uint64(found.offset), Sizelimit: uint64(found.size)})
 		if err != nil {
 			return err
 		}
 		defer unix.Close(loop)
-		mount := func(options string) error { return unix.Mount(s.device(), target, found.name, flags, options) }
-		switch err := withContainerLabel(os.DirFS("/"), found.options, mount); {
+		err = mount(m.Target, readOnly)
+		if reused && errors.Is(err, unix.EBUSY) {
+			err = s.mountOtherwise(m.Target, readOnly, mount)
+		}
+		switch {
 		case errors.Is(err, unix.ENODEV):
 			return fmt.Errorf("the image holds %s, which this node's kernel lacks", found.name)
 		case err != nil:
@@ -73,6 +90,26 @@ func (s scaffold) mount(found filesystem, target string, readOnly bool) error {
 		}
 		return nil
 	})
+}
+
+// mountOtherwise makes a read-only mount of a writable file system, or the reverse, which the kernel does not do in one step.
+// The flags are changed in the scaffold, since a change at the target would not reach the copies that propagation has made.
+func (s scaffold) mountOtherwise(target string, readOnly bool, mount func(path string, readOnly bool) error) error {
+	staged := filepath.Join(s.path, "staged")
+	if err := unix.Mkdir(staged, 0o700); err != nil {
+		return err
+	}
+	if err := mount(staged, !readOnly); err != nil {
+		return err
+	}
+	flags := unix.MS_REMOUNT | mountFlags(readOnly)
+	if readOnly {
+		flags |= unix.MS_BIND // this mount alone, and not the file system
+	}
+	if err := unix.Mount("", staged, "", flags, ""); err != nil {
+		return err
+	}
+	return unix.Mount(staged, target, "", unix.MS_BIND, "")
 }
 
 // remove takes down the scaffold, however much of it stands. Detaching the tmpfs detaches the FUSE mount in it.

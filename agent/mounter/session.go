@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -24,6 +25,9 @@ type session struct {
 	released chan struct{}
 
 	paused atomic.Pointer[pause] // the latest
+
+	mu      sync.Mutex
+	closing bool // the descriptor's number may be another file's
 }
 
 // pause is one interruption of a session's reader, which may be over before the reader has noticed it.
@@ -69,10 +73,32 @@ func (s *session) run() {
 func (s *session) close() {
 	s.server.workers.Wait()
 	s.server.watch.close()
+	s.mu.Lock()
+	s.closing = true
+	s.mu.Unlock()
 	_ = unix.Close(s.server.device)
 	s.server.folder.hits.Close()
 	_ = s.agent.Close()
 	close(s.released)
+}
+
+// withDescriptor calls use with a copy of the descriptor of /dev/fuse, which stays valid even if the session ends meanwhile.
+func (s *session) withDescriptor(use func(kernel int) error) error {
+	kernel, err := s.copyDescriptor()
+	if err != nil {
+		return err
+	}
+	defer unix.Close(kernel)
+	return use(kernel)
+}
+
+func (s *session) copyDescriptor() (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closing {
+		return -1, fmt.Errorf("volume %s: %w", s.export, ErrNotMounted)
+	}
+	return unix.FcntlInt(uintptr(s.server.device), unix.F_DUPFD_CLOEXEC, 0)
 }
 
 func (s *session) ended() bool {

@@ -43,7 +43,7 @@ func socketMount(info *mountinfo.Info) (Mount, bool) {
 	return Mount{Target: info.Mountpoint, Export: export, Mode: Socket, ReadOnly: readOnly}, info.FSType == "tmpfs" && (writable || readOnly)
 }
 
-// socketVolumes returns, by target, the mounts in mode Socket that earlier mounters have made.
+// socketVolumes returns, by export, the mounts in mode Socket that earlier mounters have made.
 func (c Config) socketVolumes() (map[string]*volume, error) {
 	root, err := filepath.EvalSymlinks(c.KubeletDir)
 	if err != nil {
@@ -54,8 +54,14 @@ func (c Config) socketVolumes() (map[string]*volume, error) {
 	for _, info := range mounts {
 		m, ours := socketMount(info)
 		below, under := strings.CutPrefix(info.Mountpoint, root+"/")
-		if ours && under {
-			volumes[m.Target] = &volume{Mount: m, named: filepath.Join(c.KubeletDir, below)}
+		if !ours || !under {
+			continue
+		}
+		at := target{Mount: m, named: filepath.Join(c.KubeletDir, below)}
+		if v := volumes[m.Export]; v == nil {
+			volumes[m.Export] = newVolume(at)
+		} else if v.index(m.Target) < 0 {
+			v.targets, v.joined = append(v.targets, at), true
 		}
 	}
 	return volumes, err
@@ -63,8 +69,8 @@ func (c Config) socketVolumes() (map[string]*volume, error) {
 
 // bindSocket builds the mounts in the scaffold and then binds them to the target in one step. A change of flags at the
 // target would not reach the copies that propagation has made for the node.
-func (s scaffold) bindSocket(runDir string, m Mount) error {
-	source, err := openBeneath(runDir, podsocket.Folder(m.Export))
+func (s scaffold) bindSocket(runDir, folder string, m Mount) error {
+	source, err := openBeneath(runDir, folder)
 	if err != nil {
 		return fmt.Errorf("opening the folder of the socket of volume %s: %w", m.Export, err)
 	}

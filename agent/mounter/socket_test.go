@@ -15,7 +15,7 @@ import (
 func TestOnlyAPlainFolderIsBoundForASocket(t *testing.T) {
 	n := newNode(t)
 	m := n.export("disk", mountertest.NewDisk(mib), mounter.Socket)
-	folder := filepath.Join(n.root, podsocket.Folder(m.Export))
+	folder := filepath.Join(n.root, podsocket.Socket{Volume: m.Export}.Folder())
 	wantMessage(t, n.Mount(t.Context(), m), "no such file")
 	must(t, os.Mkdir(filepath.Dir(folder), 0o700))
 	must(t, os.Symlink(t.TempDir(), folder))
@@ -32,7 +32,7 @@ func TestPropagatedSocketFolderIsReadOnly(t *testing.T) {
 	must(t, unix.Mount("", n.KubeletDir, "", unix.MS_SHARED, ""))
 	must(t, unix.Mount(n.KubeletDir, peer, "", unix.MS_BIND, ""))
 	m := n.export("disk", mountertest.NewDisk(mib), mounter.Socket)
-	must(t, os.MkdirAll(filepath.Join(n.root, podsocket.Folder(m.Export)), 0o755))
+	must(t, os.MkdirAll(filepath.Join(n.root, podsocket.Socket{Volume: m.Export}.Folder()), 0o755))
 	n.mount(m)
 	for _, name := range []string{"file", ".agent/file"} {
 		wantError(t, name, os.WriteFile(filepath.Join(peer, filepath.Base(m.Target), name), nil, 0o600), unix.EROFS)

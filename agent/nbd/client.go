@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -39,7 +40,7 @@ const (
 // [syscall.Errno].
 type Client struct {
 	socket, export string
-	size           int64
+	size           atomic.Int64
 	log            *slog.Logger
 	queue          queue
 
@@ -54,7 +55,7 @@ var _ Device = (*Client)(nil)
 // afterwards. The error wraps [fs.ErrNotExist] only if the server does not know the export.
 //
 // From then on the client reconnects for as long as it takes. It gives up, and fails every call, only if the server
-// comes back without the export or with one of another size. If the server lists the export and keeps refusing it, calls
+// comes back without the export or with a smaller one. If the server lists the export and keeps refusing it, calls
 // fail for as long as that lasts.
 func Dial(ctx context.Context, socket, export string, log *slog.Logger) (*Client, error) {
 	l, err := connect(ctx, socket, export)
@@ -75,7 +76,8 @@ func Redial(socket, export string, size int64, log *slog.Logger) *Client {
 }
 
 func newClient(socket, export string, size int64, log *slog.Logger) *Client {
-	c := &Client{socket: socket, export: export, size: size, log: log.With("export", export), ended: make(chan struct{})}
+	c := &Client{socket: socket, export: export, log: log.With("export", export), ended: make(chan struct{})}
+	c.size.Store(size)
 	c.queue.changed = make(chan struct{}, 1)
 	c.life, c.end = context.WithCancelCause(context.Background())
 	return c
@@ -105,8 +107,29 @@ func (c *Client) Close() error {
 	return nil
 }
 
-// Size returns the size of the export in bytes.
-func (c *Client) Size() int64 { return c.size }
+// Size returns the size of the export in bytes, as of the last connection or [Client.Refresh].
+func (c *Client) Size() int64 { return c.size.Load() }
+
+// Refresh learns whether the export has grown. NBD cannot announce that, so it asks once, on a connection of its own. The
+// server must then serve the new bytes on the connections that it has, as [Serve] does.
+func (c *Client) Refresh(ctx context.Context) error {
+	if err := c.Err(); err != nil {
+		return err
+	}
+	l, err := openLink(ctx, c.socket, c.export, (*link).inquire)
+	if err != nil {
+		return fmt.Errorf("asking for the size of NBD export %q: %w", c.export, err)
+	}
+	_ = l.conn.Close()
+	c.growTo(l.size)
+	return nil
+}
+
+func (c *Client) growTo(size int64) {
+	for known := c.Size(); size > known && !c.size.CompareAndSwap(known, size); {
+		known = c.Size()
+	}
+}
 
 // ReadAt fills p from the export.
 func (c *Client) ReadAt(ctx context.Context, p []byte, off int64) error {
@@ -123,7 +146,7 @@ func (c *Client) WriteAt(ctx context.Context, p []byte, off int64) error {
 
 // writeWithoutCopy sends p itself, for a caller whose context never ends.
 func (c *Client) writeWithoutCopy(ctx context.Context, p []byte, off int64) error {
-	if err := cmp.Or(checkRange(cmdWrite, uint64(off), uint64(len(p)), uint64(c.size)), c.Err()); err != nil {
+	if err := cmp.Or(checkRange(cmdWrite, uint64(off), uint64(len(p)), uint64(c.Size())), c.Err()); err != nil {
 		return err
 	}
 	call := &call{request: request{command: cmdWrite, offset: uint64(off), length: uint32(len(p))}, payload: p, done: make(chan struct{})}
@@ -149,10 +172,10 @@ func (c *Client) Flush(ctx context.Context) error {
 
 // Extent describes the run at off. On a server without block status, no run is known to be zeros.
 func (c *Client) Extent(ctx context.Context, off, limit int64) (n int64, zero bool, err error) {
-	if off < 0 || off >= c.size || limit <= 0 {
+	if off < 0 || off >= c.Size() || limit <= 0 {
 		return 0, false, c.describe(cmdBlockStatus, fmt.Errorf("no run of up to %d bytes at %d: %w", limit, off, syscall.EINVAL))
 	}
-	length := uint32(min(limit, c.size-off, rangePiece))
+	length := uint32(min(limit, c.Size()-off, rangePiece))
 	call, err := c.do(ctx, request{command: cmdBlockStatus, flags: flagReqOne, offset: uint64(off), length: length})
 	if err != nil {
 		return 0, false, c.describe(cmdBlockStatus, err)
@@ -180,7 +203,7 @@ func (c *Client) split(ctx context.Context, cmd command, p []byte, off, n int64)
 	if off < 0 || n < 0 {
 		return c.describe(cmd, fmt.Errorf("%d bytes at %d: %w", n, off, syscall.EINVAL))
 	}
-	err := checkRange(cmd, uint64(off), uint64(n), uint64(c.size))
+	err := checkRange(cmd, uint64(off), uint64(n), uint64(c.Size()))
 	piece := int64(dataPiece)
 	if cmd == cmdWriteZeroes {
 		piece = rangePiece
@@ -288,6 +311,7 @@ func (c *Client) reconnect(pause time.Duration, nextPause func() time.Duration) 
 			return nil, context.Cause(c.life)
 		}
 
+		known := c.Size() // Refresh may learn of growth that follows the handshake
 		l, err := connect(c.life, c.socket, c.export)
 		// A process that waits for a FUSE request cannot be killed, so nothing may wait for a volume that will not open.
 		var refused *refusal
@@ -301,11 +325,12 @@ func (c *Client) reconnect(pause time.Duration, nextPause func() time.Duration) 
 			c.queue.setFailure(err)
 		}
 		switch {
-		case err == nil && l.size == c.size:
+		case err == nil && l.size >= known:
+			c.growTo(l.size)
 			return l, nil
 		case err == nil:
 			_ = l.conn.Close()
-			return nil, fmt.Errorf("the server came back with an export of %d bytes instead of %d", l.size, c.size)
+			return nil, fmt.Errorf("the server came back with an export of %d bytes instead of %d", l.size, known)
 		case errors.Is(err, fs.ErrNotExist):
 			return nil, fmt.Errorf("the server came back without the export: %w", err)
 		case err.Error() != reported:

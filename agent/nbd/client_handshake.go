@@ -13,6 +13,11 @@ import (
 
 // connect makes one attempt to reach an export.
 func connect(ctx context.Context, socket, export string) (*link, error) {
+	return openLink(ctx, socket, export, (*link).handshake)
+}
+
+// openLink returns a link on which negotiate has succeeded.
+func openLink(ctx context.Context, socket, export string, negotiate func(*link, string) error) (*link, error) {
 	if len(export) > maxString {
 		return nil, fmt.Errorf("an export name may have at most %d bytes", maxString)
 	}
@@ -29,7 +34,7 @@ func connect(ctx context.Context, socket, export string) (*link, error) {
 	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
 
 	l := &link{conn: conn, in: bufio.NewReaderSize(conn, readBufferSize)}
-	err = l.handshake(export)
+	err = negotiate(l, export)
 	if !stop() {
 		err = ctx.Err()
 	}
@@ -41,7 +46,7 @@ func connect(ctx context.Context, socket, export string) (*link, error) {
 	return l, nil
 }
 
-func (l *link) handshake(export string) error {
+func (l *link) greet() error {
 	f, err := l.next(18)
 	if err != nil {
 		return fmt.Errorf("reading the server's greeting: %w", err)
@@ -49,7 +54,22 @@ func (l *link) handshake(export string) error {
 	if f.uint64() != magicGreeting || f.uint64() != magicOption || f.uint16()&flagFixedNewstyle == 0 {
 		return errors.New("the server does not speak fixed newstyle NBD")
 	}
-	if _, err := l.conn.Write(be.AppendUint32(nil, flagFixedNewstyle)); err != nil {
+	_, err = l.conn.Write(be.AppendUint32(nil, flagFixedNewstyle))
+	return err
+}
+
+// inquire learns an export's size, and starts no transmission.
+func (l *link) inquire(export string) error {
+	if err := l.greet(); err != nil {
+		return err
+	}
+	err := l.askForExport(optInfo, export)
+	_ = l.sendOption(optAbort, nil)
+	return err
+}
+
+func (l *link) handshake(export string) error {
+	if err := l.greet(); err != nil {
 		return err
 	}
 	// Block status is a convenience: the link works without it.
@@ -57,7 +77,7 @@ func (l *link) handshake(export string) error {
 	if err := l.askForAllocation(export); err != nil && !errors.As(err, &refused) {
 		return err
 	}
-	err = l.enter(export)
+	err := l.askForExport(optGo, export)
 	if errors.As(err, &refused) {
 		refused.listed = refused.kind == repErrPolicy && l.lists(export)
 		_ = l.sendOption(optAbort, nil)
@@ -85,12 +105,13 @@ func (l *link) askForAllocation(export string) error {
 	return err
 }
 
-// enter starts the transmission. It asks for no block sizes, and so holds the server to the default: any alignment.
-func (l *link) enter(export string) error {
+// askForExport sends optInfo, or optGo, which starts the transmission. It asks for no block sizes, and so holds the server to
+// the default: any alignment.
+func (l *link) askForExport(o option, export string) error {
 	var size uint64
 	var flags uint16
 	minimum, maximum := uint32(1), uint32(maxPayload)
-	err := l.ask(optGo, be.AppendUint16(appendString(nil, export), 0), func(kind optionReply, f fields) {
+	err := l.ask(o, be.AppendUint16(appendString(nil, export), 0), func(kind optionReply, f fields) {
 		switch item := f.uint16(); {
 		case kind == repInfo && item == infoExport:
 			size, flags = f.uint64(), f.uint16()

@@ -35,13 +35,13 @@ func TestSettleWaitsForACancelledWrite(t *testing.T) {
 
 func TestRedialWaitsForTheServerAndChecksTheSize(t *testing.T) {
 	socket := newSocket(t)
-	same, other := Redial(socket, "disk", 4096, quiet), Redial(socket, "disk", 512, quiet)
+	same, other := Redial(socket, "disk", 4096, quiet), Redial(socket, "disk", 8192, quiet)
 	defer same.Close()
 	defer other.Close()
 	written := inBackground(func() error { return same.WriteAt(t.Context(), []byte{1}, 0) })
 	serve(t, socket, shelf{"disk": newMemory(4096)})
 	check(t, errors.Join(<-written, same.Err()))
 	if other.Flush(t.Context()) == nil || other.Err() == nil {
-		t.Error("the client took an export of another size")
+		t.Error("the client took a smaller export")
 	}
 }

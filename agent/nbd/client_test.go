@@ -214,7 +214,7 @@ func TestClientErrors(t *testing.T) {
 }
 
 func TestClientGivesUpOnAChangedExport(t *testing.T) {
-	for want, exports := range map[string]shelf{"without the export": {}, "8192 bytes instead of 4096": {"disk": newMemory(8192)}} {
+	for want, exports := range map[string]shelf{"without the export": {}, "2048 bytes instead of 4096": {"disk": newMemory(2048)}} {
 		socket := newSocket(t)
 		stop := serve(t, socket, shelf{"disk": newMemory(4096)})
 		client := dial(t, socket)

@@ -13,8 +13,8 @@ import (
 	"strings"
 )
 
-// Device is a disk of fixed size. Its methods take any byte alignment, are safe for concurrent use, return soon after
-// their context ends, and do not keep p.
+// Device is a disk that may grow and never shrinks. Its methods take any byte alignment, are safe for concurrent use, return
+// soon after their context ends, and do not keep p.
 //
 // The server calls them only for ranges that are not empty and lie inside the device. It passes on an error that wraps
 // ENOSPC, EPERM, ENOMEM, EINVAL or EOVERFLOW as such, and others as EIO. One that wraps ESHUTDOWN or [context.Canceled]

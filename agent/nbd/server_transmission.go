@@ -204,6 +204,9 @@ func (t *transmission) check(r request) error {
 	case r.command == cmdFlush:
 		return nil
 	}
+	if r.offset+uint64(r.length) > t.size { // the client may have learnt elsewhere that the device has grown
+		t.size = uint64(t.device.Size())
+	}
 	return checkRange(r.command, r.offset, uint64(r.length), t.size)
 }
 

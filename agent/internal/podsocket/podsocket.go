@@ -1,7 +1,7 @@
 // Package podsocket serves the NBD sockets that pods get in mode Socket. Each is good for one volume, and lies alone in
 // a folder that the mounter binds into the pod:
 //
-//	RUN/sockets/HASH.json      the volume, and whether it is read-only
+//	RUN/sockets/HASH.json      the volume, the target, and whether it is read-only
 //	RUN/sockets/HASH/nbd.sock  its socket
 //
 // A bind mount holds on to the folder itself, so that must last as long as the pod, through restarts of the agent.
@@ -35,17 +35,23 @@ const (
 	recordSuffix = ".json"
 )
 
-// Folder returns the folder of a volume's socket, relative to the agent's run folder. It is named by a hash, because a
-// volume's ID can be too long for a socket's path.
-func Folder(volume string) string {
-	hash := sha256.Sum256([]byte(volume))
+// Socket names a socket. Pods that share a volume have one each, told apart by Target. Otherwise that is empty.
+type Socket struct {
+	Volume string `json:"volume"`
+	Target string `json:"target,omitempty"`
+}
+
+// Folder returns the socket's folder, relative to the agent's run folder. It is named by a hash, because a volume's ID can
+// be too long for a socket's path.
+func (s Socket) Folder() string {
+	hash := sha256.Sum256([]byte(s.Volume + s.Target)) // a target starts with a slash, and an ID has none
 	return filepath.Join(socketsDir, hex.EncodeToString(hash[:16]))
 }
 
 // access is what a socket allows.
 type access struct {
-	Volume   string `json:"volume"`
-	ReadOnly bool   `json:"readOnly,omitempty"`
+	Socket
+	ReadOnly bool `json:"readOnly,omitempty"`
 }
 
 // Set is the sockets of one agent. Calls for the same volume must not overlap.
@@ -56,7 +62,7 @@ type Set struct {
 	log     *slog.Logger
 
 	mu      sync.Mutex
-	servers map[string]*server // by volume
+	servers map[Socket]*server
 }
 
 type server struct {
@@ -75,7 +81,7 @@ func Open(runDir string, exports nbd.Exports, log *slog.Logger) (*Set, error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	s := &Set{runDir: runDir, files: files, exports: exports, log: log, servers: map[string]*server{}}
+	s := &Set{runDir: runDir, files: files, exports: exports, log: log, servers: map[Socket]*server{}}
 	for _, entry := range entries {
 		if !strings.HasSuffix(entry.Name(), recordSuffix) {
 			continue
@@ -92,32 +98,32 @@ func Open(runDir string, exports nbd.Exports, log *slog.Logger) (*Set, error) {
 	return s, nil
 }
 
-// MakeFolder makes the folder of a volume's socket, unless it exists.
-func (s *Set) MakeFolder(volume string) error {
-	folder := filepath.Join(s.runDir, Folder(volume))
+// MakeFolder makes the folder of a socket, unless it exists.
+func (s *Set) MakeFolder(socket Socket) error {
+	folder := filepath.Join(s.runDir, socket.Folder())
 	if err := os.MkdirAll(folder, 0o700); err != nil {
 		return err
 	}
 	return os.Chmod(folder, 0o755)
 }
 
-// Serve serves a volume's socket in its folder until Remove. If it is served so already, its clients are left alone.
-func (s *Set) Serve(volume string, readOnly bool) error {
-	a := access{volume, readOnly}
+// Serve serves a socket in its folder until Remove. If it is served so already, its clients are left alone.
+func (s *Set) Serve(socket Socket, readOnly bool) error {
+	a := access{socket, readOnly}
 	if s.serves(a) {
 		return nil
 	}
-	s.stop(volume)
-	if err := record.Write(s.files, Folder(volume)+recordSuffix, a); err != nil {
+	s.stop(socket)
+	if err := record.Write(s.files, socket.Folder()+recordSuffix, a); err != nil {
 		return err
 	}
 	return s.start(a)
 }
 
-// Remove ends a volume's connections, and removes its socket and folder. Without those it does nothing.
-func (s *Set) Remove(volume string) error {
-	s.stop(volume)
-	folder := filepath.Join(s.runDir, Folder(volume))
+// Remove ends a socket's connections, and removes it and its folder. Without those it does nothing.
+func (s *Set) Remove(socket Socket) error {
+	s.stop(socket)
+	folder := filepath.Join(s.runDir, socket.Folder())
 	if err := os.RemoveAll(folder + recordSuffix); err != nil {
 		return err
 	}
@@ -137,12 +143,12 @@ func (s *Set) Close() {
 func (s *Set) serves(a access) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	running := s.servers[a.Volume]
+	running := s.servers[a.Socket]
 	return running != nil && running.access == a
 }
 
 func (s *Set) start(a access) error {
-	path := filepath.Join(s.runDir, Folder(a.Volume), Name)
+	path := filepath.Join(s.runDir, a.Folder(), Name)
 	listener, err := unixsocket.Listen(path)
 	if err != nil {
 		return fmt.Errorf("listening for the pod of volume %s: %w", a.Volume, err)
@@ -162,15 +168,15 @@ func (s *Set) start(a access) error {
 	}()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.servers[a.Volume] = running
+	s.servers[a.Socket] = running
 	return nil
 }
 
 // stop returns once no request of the socket's can reach the volume.
-func (s *Set) stop(volume string) {
+func (s *Set) stop(socket Socket) {
 	s.mu.Lock()
-	running := s.servers[volume]
-	delete(s.servers, volume)
+	running := s.servers[socket]
+	delete(s.servers, socket)
 	s.mu.Unlock()
 	if running != nil {
 		running.stop()

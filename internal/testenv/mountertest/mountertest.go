@@ -26,7 +26,7 @@ const Block = 4096
 
 // Disk is a sparse nbd.Device in memory.
 type Disk struct {
-	size   int64
+	size   atomic.Int64
 	before atomic.Pointer[func(operation string) error]
 
 	mu     sync.Mutex
@@ -34,7 +34,14 @@ type Disk struct {
 }
 
 // NewDisk returns a disk of zeros.
-func NewDisk(size int64) *Disk { return &Disk{size: size, blocks: map[int64]*[Block]byte{}} }
+func NewDisk(size int64) *Disk {
+	d := &Disk{blocks: map[int64]*[Block]byte{}}
+	d.Resize(size)
+	return d
+}
+
+// Resize changes the disk's size, and keeps its content.
+func (d *Disk) Resize(size int64) { d.size.Store(size) }
 
 // Format returns a disk with the content of a file that a program, given the file's path as its last argument,
 // has written to.
@@ -56,11 +63,11 @@ func Load(t testing.TB, path string) *Disk {
 	info, err := file.Stat()
 	Must(t, err)
 	disk := NewDisk(info.Size())
-	for off := int64(0); off < disk.size; off += Block {
+	for off := int64(0); off < disk.Size(); off += Block {
 		if off, err = file.Seek(off, unix.SEEK_DATA); err != nil {
 			break
 		}
-		block := make([]byte, min(Block, disk.size-off))
+		block := make([]byte, min(Block, disk.Size()-off))
 		_, err = file.ReadAt(block, off)
 		Must(t, err)
 		disk.Put(block, off)
@@ -109,7 +116,7 @@ func (d *Disk) Put(p []byte, off int64) {
 }
 
 // Size implements nbd.Device.
-func (d *Disk) Size() int64 { return d.size }
+func (d *Disk) Size() int64 { return d.size.Load() }
 
 // ReadAt implements nbd.Device.
 func (d *Disk) ReadAt(_ context.Context, p []byte, off int64) error {
