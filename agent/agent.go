@@ -92,7 +92,7 @@ type Agent struct {
 	maintenance sync.WaitGroup
 
 	// These wake background tasks.
-	scrubs, volumeScrubs, volumesOpened wake.Signal
+	scrubs, volumeScrubs, volumesOpened, volumeUpkeep wake.Signal
 }
 
 // Open starts an agent on what its data folder holds. If that includes a state, the agent serves from it at once.
@@ -105,7 +105,7 @@ func Open(config Config) (*Agent, error) {
 		log:    cmp.Or(config.Log, slog.Default()),
 		disk:   disk.New(config.Data, disk.SystemClock{}),
 		relays: relay.New(),
-		scrubs: wake.NewSignal(), volumeScrubs: wake.NewSignal(), volumesOpened: wake.NewSignal(),
+		scrubs: wake.NewSignal(), volumeScrubs: wake.NewSignal(), volumesOpened: wake.NewSignal(), volumeUpkeep: wake.NewSignal(),
 		taskErrors: taskErrors{causes: map[string]string{}},
 		applying:   semaphore.NewWeighted(1),
 	}

@@ -91,23 +91,3 @@ func (i *Import) Close() {
 		delete(i.imports.running, i.imageID)
 	}
 }
-
-// CommitVolume stores a volume's content as the image of the given ID, and returns once every copy is durable.
-// StoredBytes counts only what the volume changed. The volume's writes wait meanwhile.
-func (a *Agent) CommitVolume(ctx context.Context, id, imageID string) (result pool.Import, err error) {
-	volumes, err := a.volumes()
-	if err != nil {
-		return result, err
-	}
-	i, err := a.BeginImport(ctx, imageID)
-	if err != nil {
-		return result, err
-	}
-	defer i.Close()
-	// The volume holds the chunks that the image shares with it, and cannot go before the image is recorded.
-	err = volumes.Commit(i.ctx, id, i.writer, func(digest image.Digest, size int64) (err error) {
-		result, err = i.record(digest, size)
-		return err
-	})
-	return result, err
-}

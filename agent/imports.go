@@ -86,6 +86,15 @@ func (i *imports) report() []pool.Import {
 	return list
 }
 
+// over reports whether an image needs its source no more, since it is complete or deleted.
+func (i *imports) over(imageID string) bool {
+	i.mu.Lock()
+	defer i.mu.Unlock()
+	_, complete := i.complete[imageID]
+	return complete && i.running[imageID] == nil || i.agent.imageIndex.Page().Deleted(imageID) ||
+		slices.ContainsFunc(i.agent.members.State().Images, func(img pool.Image) bool { return img.ID == imageID })
+}
+
 // uses returns the digests of the complete imports, and the keys of the chunks that the running ones have sent.
 func (i *imports) uses() (roots []image.Digest, keys []uint64, _ error) {
 	i.mu.Lock()

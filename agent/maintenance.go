@@ -71,6 +71,7 @@ func (a *Agent) startMaintenance(ctx context.Context) {
 		{name: "scrubbing", wake: a.scrubs, interval: storeScrubs.pause, run: storeScrubs.timed(a.store.Scrub)},
 		{name: "scrubbing volumes", wake: a.volumeScrubs, interval: volumeScrubs.pause, run: volumeScrubs.timed(a.scrubVolumes)},
 		{name: "migrating volumes", wake: a.volumesOpened, run: a.migrateVolumes},
+		{name: "tending volumes", wake: a.volumeUpkeep, interval: every(expiryInterval), run: a.tendVolumes},
 		{name: "listing the store", interval: betweenAudits, run: audit},
 		{name: "keeping room for new copies", interval: every(roomInterval), run: func(context.Context) error { return a.keepRoom() }},
 		{name: "expiring cached chunks", interval: every(expiryInterval), run: func(context.Context) error { return a.cache.Sweep() }},

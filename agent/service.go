@@ -9,6 +9,8 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/agent/volume"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
 )
@@ -31,6 +33,14 @@ func (a *Agent) Chunk(ctx context.Context, digest image.Digest) ([]byte, error) 
 }
 
 type service struct{ agent *Agent }
+
+// VolumesServer implements wire.VolumeHost.
+func (s service) VolumesServer() wire.VolumesServer { return volume.NewServer(s.agent.volumes) }
+
+// Volumes implements wire.VolumePeer.
+func (s service) Volumes() wire.VolumesClient {
+	return wire.NewVolumesClient(wire.Loopback{Server: s.VolumesServer()})
+}
 
 func (s service) GetChunk(ctx context.Context, request peer.ChunkRequest) (peer.ChunkReply, error) {
 	began := time.Now()

@@ -45,7 +45,7 @@ func (a *Agent) configureVolumes(cache pool.WriteCache) error {
 		return fmt.Errorf("opening the write cache: %w", err)
 	}
 	volumes, err := volume.Open(volume.Config{
-		FS: a.disk, Dir: volumesDir, Overlays: overlays, Admit: a.room.AdmitWrite, Log: a.log,
+		FS: a.disk, Dir: volumesDir, Overlays: overlays, Admit: a.room.AdmitWrite, Room: a.room.RoomForWrites, Log: a.log,
 		Node: boot.Node{Fetcher: a.fetcher, Members: a.members, Views: &a.views, Queued: a.config.Queued, Busy: a.config.Busy},
 	})
 	if err != nil {
@@ -55,6 +55,7 @@ func (a *Agent) configureVolumes(cache pool.WriteCache) error {
 	w.cacheBytes.Store(cache.Bytes)
 	a.writable.Store(w)
 	a.volumesOpened.Send()
+	a.volumeUpkeep.Send()
 	a.volumeScrubs.Send()
 	return nil
 }
@@ -69,6 +70,14 @@ func (a *Agent) scrubVolumes(ctx context.Context) error {
 func (a *Agent) migrateVolumes(ctx context.Context) error {
 	if w := a.writable.Load(); w != nil {
 		return w.volumes.Migrate(ctx)
+	}
+	return nil
+}
+
+// tendVolumes goes on with the work that volumes have left to do, and lets them drop what has expired.
+func (a *Agent) tendVolumes(ctx context.Context) error {
+	if w := a.writable.Load(); w != nil {
+		return w.volumes.Tend(ctx, a.imports.over)
 	}
 	return nil
 }
@@ -118,7 +127,25 @@ func (a *Agent) VolumeReady(id string) error {
 	return volumes.Ready(id)
 }
 
-// DeleteVolume removes a volume and all that it wrote. Deleting one that does not exist is no error.
+// ResizeVolume grows a volume durably, also while it is in use. A size that is not larger changes nothing.
+func (a *Agent) ResizeVolume(ctx context.Context, id string, size int64) error {
+	volumes, err := a.volumes()
+	if err != nil {
+		return err
+	}
+	return volumes.Resize(ctx, id, size)
+}
+
+// MoveVolume returns once this node is the home of a volume that another has. Its users go on meanwhile, wherever they are.
+func (a *Agent) MoveVolume(ctx context.Context, id string) error {
+	volumes, err := a.volumes()
+	if err != nil {
+		return err
+	}
+	return volumes.Move(ctx, id)
+}
+
+// DeleteVolume removes a volume and all that it wrote on this node. Deleting one that does not exist is no error.
 func (a *Agent) DeleteVolume(ctx context.Context, id string) error {
 	if w := a.writable.Load(); w != nil {
 		return w.volumes.Delete(ctx, id)

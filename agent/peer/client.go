@@ -95,6 +95,9 @@ func (c *client) GetChunk(ctx context.Context, request ChunkRequest) (ChunkReply
 	return chunkReplyFromWire(response)
 }
 
+// Volumes implements wire.VolumePeer.
+func (c *client) Volumes() wire.VolumesClient { return wire.NewVolumesClient(c.conn) }
+
 func (c *client) HurryChunk(ctx context.Context, digest image.Digest) error {
 	_, err := c.remote.HurryChunk(ctx, &wire.HurryChunkRequest{Digest: digest[:]})
 	return err

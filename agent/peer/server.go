@@ -15,6 +15,9 @@ import (
 func Register(registrar grpc.ServiceRegistrar, local Peer) {
 	wire.RegisterPeerServer(registrar, server{local: local})
 	wire.RegisterCustodyServer(registrar, custodyServer{local: local})
+	if host, ok := local.(wire.VolumeHost); ok {
+		wire.RegisterVolumesServer(registrar, host.VolumesServer())
+	}
 }
 
 type server struct {

@@ -11,13 +11,13 @@ import (
 // manifestPatience bounds the wait of a boot for its manifest. Reads wait far longer.
 const manifestPatience = 10 * time.Second
 
-// StartBoot starts a boot of a volume for an instance, unless that is under way.
+// StartBoot starts a boot of a volume for an instance, unless that is under way. A blank volume has none.
 func (s *Set) StartBoot(ctx context.Context, id, instance string) error {
 	began := time.Now()
 	return s.locks.Do(ctx, id, func() error {
 		v, err := s.Get(id)
 		e, _ := s.lookup(id)
-		if err != nil || e.spec.Instance == instance && v.booting() != nil {
+		if err != nil || e.spec.Image.IsZero() || e.spec.Instance == instance && v.booting() != nil {
 			return err
 		}
 		ctx, cancel := context.WithTimeout(ctx, manifestPatience)
@@ -62,7 +62,10 @@ func (s *Set) Ready(id string) error {
 		s.mu.Lock()
 		s.boots.Add(figures)
 		s.mu.Unlock()
-		return s.save(description{Spec: e.spec, Size: v.Size(), Boot: e.figures})
+		return v.update(context.Background(), func(st *state) error {
+			st.Spec, st.Boot = e.spec, e.figures
+			return nil
+		})
 	})
 }
 

@@ -17,7 +17,7 @@ func (v *Volume) ReadCached(ctx context.Context, p []byte, off int64) bool {
 	if manifest == nil || v.check(off, int64(len(p))) != nil {
 		return false
 	}
-	if !v.overlay.KnownUnwritten(floor(off), ceil(off+int64(len(p)))-floor(off)) {
+	if !v.knownUnwritten(floor(off), ceil(off+int64(len(p)))-floor(off)) {
 		return false
 	}
 	chunkSize := int64(manifest.ChunkSize())
@@ -29,6 +29,12 @@ func (v *Volume) ReadCached(ctx context.Context, p []byte, off int64) bool {
 		p, off = p[len(part):], off+int64(len(part))
 	}
 	return true
+}
+
+// knownUnwritten is unwritten from memory alone.
+func (v *Volume) knownUnwritten(off, n int64) bool {
+	st := v.state.Load()
+	return st.serves() == nil && st.layers.KnownUnwritten(off, n) && v.state.Load() == st
 }
 
 func (v *Volume) readCachedChunk(ctx context.Context, manifest *image.Manifest, p []byte, off int64) bool {
@@ -48,7 +54,7 @@ func (v *Volume) readCachedChunk(ctx context.Context, manifest *image.Manifest, 
 		}
 	}
 	if m := v.mapFor(manifest); m != nil {
-		v.enter(m, index, digest, v.overlay.KnownUnwritten) // there is no fetch to wait for
+		v.enter(m, index, digest, v.knownUnwritten) // there is no fetch to wait for
 	}
 	return true
 }

@@ -1,7 +1,10 @@
 package volume
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
+	"errors"
 	"slices"
 
 	"github.com/paceline-io/paceline/agent/internal/copies"
@@ -9,67 +12,135 @@ import (
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-// commit writes the volume's content as a new image. Writes wait meanwhile, so the image is what a crash at one
-// moment would have left. Only the chunks that the volume wrote data to are read and stored.
-func (v *Volume) commit(ctx context.Context, w *copies.Writer) (image.Digest, error) {
-	manifest, err := v.openManifest(ctx)
-	if err != nil {
-		return image.Digest{}, err
-	}
-	buffer := make([]byte, manifest.ChunkSize())
-	err = v.asWriter(ctx, allWriters, func() error {
-		for index := range (v.Size()-1)/int64(len(buffer)) + 1 {
-			if err := v.commitChunk(ctx, manifest, w, index, buffer); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-	if err != nil {
-		return image.Digest{}, err
-	}
-	return w.Finish(v.Size())
-}
+var errCutAgain = errors.New("the volume was cut again for the same image")
 
-func (v *Volume) commitChunk(ctx context.Context, manifest *image.Manifest, w *copies.Writer, index int64, buffer []byte) error {
-	off := index * int64(len(buffer))
-	length := min(int64(len(buffer)), v.Size()-off)
-	unchanged, err := v.overlay.Unwritten(off, length)
+// Commit writes a volume's present content to w, and calls done with the new image before the volume can be deleted or
+// moved. The image is what a crash at one moment would have left.
+func (s *Set) Commit(ctx context.Context, id string, w *copies.Writer, done func(digest image.Digest, size int64) error) error {
+	v, err := s.Get(id)
 	if err != nil {
 		return err
 	}
-	if unchanged {
-		digest, err := lookUp(ctx, manifest, index)
-		if err != nil || digest.IsZero() {
+	return with(ctx, v.commits, 1, func() error {
+		c := cut{ImageID: rand.Text()}
+		if _, err := v.cut(ctx, c); err != nil {
 			return err
 		}
-		return w.Reuse(index, digest)
-	}
-	if v.overlay.IsAll(overlay.Zeros, off, length) {
-		return nil
-	}
+		defer v.release(c.ImageID)
+		return v.commit(ctx, c.ImageID, w, done)
+	})
+}
 
-	clear(buffer[length:])
-	if err := v.ReadAt(ctx, buffer[:length], off); err != nil {
+// CommitCut is Commit for the moment that Cut fixed. After an error the cut stays.
+func (s *Set) CommitCut(ctx context.Context, id, imageID string, w *copies.Writer, done func(digest image.Digest, size int64) error) error {
+	v, err := s.Get(id)
+	if err != nil {
 		return err
 	}
-	if !slices.ContainsFunc(buffer, func(b byte) bool { return b != 0 }) {
+	return with(ctx, v.commits, 1, func() error {
+		if err := v.commit(ctx, imageID, w, done); err != nil {
+			return err
+		}
+		v.release(imageID)
 		return nil
+	})
+}
+
+// release drops one cut. If that fails, Tend does it later.
+func (v *Volume) release(imageID string) {
+	_ = v.releaseCuts(v.life, func(c cut) bool { return c.ImageID == imageID })
+}
+
+func (v *Volume) commit(ctx context.Context, imageID string, w *copies.Writer, done func(digest image.Digest, size int64) error) error {
+	layers, c, err := v.below(imageID)
+	if err != nil {
+		return err
+	}
+	manifest, err := v.openManifest(ctx)
+	if err != nil {
+		return err
+	}
+	err = snapshot{v, layers, manifest, c.Size}.writeTo(ctx, w)
+	// The layers were still as at the cut only if that has lasted.
+	if _, still, gone := v.below(imageID); gone != nil {
+		return gone
+	} else if !still.At.Equal(c.At) {
+		return errCutAgain
+	} else if err != nil {
+		return err
+	}
+	digest, err := w.Finish(c.Size)
+	if err != nil {
+		return err
+	}
+	return done(digest, c.Size)
+}
+
+// snapshot is a volume's content at a cut.
+type snapshot struct {
+	volume   *Volume
+	layers   overlay.Stack
+	manifest *image.Manifest
+	size     int64
+}
+
+// writeTo reads and stores only the chunks that the volume wrote data to. Long runs of zeros take it no time.
+func (s snapshot) writeTo(ctx context.Context, w *copies.Writer) error {
+	buffer := make([]byte, s.manifest.ChunkSize())
+	chunkSize := int64(len(buffer))
+	for index, chunks := int64(0), (s.size-1)/chunkSize+1; index < chunks; {
+		off := index * chunkSize
+		n, content, err := s.layers.Content(off, s.size-off)
+		if err != nil {
+			return err
+		}
+		end := (off + n) / chunkSize // of the chunks that lie wholly in the run
+		if off+n == s.size {
+			end = chunks
+		}
+		switch {
+		case end == index || content == overlay.Data:
+			end, err = index+1, s.writeChunk(ctx, w, index, buffer)
+		case content == overlay.Base:
+			err = s.reuse(ctx, w, index, end)
+		}
+		if err != nil {
+			return err
+		}
+		index = end
+	}
+	return nil
+}
+
+// reuse takes chunks from the volume's image.
+func (s snapshot) reuse(ctx context.Context, w *copies.Writer, index, end int64) error {
+	for index < min(end, s.manifest.Chunks()) {
+		digest, err := s.manifest.Lookup(ctx, index)
+		step := int64(1)
+		if err == nil && digest.IsZero() {
+			step, err = s.manifest.ZeroRun(ctx, index)
+		} else if err == nil {
+			err = w.Reuse(index, digest)
+		}
+		if err != nil {
+			return err
+		}
+		index += step
+	}
+	return nil
+}
+
+func (s snapshot) writeChunk(ctx context.Context, w *copies.Writer, index int64, buffer []byte) error {
+	off := index * int64(len(buffer))
+	length := min(int64(len(buffer)), s.size-off)
+	if s.layers.IsAll(overlay.Base, off, length) { // in several runs
+		return s.reuse(ctx, w, index, index+1)
+	}
+	clear(buffer[length:])
+	err := s.layers.Read(buffer[:length], off, func(p []byte, off int64) error { return s.volume.readImage(ctx, p, off) })
+	if err != nil || !slices.ContainsFunc(buffer, func(b byte) bool { return b != 0 }) {
+		return cmp.Or(err, ctx.Err())
 	}
 	digest, stored := image.Encode(buffer)
 	return w.Add(index, digest, stored)
-}
-
-// Written returns how many of the volume's bytes hold data of its own. Trimmed ones do not.
-func (v *Volume) Written(ctx context.Context) (total int64, _ error) {
-	for off := int64(0); off < v.Size() && ctx.Err() == nil; {
-		n, content, err := v.overlay.Content(off, v.Size()-off)
-		if err != nil {
-			return 0, err
-		}
-		if off += n; content == overlay.Data {
-			total += n
-		}
-	}
-	return total, ctx.Err()
 }

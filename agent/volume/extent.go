@@ -2,8 +2,10 @@ package volume
 
 import (
 	"context"
+	"errors"
 
 	"github.com/paceline-io/paceline/agent/internal/overlay"
+	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -16,11 +18,22 @@ func (v *Volume) Extent(ctx context.Context, off, limit int64) (n int64, zero bo
 	if err := v.check(off, limit); err != nil {
 		return 0, false, err
 	}
-	if n, zero, err = v.shortExtent(ctx, off, limit, v.fetcher.Page); err != nil {
+	err = v.onLayers(func(layers overlay.Stack) (err error) {
+		n, zero, err = v.extent(ctx, layers, off, limit)
+		return err
+	})
+	if errors.Is(err, pool.ErrNotHome) { // any of it may have been written
+		return limit, false, nil
+	}
+	return n, zero, err
+}
+
+func (v *Volume) extent(ctx context.Context, layers overlay.Stack, off, limit int64) (n int64, zero bool, err error) {
+	if n, zero, err = v.shortExtent(ctx, layers, off, limit, v.fetcher.Page); err != nil {
 		return 0, false, err
 	}
 	for step := 0; n < limit && step < extentSteps; step++ {
-		more, alsoZero, err := v.shortExtent(ctx, off+n, limit-n, v.pageInMemory)
+		more, alsoZero, err := v.shortExtent(ctx, layers, off+n, limit-n, v.pageInMemory)
 		if err != nil || alsoZero != zero {
 			break
 		}
@@ -30,17 +43,17 @@ func (v *Volume) Extent(ctx context.Context, off, limit int64) (n int64, zero bo
 }
 
 // shortExtent describes one run of the overlay or, where that has nothing, of the manifest.
-func (v *Volume) shortExtent(ctx context.Context, off, limit int64, pages image.GetFunc) (n int64, zero bool, err error) {
+func (v *Volume) shortExtent(ctx context.Context, layers overlay.Stack, off, limit int64, pages image.GetFunc) (n int64, zero bool, err error) {
 	// Written sectors need no manifest. For others it comes first, so that the overlay looks no further than its run.
 	start := floor(off)
-	_, written, err := v.overlay.Extent(start, sectorSize)
-	if err == nil && !written {
+	_, first, err := layers.Content(start, sectorSize)
+	if err == nil && first == overlay.Base {
 		limit, zero, err = v.imageExtent(ctx, off, limit, pages)
 	}
 	if err != nil {
 		return 0, false, err
 	}
-	n, content, err := v.overlay.Content(start, ceil(off+limit)-start)
+	n, content, err := layers.Content(start, ceil(off+limit)-start)
 	return min(limit, start+n-off), content == overlay.Zeros || zero && content == overlay.Base, err
 }
 

@@ -1,32 +1,29 @@
 package volume
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"path"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
 	"github.com/paceline-io/paceline/agent/internal/overlay"
 	"github.com/paceline-io/paceline/internal/base/record"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
 
-// A volume's folder holds its overlay and its description. The description is called unusedFile while the volume is
+// A volume's folder holds its layers and its description. The description is called unusedFile while the volume is
 // being made or deleted, and only such a folder is cleared after a crash: one that has lost its description may hold
 // a guest's data, and is reported instead.
 const (
 	descriptionFile = "volume.json"
 	unusedFile      = "unused.json"
 )
-
-type description struct {
-	Spec pool.VolumeSpec `json:"spec"`
-	Size int64           `json:"size"`
-	Boot *pool.Boot      `json:"boot,omitempty"`
-}
 
 // Open opens the volumes on disk. A damaged one is listed with its error and does not keep the others from opening.
 // The set owns the overlays from here on.
@@ -72,7 +69,7 @@ func (s *Set) reopenAll() error {
 }
 
 func (s *Set) unused(id string) bool {
-	files, err := s.config.FS.ReadDir(s.path(id))
+	files, err := s.config.FS.ReadDir(s.config.path(id))
 	if err != nil {
 		return false
 	}
@@ -90,73 +87,88 @@ func (s *Set) unused(id string) bool {
 
 func (s *Set) reopen(id string) entry {
 	var d description
-	if err := record.Read(s.config.FS, s.path(id, descriptionFile), &d); err != nil {
+	// A process that was killed may have left a description that a loss of power would take back.
+	err := errors.Join(record.Read(s.config.FS, s.config.path(id, descriptionFile), &d), s.config.FS.SyncDir(s.config.path(id)))
+	if err != nil {
 		return entry{spec: pool.VolumeSpec{ID: id}, err: err}
 	}
 	d.Spec.ID = id
-	o, err := s.config.Overlays.Attach(s.path(id))
-	if err != nil {
-		return entry{spec: d.Spec, err: err}
+	d.restart()
+	if err := s.config.removeLayersBut(id, d.Layers); err != nil {
+		s.config.Log.Warn("Could not clear a layer that a volume no longer has", "volume", id, "error", err)
 	}
-	return entry{spec: d.Spec, volume: s.newVolume(d, o), figures: d.Boot}
+	var layers overlay.Stack
+	for _, l := range d.Layers {
+		if d.Unconfirmed { // they are only kept, and the new home must be told whatever has become of them
+			break
+		}
+		o, err := s.config.Overlays.Attach(s.config.path(id, l.Folder))
+		if err != nil {
+			return entry{spec: d.Spec, err: err}
+		}
+		layers = append(layers, o)
+	}
+	return entry{spec: d.Spec, volume: s.newVolume(d, layers), figures: d.Boot}
 }
 
+// make creates a volume's folder, with one layer or none.
 func (s *Set) make(d description) (_ *Volume, err error) {
-	id, files := d.Spec.ID, s.config.FS
-	var v *Volume
+	id, c := d.Spec.ID, &s.config
 	defer func() {
 		if err != nil {
-			err = errors.Join(err, s.remove(id, v))
+			err = errors.Join(err, s.remove(id, nil))
 		}
 	}()
-	if err := files.MkdirAll(s.path(id)); err != nil {
+	if err := c.FS.MkdirAll(c.path(id)); err != nil {
 		return nil, err
 	}
-	if err := record.Write(files, s.path(id, unusedFile), d); err != nil {
+	if err := record.Write(c.FS, c.path(id, unusedFile), d); err != nil {
 		return nil, err
 	}
-	o, err := s.config.Overlays.Create(s.path(id), d.Size)
-	if err != nil {
+	var layers overlay.Stack
+	for _, l := range d.Layers {
+		o, err := c.Overlays.Create(c.path(id, l.Folder), d.Size)
+		if err != nil {
+			return nil, err
+		}
+		layers = append(layers, o)
+	}
+	if err := renameDurably(c.FS, c.path(id, unusedFile), c.path(id, descriptionFile)); err != nil {
 		return nil, err
 	}
-	v = s.newVolume(d, o)
-	if err := renameDurably(files, s.path(id, unusedFile), s.path(id, descriptionFile)); err != nil {
-		return nil, err
-	}
-	return v, nil
+	return s.newVolume(d, layers), nil
 }
 
 // remove deletes a volume's folder. v is nil if the volume is not open.
 func (s *Set) remove(id string, v *Volume) error {
 	v.close()
-	err := renameDurably(s.config.FS, s.path(id, descriptionFile), s.path(id, unusedFile))
-	if errors.Is(err, fs.ErrNotExist) {
-		err = nil
-	}
-	if v != nil {
-		err = errors.Join(err, v.overlay.Discard())
-	} else if err == nil {
-		err = s.config.Overlays.Discard(s.path(id))
+	c := &s.config
+	err := renameDurably(c.FS, c.path(id, descriptionFile), c.path(id, unusedFile))
+	if err == nil || errors.Is(err, fs.ErrNotExist) {
+		err = c.removeLayersBut(id, nil)
 	}
 	if err == nil {
-		err = s.config.FS.RemoveAll(s.path(id))
+		err = c.FS.RemoveAll(c.path(id))
 	}
 	if err != nil {
 		return err
 	}
-	return s.config.FS.SyncDir(s.config.Dir)
+	return c.FS.SyncDir(c.Dir)
 }
 
-func (s *Set) save(d description) error {
-	return record.Write(s.config.FS, s.path(d.Spec.ID, descriptionFile), d)
+func (s *Set) newVolume(d description, layers overlay.Stack) *Volume {
+	v := &Volume{
+		id: d.Spec.ID, config: &s.config, fetcher: s.config.Node.Fetcher, wake: wake.NewSignal(),
+		attaching: semaphore.NewWeighted(1), commits: semaphore.NewWeighted(all), saving: semaphore.NewWeighted(1), writers: semaphore.NewWeighted(all),
+		forwarder: forwarder{opening: semaphore.NewWeighted(1)}, move: moveStatus{used: time.Now()},
+	}
+	v.life, v.end = context.WithCancel(context.Background())
+	v.state.Store(&state{description: d, layers: layers})
+	return v
 }
 
-func (s *Set) newVolume(d description, o *overlay.Overlay) *Volume {
-	return &Volume{description: d, fetcher: s.config.Node.Fetcher, overlay: o, admit: s.config.Admit, writers: semaphore.NewWeighted(allWriters)}
-}
-
-func (s *Set) path(elements ...string) string {
-	return path.Join(s.config.Dir, path.Join(elements...))
+func (c *Config) path(elements ...string) string {
+	return path.Join(c.Dir, path.Join(elements...))
 }
 
 func renameDurably(files disk.FS, from, to string) error {

@@ -6,12 +6,13 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paceline-io/paceline/agent/internal/fetch"
+	"github.com/paceline-io/paceline/agent/internal/overlay"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
 // This file is the path of a read that has reached the agent, from top to bottom:
 //
-//  1. What the volume has written comes from the write cache or the overlay.
+//  1. What the volume has written comes from the write cache or the overlay, at its home.
 //  2. The rest is split into the image's chunks.
 //  3. The manifest names each chunk by its digest.
 //  4. The node cache may have the chunk.
@@ -33,8 +34,13 @@ func (v *Volume) ReadAt(ctx context.Context, p []byte, off int64) error {
 		copy(p, sectors[off-start:])
 		return err
 	}
-	// Step 1. The overlay calls back for each run that the volume has not written.
-	return v.overlay.Read(p, off, func(p []byte, off int64) error { return v.readImage(ctx, p, off) })
+	// Step 1 calls back for each run that the volume has not written.
+	readImage := func(p []byte, off int64) error { return v.readImage(ctx, p, off) }
+	return v.route(
+		func() error {
+			return v.onLayers(func(layers overlay.Stack) error { return layers.Read(p, off, readImage) })
+		},
+		func() error { return v.forwardRead(ctx, p, off, readImage) })
 }
 
 // readImage is step 2. It splits a read by chunks, which lie on different nodes. Those that are not in memory are read side by side.
@@ -99,9 +105,37 @@ func (v *Volume) openManifest(ctx context.Context) (*image.Manifest, error) {
 	if manifest := v.manifest.Load(); manifest != nil {
 		return manifest, nil
 	}
-	manifest, err := image.OpenManifest(ctx, v.description.Spec.Image, v.fetcher.Page)
+	digest, chunkSize := v.state.Load().Spec.Image, v.config.Node.Members.State().Settings.ChunkSize
+	if digest.IsZero() && chunkSize == 0 { // any will do until the pool's is known
+		return blankManifest(ctx, image.MaxChunkSize)
+	}
+	manifest, err := v.config.openManifest(ctx, digest)
 	if err == nil {
 		v.manifest.Store(manifest)
 	}
 	return manifest, err
+}
+
+func (c *Config) openManifest(ctx context.Context, digest image.Digest) (*image.Manifest, error) {
+	if digest.IsZero() {
+		return blankManifest(ctx, c.Node.Members.State().Settings.ChunkSize)
+	}
+	return image.OpenManifest(ctx, digest, c.Node.Fetcher.Page)
+}
+
+// blankManifest stands in for the image of a blank volume. It is that of one sector of zeros, and is stored nowhere.
+func blankManifest(ctx context.Context, chunkSize int) (*image.Manifest, error) {
+	var page []byte
+	builder, err := image.NewBuilder(chunkSize, func(_ context.Context, digest image.Digest, stored []byte) (err error) {
+		page, err = image.Decode(digest, stored)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	root, err := builder.Finish(ctx, sectorSize)
+	if err != nil {
+		return nil, err
+	}
+	return image.OpenManifest(ctx, root, func(context.Context, image.Digest) ([]byte, error) { return page, nil })
 }

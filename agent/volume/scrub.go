@@ -34,14 +34,16 @@ func (s *Set) Migrate(ctx context.Context) error {
 func (s *Set) eachOverlay(ctx context.Context, work func(*overlay.Overlay, context.Context, overlay.Pace) error) (err error) {
 	limiter := rate.NewLimiter(scrubRate, 1<<20)
 	for _, v := range s.open() {
-		err = errors.Join(err, work(v.overlay, ctx, limiter.WaitN))
+		for _, layer := range v.state.Load().layers {
+			err = errors.Join(err, work(layer, ctx, limiter.WaitN))
+		}
 	}
 	return err
 }
 
 // damage says which of the volume's bytes are known to be damaged, or nothing.
 func (v *Volume) damage() string {
-	ranges := v.overlay.Damage()
+	ranges := v.state.Load().layers.Damage()
 	if len(ranges) == 0 {
 		return ""
 	}
@@ -52,5 +54,5 @@ func (v *Volume) damage() string {
 	if len(ranges) > namedRanges {
 		named = append(named, fmt.Sprintf("and %d more", len(ranges)-namedRanges))
 	}
-	return fmt.Sprintf("volume %q has damaged ranges, which fail until they are written again: %s", v.description.Spec.ID, strings.Join(named, ", "))
+	return fmt.Sprintf("volume %q has damaged ranges, which fail until they are written again: %s", v.id, strings.Join(named, ", "))
 }

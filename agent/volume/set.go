@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"io/fs"
 	"log/slog"
@@ -11,12 +12,10 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent/internal/boot"
-	"github.com/paceline-io/paceline/agent/internal/copies"
 	"github.com/paceline-io/paceline/agent/internal/overlay"
 	"github.com/paceline-io/paceline/internal/base/keylock"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/disk"
-	"github.com/paceline-io/paceline/pkg/image"
 )
 
 // Config is what a node's volumes share.
@@ -26,8 +25,10 @@ type Config struct {
 	Overlays *overlay.Store
 	// Admit may refuse the room for a write.
 	Admit func(bytes int64) error
-	Node  boot.Node
-	Log   *slog.Logger
+	// Room returns how much volumes may still write. If it is nil, Admit alone decides.
+	Room func() int64
+	Node boot.Node
+	Log  *slog.Logger
 }
 
 // Set holds a node's volumes. It is safe for concurrent use, and operations on one volume take turns.
@@ -62,23 +63,37 @@ func (s *Set) Get(id string) (*Volume, error) {
 // List describes the volumes in the order of their IDs.
 func (s *Set) List() []pool.Volume {
 	s.mu.Lock()
-	defer s.mu.Unlock()
+	entries := maps.Clone(s.entries)
+	s.mu.Unlock()
 	var list []pool.Volume
-	for _, id := range slices.Sorted(maps.Keys(s.entries)) {
-		e := s.entries[id]
+	for _, id := range slices.Sorted(maps.Keys(entries)) {
+		e := entries[id]
 		v := pool.Volume{Spec: e.spec, Boot: e.figures}
 		if e.err != nil {
 			v.Error = e.err.Error()
 		} else {
-			v.Damage = e.volume.damage()
+			e.volume.describe(&v)
 		}
 		list = append(list, v)
 	}
 	return list
 }
 
-// Create makes a volume, and starts its boot unless it is a claim's. If the volume exists with the same spec, nothing happens; with
-// another, the error wraps fs.ErrExist.
+func (v *Volume) describe(into *pool.Volume) {
+	st := v.state.Load()
+	into.Size, into.Published, into.Moving, into.Damage = st.Size, st.Published, v.moving(st), v.damage()
+	if st.Unconfirmed {
+		into.HandedTo = st.Home
+	} else {
+		into.Home = st.Home
+	}
+	if st.failure != nil {
+		into.Error = st.failure.Error()
+	}
+}
+
+// Create makes a volume, and starts its boot unless it is blank or a claim's. If the volume exists with the same spec,
+// nothing happens; with another, the error wraps fs.ErrExist.
 func (s *Set) Create(ctx context.Context, spec pool.VolumeSpec) error {
 	began := time.Now()
 	if err := spec.Validate(); err != nil {
@@ -103,7 +118,7 @@ func (s *Set) Create(ctx context.Context, spec pool.VolumeSpec) error {
 }
 
 func (s *Set) start(ctx context.Context, spec pool.VolumeSpec, began, since time.Time) (*Volume, error) {
-	manifest, err := image.OpenManifest(ctx, spec.Image, s.config.Node.Fetcher.Page)
+	manifest, err := s.config.openManifest(ctx, spec.Image)
 	if err != nil {
 		return nil, fmt.Errorf("opening image %s: %w", spec.Image, err)
 	}
@@ -112,10 +127,10 @@ func (s *Set) start(ctx context.Context, spec pool.VolumeSpec, began, since time
 	}
 	var started *boot.Boot
 	mounter := &mounterOf{manifest: manifest}
-	if spec.Claim == "" { // a known profile is on its way while the volume's files are made
+	if spec.Claim == "" && !spec.Image.IsZero() { // a known profile is on its way while the volume's files are made
 		started = boot.Start(s.config.Node, spec, manifest, mounter, began, since)
 	}
-	v, err := s.make(description{Spec: spec, Size: max(spec.Size, manifest.Size())})
+	v, err := s.make(description{Spec: spec, Size: max(spec.Size, manifest.Size()), Layers: firstLayer(), location: location{Identity: rand.Text()}})
 	mounter.volume.Store(v)
 	if err != nil {
 		if started != nil {
@@ -128,42 +143,35 @@ func (s *Set) start(ctx context.Context, spec pool.VolumeSpec, began, since time
 	return v, nil
 }
 
-// Commit writes a volume's content to w, and calls done with the new image before the volume can be deleted. The
-// volume's writes wait while it is read.
-func (s *Set) Commit(ctx context.Context, id string, w *copies.Writer, done func(digest image.Digest, size int64) error) error {
+// Delete removes a volume and all that it wrote on this node, once no commit reads it. Deleting one that does not exist is
+// no error.
+func (s *Set) Delete(ctx context.Context, id string) error {
 	return s.locks.Do(ctx, id, func() error {
-		v, err := s.Get(id)
-		if err != nil {
-			return err
+		switch e, ok := s.lookup(id); {
+		case !ok:
+			return nil
+		case e.volume == nil:
+			return s.delete(e)
+		default:
+			return with(ctx, e.volume.commits, all, func() error { return s.delete(e) })
 		}
-		digest, err := v.commit(ctx, w)
-		if err != nil {
-			return err
-		}
-		return done(digest, v.Size())
 	})
 }
 
-// Delete removes a volume and all that it wrote. Deleting one that does not exist is no error.
-func (s *Set) Delete(ctx context.Context, id string) error {
-	return s.locks.Do(ctx, id, func() error {
-		e, ok := s.lookup(id)
-		if !ok {
-			return nil
-		}
-		if e.leaveRollout != nil {
-			e.leaveRollout()
-		}
-		if err := s.remove(id, e.volume); err != nil {
-			err = fmt.Errorf("deleting volume %q: %w", id, err)
-			s.set(entry{spec: e.spec, err: err})
-			return err
-		}
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		delete(s.entries, id)
-		return nil
-	})
+// delete needs the volume's lock.
+func (s *Set) delete(e entry) error {
+	if e.leaveRollout != nil {
+		e.leaveRollout()
+	}
+	if err := s.remove(e.spec.ID, e.volume); err != nil {
+		err = fmt.Errorf("deleting volume %q: %w", e.spec.ID, err)
+		s.set(entry{spec: e.spec, err: err})
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.entries, e.spec.ID)
+	return nil
 }
 
 // Close ends every boot and chunk map, and closes the overlays.

@@ -81,7 +81,11 @@ func (v *Volume) mapFor(manifest *image.Manifest) *chunkmap.Map {
 	return nil
 }
 
-func (v *Volume) unwritten(off, n int64) bool { return v.overlay.IsAll(overlay.Base, off, n) }
+// unwritten reports false anywhere but at the volume's home, since only that hears of every write.
+func (v *Volume) unwritten(off, n int64) bool {
+	st := v.state.Load()
+	return st.serves() == nil && st.layers.IsAll(overlay.Base, off, n) && v.state.Load() == st
+}
 
 // enter is share for a chunk that is not on its way to the node cache. unwritten may report false when in doubt.
 func (v *Volume) enter(m *chunkmap.Map, index int64, digest image.Digest, unwritten func(off, n int64) bool) {
@@ -95,7 +99,8 @@ func (v *Volume) enter(m *chunkmap.Map, index int64, digest image.Digest, unwrit
 	}
 	m.Set(index, entry, func() bool {
 		start := index * int64(m.ChunkSize())
-		return unwritten(start, min(int64(m.ChunkSize()), v.Size()-start))
+		// A volume that is about to leave gets no entries, since the node would not hear of the next home's writes.
+		return v.state.Load().MovingTo == "" && unwritten(start, min(int64(m.ChunkSize()), v.Size()-start))
 	})
 }
 
@@ -132,11 +137,13 @@ func (v *Volume) unshare(off, n int64) {
 	}
 }
 
-// close ends the volume's boot and its chunk map. It may be called on nil, which stands for a volume that is not open.
+// close ends the volume's background work, its boot and its chunk map. It may be called on nil, which stands for a volume
+// that is not open.
 func (v *Volume) close() {
 	if v == nil {
 		return
 	}
+	v.endBackground()
 	v.endBoot()
 	v.sharing.mu.Lock()
 	defer v.sharing.mu.Unlock()

@@ -247,9 +247,22 @@ type NodeVolume struct {
 	// id names the volume on its node.
 	ID string `json:"id"`
 
-	// image is the namespace and name of the volume's DiskImage, as in "default/debian".
+	// image is the namespace and name of the volume's DiskImage, as in "default/debian". A blank volume has none.
 	// +optional
 	Image string `json:"image,omitempty"`
+
+	// size is the volume's present size.
+	// +optional
+	Size *resource.Quantity `json:"size,omitempty"`
+
+	// home names the node that has what a movable claim's volume wrote, unless this one does. This node then only forwards
+	// its reads and writes, or is receiving it.
+	// +optional
+	Home string `json:"home,omitempty"`
+
+	// moving describes a move that is under way or held up.
+	// +optional
+	Moving string `json:"moving,omitempty"`
 
 	// podUID is that of the pod which uses the volume.
 	// +optional

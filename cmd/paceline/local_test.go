@@ -9,6 +9,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strconv"
 	"strings"
 	"syscall"
@@ -88,7 +89,7 @@ func TestImagesAndVolumes(t *testing.T) {
 	}
 	compare(t, untouched, raw)
 	volumes := decode[struct{ Volumes []local.Volume }](t, pool.Do(t, "volume", "list", "-o", "json")).Volumes
-	if want := (local.Volume{Name: "written", Image: "url", Node: 1, URI: written}); len(volumes) != 2 || volumes[1] != want {
+	if want := (local.Volume{Name: "written", Image: "url", Node: 1, Bytes: int64(len(data)), URI: written}); len(volumes) != 2 || !reflect.DeepEqual(volumes[1], want) {
 		t.Errorf("the volumes are %+v", volumes)
 	}
 }
@@ -132,6 +133,16 @@ func TestBadInputLeavesNoImage(t *testing.T) {
 		{"already a volume", "volume", "create", "v", "--image", "good", "--node", "1"},
 		{"cannot name a volume", "volume", "create", "a/b", "--image", "good"},
 		{`no volume named "w"`, "volume", "delete", "w"},
+		{"--size give", "volume", "create", "w"},
+		{"no size for a volume", "volume", "create", "w", "--size", "0"},
+		{"no size for a volume", "volume", "create", "w", "--size", "64 megs"},
+		{"no size for a volume", "volume", "resize", "v", "2Pi"},
+		{"cannot hold an image", "volume", "create", "w", "--image", "good", "--size", "1Mi"},
+		{"cannot shrink", "volume", "resize", "v", "1Mi"},
+		{`no volume named "w"`, "volume", "resize", "w", "1Gi"},
+		{`no volume named "w"`, "volume", "move", "w", "--node", "1"},
+		{"no node 2", "volume", "move", "v", "--node", "2"},
+		{"--node must", "volume", "move", "v"},
 	} {
 		expectError(t, test[0], append([]string{"--local", pool.Dir}, test[1:]...)...)
 	}

@@ -7,27 +7,34 @@ import (
 	"strconv"
 
 	"github.com/spf13/cobra"
+	"k8s.io/apimachinery/pkg/api/resource"
 
 	"github.com/paceline-io/paceline/internal/base/ioflusher"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/disk"
 )
 
 func volumeCommand(g *globals) *cobra.Command {
 	return group("volume", "Manage volumes; in a cluster, list them and delete forgotten ones",
-		volumeCreateCommand(g), volumeMountCommand(g), volumeCommitCommand(g), volumeUnpublishCommand(),
+		volumeCreateCommand(g), volumeMountCommand(g), volumeResizeCommand(g), volumeMoveCommand(g), volumeCommitCommand(g), volumeUnpublishCommand(),
 		orOnCluster(g, volumeListCommand(g), listClusterVolumes), orOnCluster(g, volumeDeleteCommand(g), deleteClusterVolume))
 }
 
 func volumeCreateCommand(g *globals) *cobra.Command {
 	options := local.VolumeOptions{Prefetch: pool.DefaultPrefetch()}
+	var size string
 	cmd := &cobra.Command{
-		Use:   "create NAME --image IMAGE",
-		Short: "Create a copy-on-write volume of an image, and print its NBD URI",
+		Use:   "create NAME [--image IMAGE] [--size SIZE]",
+		Short: "Create a blank volume or a copy-on-write one of an image, and print its NBD URI",
 		Args:  exactArgs(1),
-		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
-			if options.Image == "" {
-				return errors.New("--image must name the volume's image")
+		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) (err error) {
+			if cmd.Flags().Changed("size") {
+				if options.Size, err = parseVolumeSize(size); err != nil {
+					return err
+				}
+			} else if options.Image == "" {
+				return errors.New("--image must name the volume's image, or --size give the size of a blank one")
 			}
 			options.Name = args[0]
 			volume, err := p.CreateVolume(cmd.Context(), options)
@@ -39,9 +46,62 @@ func volumeCreateCommand(g *globals) *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&options.Image, "image", "", "start from this `IMAGE`")
+	flags.StringVar(&size, "size", "", "make the volume this large, as in 64Mi; the default `SIZE` is the image's")
 	flags.IntVar(&options.Node, "node", 0, "keep the volume on node `K`, from 0")
 	flags.BoolVar(&options.Prefetch.Enabled, "prefetch", options.Prefetch.Enabled, "use and feed the image's access profile")
 	flags.StringVar(&options.Prefetch.Profile, "profile", options.Prefetch.Profile, "`NAME` of the access profile")
+	return cmd
+}
+
+// parseVolumeSize reads a size as a claim has it, and rounds it up to whole sectors as for a claim.
+func parseVolumeSize(text string) (int64, error) {
+	quantity, err := resource.ParseQuantity(text)
+	if err != nil || quantity.CmpInt64(1) < 0 || quantity.CmpInt64(maxVolumeSize) > 0 {
+		return 0, fmt.Errorf("%q is no size for a volume: give one such as 64Mi or 20Gi, of at most 1Pi", text)
+	}
+	return (quantity.Value() + disk.SectorSize - 1) / disk.SectorSize * disk.SectorSize, nil
+}
+
+const maxVolumeSize = 1 << 50
+
+func volumeResizeCommand(g *globals) *cobra.Command {
+	return &cobra.Command{
+		Use:   "resize NAME SIZE",
+		Short: "Grow a volume to a size such as 128Mi, also while it is in use",
+		Args:  exactArgs(2),
+		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
+			size, err := parseVolumeSize(args[1])
+			if err != nil {
+				return err
+			}
+			volume, err := p.ResizeVolume(cmd.Context(), args[0], size)
+			if err != nil {
+				return err
+			}
+			return show(cmd, g, volume)
+		}),
+	}
+}
+
+func volumeMoveCommand(g *globals) *cobra.Command {
+	var node int
+	cmd := &cobra.Command{
+		Use:   "move NAME --node K",
+		Short: "Move a volume to another node, and print its new NBD URI",
+		Long:  "Move what a volume has written to another node, and print its new NBD URI once it is whole there. Open connections go on working.",
+		Args:  exactArgs(1),
+		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
+			if !cmd.Flags().Changed("node") {
+				return errors.New("--node must name the node to move the volume to")
+			}
+			volume, err := p.MoveVolume(cmd.Context(), args[0], node)
+			if err != nil {
+				return err
+			}
+			return show(cmd, g, volume, []string{volume.URI})
+		}),
+	}
+	cmd.Flags().IntVar(&node, "node", 0, "move the volume to node `K`, from 0")
 	return cmd
 }
 
@@ -62,7 +122,7 @@ Started again for the same folder, the command takes the mount over, and the fir
 func volumeCommitCommand(g *globals) *cobra.Command {
 	return &cobra.Command{
 		Use:   "commit NAME IMAGE",
-		Short: "Make a new image of a volume; its writes wait meanwhile",
+		Short: "Make a new image of a volume as it is now; its writes go on meanwhile",
 		Args:  exactArgs(2),
 		RunE: onLocalPool(g, func(cmd *cobra.Command, p *local.Pool, args []string) error {
 			img, err := p.CommitVolume(cmd.Context(), args[0], args[1])

@@ -85,6 +85,10 @@ func nodeImport(i pool.Import) v1alpha1.NodeImport {
 func nodeVolume(v pool.Volume) v1alpha1.NodeVolume {
 	out := v1alpha1.NodeVolume{
 		ID: v.Spec.ID, Image: v.Spec.ImageName, PodUID: types.UID(v.Spec.Instance), Rollout: v.Spec.Rollout, Error: v.Error, Damage: v.Damage,
+		Home: v.Home, Moving: Line(v.Moving, maxTrouble),
+	}
+	if v.Size > 0 {
+		out.Size = Bytes(v.Size)
 	}
 	if b := v.Boot; b != nil {
 		out.Boot = &v1alpha1.VolumeBoot{

@@ -117,6 +117,7 @@ func (n *node) follow(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	c.State.Settings.AllVolumesMove = true
 	// On a full disk the state is in force all the same, and the next call saves it.
 	if err := n.agent.Apply(ctx, c.State); !errors.Is(err, syscall.ENOSPC) {
 		return err

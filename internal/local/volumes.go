@@ -1,6 +1,7 @@
 package local
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -18,7 +19,10 @@ import (
 type Volume struct {
 	Name  string `json:"name"`
 	Image string `json:"image"`
-	Node  int    `json:"node"`
+	// Node is the volume's home.
+	Node int `json:"node"`
+	// Bytes is its size.
+	Bytes int64 `json:"bytes,omitempty"`
 	// URI is where NBD clients find the volume. It is the same after a restart.
 	URI string `json:"uri"`
 	// Error says why the volume could not be opened.
@@ -30,13 +34,18 @@ type Volume struct {
 	Boot   *pool.Boot `json:"-"`
 
 	spec pool.VolumeSpec
+	// forwarders are the other nodes that know the volume, and whose URIs for it go on working.
+	forwarders []int
 }
 
 // VolumeOptions describes a volume to create.
 type VolumeOptions struct {
+	// Without an Image the volume is blank.
 	Name, Image string
-	Node        int
-	Prefetch    pool.Prefetch
+	// Size is 0 for that of the image.
+	Size     int64
+	Node     int
+	Prefetch pool.Prefetch
 	// Rollout is shared by volumes that are measured together.
 	Rollout string
 }
@@ -44,12 +53,24 @@ type VolumeOptions struct {
 // Volumes lists the volumes by name. If a node does not answer, it returns those of the others, and an error.
 func (p *Pool) Volumes(ctx context.Context) ([]Volume, error) {
 	reports, err := p.Reports(ctx)
-	var volumes []Volume
+	var volumes, forwarders []Volume
 	for node, r := range reports {
 		for _, v := range r.Volumes {
 			volume := p.volume(v.Spec, node)
-			volume.Error, volume.Damage, volume.Boot = v.Error, v.Damage, v.Boot
-			volumes = append(volumes, volume)
+			volume.Bytes, volume.Error, volume.Damage, volume.Boot = v.Size, v.Error, v.Damage, v.Boot
+			if home := cmp.Or(v.Home, v.HandedTo); home == "" {
+				volumes = append(volumes, volume)
+			} else {
+				volume.Error = cmp.Or(v.Error, fmt.Sprintf("it was last on %s, which does not list it now", home))
+				forwarders = append(forwarders, volume)
+			}
+		}
+	}
+	for _, f := range forwarders {
+		if at := slices.IndexFunc(volumes, func(v Volume) bool { return v.Name == f.Name }); at >= 0 {
+			volumes[at].forwarders = append(volumes[at].forwarders, f.Node)
+		} else {
+			volumes = append(volumes, f)
 		}
 	}
 	slices.SortFunc(volumes, func(a, b Volume) int { return strings.Compare(a.Name, b.Name) })
@@ -88,15 +109,19 @@ func (p *Pool) PlanVolume(ctx context.Context, options VolumeOptions) (Volume, e
 	if err != nil {
 		return Volume{}, err
 	}
-	if options.Node < 0 || options.Node >= c.Nodes {
-		return Volume{}, fmt.Errorf("there is no node %d: the pool has nodes 0 to %d", options.Node, c.Nodes-1)
-	}
-	at, err := c.find(options.Image)
-	if err != nil {
+	if err := c.checkNode(options.Node); err != nil {
 		return Volume{}, err
 	}
+	var img pool.Image
+	if options.Image != "" {
+		at, err := c.find(options.Image)
+		if err != nil {
+			return Volume{}, err
+		}
+		img = c.State.Images[at]
+	}
 	spec := pool.VolumeSpec{
-		ID: options.Name, Image: c.State.Images[at].Digest, ImageName: options.Image, Namespace: Namespace,
+		ID: options.Name, Image: img.Digest, ImageName: options.Image, Namespace: Namespace, Size: options.Size,
 		Instance: rand.Text(), Rollout: options.Rollout, Prefetch: options.Prefetch,
 	}
 	if err := spec.Validate(); err != nil {
@@ -105,7 +130,16 @@ func (p *Pool) PlanVolume(ctx context.Context, options VolumeOptions) (Volume, e
 	if other, err := p.findVolume(ctx, options.Name); err == nil {
 		return Volume{}, fmt.Errorf("there is already a volume named %q, on node %d", other.Name, other.Node)
 	}
-	return p.volume(spec, options.Node), nil
+	v := p.volume(spec, options.Node)
+	v.Bytes = max(spec.Size, img.VirtualBytes)
+	return v, nil
+}
+
+func (c *contents) checkNode(node int) error {
+	if node < 0 || node >= c.Nodes {
+		return fmt.Errorf("there is no node %d: the pool has nodes 0 to %d", node, c.Nodes-1)
+	}
+	return nil
 }
 
 // CreatePlanned is the second half of CreateVolume: one call to the volume's own node, as in a cluster.
@@ -122,6 +156,42 @@ func (p *Pool) VolumeReady(ctx context.Context, v Volume) error {
 		_, err := c.VolumeReady(ctx, &wire.VolumeReadyRequest{Id: v.Name})
 		return err
 	})
+}
+
+// ResizeVolume grows a volume, which may be in use.
+func (p *Pool) ResizeVolume(ctx context.Context, name string, size int64) (Volume, error) {
+	v, err := p.findVolume(ctx, name)
+	if err != nil {
+		return v, err
+	}
+	if size < v.Bytes {
+		return v, fmt.Errorf("volume %q has %d bytes, and cannot shrink to %d", name, v.Bytes, size)
+	}
+	for _, node := range append([]int{v.Node}, v.forwarders...) {
+		if err := p.call(ctx, node, func(c *nodeClient) error { return c.volumes.ResizeVolume(ctx, name, size) }); err != nil {
+			return v, err
+		}
+	}
+	v.Bytes = size
+	return v, nil
+}
+
+// MoveVolume returns once a node has all that a volume wrote. Connections to the node that it leaves go on working.
+func (p *Pool) MoveVolume(ctx context.Context, name string, node int) (Volume, error) {
+	c, err := p.read()
+	if err == nil {
+		err = c.checkNode(node)
+	}
+	if err != nil {
+		return Volume{}, err
+	}
+	v, err := p.findVolume(ctx, name)
+	if err == nil {
+		err = p.call(ctx, node, func(c *nodeClient) error { return c.volumes.MoveVolume(ctx, name) })
+	}
+	moved := p.volume(v.spec, node)
+	moved.Bytes = v.Bytes
+	return moved, err
 }
 
 // CommitVolume makes a new image of a volume.
@@ -149,7 +219,12 @@ func (p *Pool) DeleteVolume(ctx context.Context, name string) error {
 		return err
 	}
 	remove := func() error {
-		return p.call(ctx, v.Node, func(c *nodeClient) error { return c.volumes.DeleteVolume(ctx, name) })
+		for _, node := range append(v.forwarders, v.Node) { // the data goes last
+			if err := p.call(ctx, node, func(c *nodeClient) error { return c.volumes.DeleteVolume(ctx, name) }); err != nil {
+				return err
+			}
+		}
+		return nil
 	}
 	if _, err := os.Stat(p.mountLock(name)); err != nil {
 		return remove() // it was never mounted, and a full disk must not stop this

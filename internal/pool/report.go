@@ -115,6 +115,16 @@ type Profile struct {
 // Volume is a volume on the agent's node.
 type Volume struct {
 	Spec VolumeSpec `json:"spec"`
+	// Size is the present one, which is 0 if the volume could not be opened.
+	Size int64 `json:"size,omitempty"`
+	// Home names the node that has what the volume wrote, unless this one does or must still tell that one so.
+	Home string `json:"home,omitempty"`
+	// HandedTo names the node that this one must still tell.
+	HandedTo string `json:"handedTo,omitempty"`
+	// Published says that a movable claim is attached to this node.
+	Published bool `json:"published,omitempty"`
+	// Moving describes a move that is under way or held up.
+	Moving string `json:"moving,omitempty"`
 	// Boot is nil until the instance is ready, and stays nil if the agent restarted before then.
 	Boot *Boot `json:"boot,omitempty"`
 	// Error says why the volume could not be opened.

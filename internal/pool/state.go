@@ -56,6 +56,8 @@ type Settings struct {
 	ScrubInterval time.Duration `json:"scrubInterval"`
 	// MountNamespaces lists the namespaces whose images the kernel may mount as file systems.
 	MountNamespaces []string `json:"mountNamespaces,omitempty"`
+	// AllVolumesMove lets any volume change nodes, as in a local pool. Otherwise only movable claims do.
+	AllVolumesMove bool `json:"allVolumesMove,omitempty"`
 }
 
 // WriteCache configures each node's non-volatile write cache. The rest but for Bytes is an [nvcache.Cleaning].

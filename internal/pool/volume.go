@@ -14,23 +14,45 @@ import (
 // VolumeSpec describes a copy-on-write volume of an image.
 type VolumeSpec struct {
 	// ID names the volume on its node, and is its NBD export name. It must pass CheckName.
-	ID    string       `json:"id"`
+	ID string `json:"id"`
+	// Image is zero for a blank volume.
 	Image image.Digest `json:"image"`
 	// ImageName is for people: it is what the image was called when the volume was made.
 	ImageName string `json:"imageName,omitempty"`
 	// Namespace is that of the workload. Each namespace has profiles of its own.
 	Namespace string `json:"namespace"`
-	// Size is the volume's if it is larger than the image, and may otherwise be 0. The rest reads as zeros.
+	// Size is the one that the volume is made with if that is larger than the image, and may otherwise be 0. The rest
+	// reads as zeros.
 	Size int64 `json:"size,omitempty"`
 	// Claim names the claim that the volume is for, if there is one. Such a volume outlives its instances, and each of
 	// them starts a boot of its own.
 	Claim string `json:"claim,omitempty"`
+	// Movable lets a claim's volume change nodes.
+	Movable bool `json:"movable,omitempty"`
 	// Instance identifies the workload that boots from the volume: the pod's UID in a cluster.
 	Instance string `json:"instance,omitempty"`
 	// Rollout is shared by instances that start together. What one of them fetches does not make another warm.
 	Rollout  string   `json:"rollout,omitempty"`
 	Prefetch Prefetch `json:"prefetch"`
 }
+
+// Cut is the moment at which a commit takes a volume's content.
+type Cut struct {
+	At   time.Time `json:"at"`
+	Size int64     `json:"size"`
+}
+
+// What the errors of calls for one volume may wrap.
+var (
+	// ErrInUse means that another node has the volume.
+	ErrInUse = errors.New("in use on another node")
+	// ErrHomeAway means that no node answers as the volume's home.
+	ErrHomeAway = errors.New("its home is away")
+	// ErrNotHome refuses a call that only the volume's home takes.
+	ErrNotHome = errors.New("this node is not its home")
+	// ErrNoCut means that the volume does not have, or no longer has, the cut that a commit is to store.
+	ErrNoCut = errors.New("the moment of the commit is gone")
+)
 
 var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
 
@@ -44,8 +66,8 @@ func CheckName(kind, name string) error {
 
 // Validate says what is wrong with the spec.
 func (s VolumeSpec) Validate() error {
-	if s.Image.IsZero() {
-		return errors.New("a volume needs an image")
+	if s.Image.IsZero() && s.Size == 0 {
+		return errors.New("a volume needs an image or a size")
 	}
 	if s.Size < 0 || s.Size%disk.SectorSize != 0 {
 		return fmt.Errorf("a volume's size must be a multiple of %d, and is %d", disk.SectorSize, s.Size)

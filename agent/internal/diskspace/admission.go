@@ -5,6 +5,7 @@ package diskspace
 import (
 	"context"
 	"fmt"
+	"math"
 	"sync"
 	"syscall"
 	"time"
@@ -113,6 +114,17 @@ func (a *Admission) Spare() (int64, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return max(0, a.last.spare-writeSteps*a.last.step), a.check(0, copySteps)
+}
+
+// RoomForWrites returns the room that is left for guests' writes. It has no bound before the disk has been measured.
+func (a *Admission) RoomForWrites() int64 {
+	a.mu.Lock()
+	measured := !a.last.at.IsZero()
+	a.mu.Unlock()
+	if room, _ := a.Spare(); measured {
+		return room
+	}
+	return math.MaxInt64
 }
 
 // Measure looks at the disk, and fits the node cache to what it finds. Others fill the disk too, so it must be called

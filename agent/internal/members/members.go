@@ -17,6 +17,7 @@ import (
 	"github.com/paceline-io/paceline/internal/base/retry"
 	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
 
 const (
@@ -82,6 +83,18 @@ func (m *Members) Call(ctx context.Context, node string, timeout time.Duration, 
 		return fmt.Errorf("node %s: %w", node, err)
 	}
 	return nil
+}
+
+// Volumes returns the way to the volumes of a node, which may be this one.
+func (m *Members) Volumes(node string) (wire.VolumesClient, error) {
+	p, err := m.Peer(node)
+	if err != nil {
+		return nil, err
+	}
+	if p, ok := p.(wire.VolumePeer); ok {
+		return p.Volumes(), nil
+	}
+	return nil, fmt.Errorf("node %s shares no volumes", node)
 }
 
 // Holders yields every other node once, the likeliest to hold the object first: its owners and its owners in the

@@ -28,6 +28,12 @@ type bitmap struct {
 	size int64
 }
 
+// bitmapBefore returns the bitmap that ends where the tree starts. The volume may have grown beyond it.
+func bitmapBefore(file disk.File, tree int64) bitmap {
+	pages := tree/pageSize - 1 // of which the directory takes one for each 4,096 regions
+	return bitmap{file, (pages - (pages+pageSize)/(pageSize+1)) * regionSize}
+}
+
 func (b bitmap) regions() int64 { return (b.size + regionSize - 1) / regionSize }
 
 func (b bitmap) pageOffset(region int64) int64 {

@@ -52,11 +52,13 @@ func (o *Overlay) Extent(off, limit int64) (n int64, written bool, err error) {
 }
 
 // IsAll reports whether a range is known to be all of one sort.
-func (o *Overlay) IsAll(want Content, off, n int64) bool {
+func (o *Overlay) IsAll(want Content, off, n int64) bool { return isAll(o.Content, want, off, n) }
+
+func isAll(contentOf func(off, limit int64) (int64, Content, error), want Content, off, n int64) bool {
 	for end := off + n; off < end; off += n {
 		var content Content
 		var err error
-		if n, content, err = o.Content(off, end-off); err != nil || n == 0 || content != want {
+		if n, content, err = contentOf(off, end-off); err != nil || n == 0 || content != want {
 			return false
 		}
 	}

@@ -28,7 +28,7 @@ const (
 
 // files is an overlay on disk. The write cache destages into it, and direct writes go straight to it.
 type files struct {
-	header        header
+	header        header // as it was when the files were opened; the map has the present one
 	data, mapFile disk.File
 	sectors       *sectorMap
 	journal       journal

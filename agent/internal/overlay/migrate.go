@@ -32,7 +32,7 @@ func (o *Overlay) Migrate(ctx context.Context, pace Pace) error {
 
 // migrateRun enters the start of a run of the bitmap in the tree. It returns its length, and how much it has read.
 func (f *files) migrateRun(off int64, buffer []byte) (n int64, read int, err error) {
-	n, kind, err := f.sectors.treeRun(off, f.header.Size-off, nil)
+	n, kind, err := f.sectors.treeRun(off, f.sectors.size()-off, nil)
 	if err != nil || kind != legacy {
 		return n, 0, err
 	}

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sync/atomic"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"
 )
@@ -16,6 +18,9 @@ type Overlay struct {
 	dir    string
 	files  *files
 	volume *nvcache.Volume
+	size   atomic.Int64
+	// growing admits one call of Grow at a time.
+	growing *semaphore.Weighted
 	// touched is false while the volume is open and has never been written. Reads then take no lock.
 	touched atomic.Bool
 	// unflushed counts the bytes written since the last flush.
@@ -23,7 +28,7 @@ type Overlay struct {
 }
 
 // Size returns the volume's size in bytes.
-func (o *Overlay) Size() int64 { return o.files.header.Size }
+func (o *Overlay) Size() int64 { return o.size.Load() }
 
 func (o *Overlay) check(off, n int64) error { return checkRange(off, n, o.Size()) }
 

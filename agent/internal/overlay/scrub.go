@@ -43,10 +43,11 @@ func (f *files) scrubMap(ctx context.Context) error {
 	defer f.committing.Release(1)
 	_ = f.mapFile.DropCache() // without it, the scrub sees what reads would
 	f.sectors.compareWithFile()
-	if h, copiesDiffer, err := readHeader(f.mapFile); f.sectors.root.fresh || err == nil && !copiesDiffer && h.ID == f.header.ID {
+	want, stored := f.sectors.storedHeader()
+	if h, copiesDiffer, err := readHeader(f.mapFile); !stored || err == nil && !copiesDiffer && h.ID == want.ID {
 		return nil
 	}
-	return errors.Join(writeHeader(f.mapFile, f.header), f.mapFile.Sync())
+	return errors.Join(writeHeader(f.mapFile, want), f.mapFile.Sync())
 }
 
 // scrubData verifies the start of p, and returns how much that was. A sector that the drive cannot read is damaged too.

@@ -28,21 +28,22 @@ const (
 // It is safe for concurrent use, but one call of changes and its store must end before the next begins.
 type sectorMap struct {
 	file   disk.File
-	header header
+	header header // its Size needs mu
 	seed   seed
 	bitmap bitmap
 
-	mu       sync.RWMutex
-	root     *node
-	nodes    map[nodeID]*node // the root, all that are unsynced, and some others
-	version  int64            // rises with each change
-	unsynced map[nodeID]int64 // with the version of their last change
-	epoch    int64            // rises whenever what was just read from the file may be out of date
+	mu         sync.RWMutex
+	root       *node
+	storedSize int64            // the size in the header on the drive
+	nodes      map[nodeID]*node // the root, all that are unsynced, and some others
+	version    int64            // rises with each change
+	unsynced   map[nodeID]int64 // with the version of their last change
+	epoch      int64            // rises whenever what was just read from the file may be out of date
 }
 
 // newSectorMap returns a map with no node stored. It leaves everything to the bitmap if the header is of version 1.
 func newSectorMap(file disk.File, h header) *sectorMap {
-	m := &sectorMap{file: file, header: h, seed: h.seed(), bitmap: bitmap{file, h.Size}, unsynced: map[nodeID]int64{}}
+	m := &sectorMap{file: file, header: h, seed: h.seed(), bitmap: bitmapBefore(file, h.Tree), storedSize: h.Size, unsynced: map[nodeID]int64{}}
 	m.root = newNode(rootOf(h.Size), unwritten)
 	if h.Version == bitmapVersion {
 		m.root = newNode(rootOf(h.Size), legacy)
@@ -53,7 +54,16 @@ func newSectorMap(file disk.File, h header) *sectorMap {
 
 func (m *sectorMap) offsetOf(id nodeID) int64 { return m.header.Tree + id.position() }
 
-func (m *sectorMap) fileSize() int64 { return m.offsetOf(nodeAt(0, m.header.Size-1)) + pageSize }
+func (m *sectorMap) fileSize() int64 { return m.fileSizeFor(m.header.Size) }
+
+func (m *sectorMap) fileSizeFor(size int64) int64 { return m.offsetOf(nodeAt(0, size-1)) + pageSize }
+
+// size returns how much of a volume the map covers.
+func (m *sectorMap) size() int64 {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return m.header.Size
+}
 
 // used returns how many words of a node lie within the volume.
 func (m *sectorMap) used(n *node) int { return min(fanout, n.index(m.header.Size-1)+1) }

@@ -51,12 +51,12 @@ func (m *sectorMap) allocate(id nodeID) error {
 // allocateRoot has work only in an overlay of version 1 that has not changed yet.
 func (m *sectorMap) allocateRoot() error {
 	m.mu.RLock()
-	needed := m.root.fresh && m.version == 0
+	root, needed := m.root.nodeID, m.root.fresh && m.version == 0
 	m.mu.RUnlock()
 	if !needed {
 		return nil
 	}
-	return m.allocate(m.root.nodeID)
+	return m.allocate(root)
 }
 
 // markInMemory applies as much of the start of k as one node takes, and leaves the rest in k.

@@ -11,6 +11,7 @@ import (
 type mapChanges struct {
 	version int64
 	levels  [levels][]changedNode
+	header  *header // nil unless it has changed
 }
 
 type changedNode struct {
@@ -28,6 +29,9 @@ func (m *sectorMap) changes() mapChanges {
 	for id := range m.unsynced {
 		n, at := m.nodes[id], m.offsetOf(id)
 		c.levels[id.level] = append(c.levels[id.level], changedNode{n, n.fresh, at, n.encode(m.seed, at)})
+	}
+	if m.root.fresh && m.unsynced[m.root.nodeID] != 0 || m.storedSize != m.header.Size {
+		c.header = new(m.header)
 	}
 	return c
 }
@@ -49,13 +53,15 @@ func (m *sectorMap) store(c mapChanges) error {
 			unsynced = false
 		}
 	}
-	if slices.ContainsFunc(c.levels[m.root.level], isFresh) {
-		if err := writeHeader(m.file, m.header); err != nil {
+	if unsynced {
+		if err := m.file.Sync(); err != nil {
 			return err
 		}
-		unsynced = true
 	}
-	if unsynced {
+	if c.header != nil {
+		if err := writeHeader(m.file, *c.header); err != nil {
+			return err
+		}
 		if err := m.file.Sync(); err != nil {
 			return err
 		}
@@ -88,9 +94,19 @@ func (m *sectorMap) stored(c mapChanges) {
 			n.node.fresh, n.node.incomplete = false, false
 		}
 	}
+	if c.header != nil {
+		m.storedSize = c.header.Size
+	}
 	maps.DeleteFunc(m.unsynced, func(_ nodeID, version int64) bool { return version <= c.version })
 	m.epoch++
 	m.evict(maxNodes)
+}
+
+// storedHeader returns the header, and whether the drive has been given it.
+func (m *sectorMap) storedHeader() (_ header, stored bool) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return m.header, !m.root.fresh && m.storedSize == m.header.Size
 }
 
 // unsyncedNodes returns how many nodes the next store would write.

@@ -19,6 +19,8 @@ import (
 	"slices"
 	"sync"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"
 )
@@ -104,8 +106,8 @@ func (s *Store) all() []*Overlay {
 
 // Create makes an empty overlay in an existing folder, durably. It replaces one that is there and not open.
 func (s *Store) Create(dir string, size int64) (*Overlay, error) {
-	if size <= 0 || size > maxSize || size%disk.SectorSize != 0 {
-		return nil, fmt.Errorf("volume size %d is not a multiple of %d from one sector to 1 PiB", size, disk.SectorSize)
+	if err := checkVolumeSize(size); err != nil {
+		return nil, err
 	}
 	if s.find(dir) != nil {
 		return nil, fmt.Errorf("the overlay in %s is open: %w", dir, fs.ErrExist)
@@ -118,6 +120,13 @@ func (s *Store) Create(dir string, size int64) (*Overlay, error) {
 		return nil, fmt.Errorf("create an overlay in %s: %w", dir, err)
 	}
 	return s.attach(dir, f)
+}
+
+func checkVolumeSize(size int64) error {
+	if size <= 0 || size > maxSize || size%disk.SectorSize != 0 {
+		return fmt.Errorf("volume size %d is not a multiple of %d from one sector to 1 PiB", size, disk.SectorSize)
+	}
+	return nil
 }
 
 // Attach opens an overlay from an earlier run. It refuses one whose files or write cache are gone, since the volume
@@ -139,7 +148,8 @@ func (s *Store) attach(dir string, f *files) (*Overlay, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("attach the overlay in %s: %w", dir, err), f.close())
 	}
-	o := &Overlay{store: s, dir: dir, files: f, volume: volume}
+	o := &Overlay{store: s, dir: dir, files: f, volume: volume, growing: semaphore.NewWeighted(1)}
+	o.size.Store(f.header.Size)
 	// Writes only ever move from the cache to the files, so looking in this order misses none.
 	o.touched.Store(!volume.Empty() || !f.sectors.empty())
 	s.mu.Lock()
@@ -170,6 +180,19 @@ func (s *Store) Discard(dir string) error {
 	}
 	if unreadable == nil {
 		return s.cache.Discard(h.ID)
+	}
+	return nil
+}
+
+// Remove is Discard that also removes the overlay's files, for a folder that holds others too.
+func (s *Store) Remove(dir string) error {
+	if err := s.Discard(dir); err != nil {
+		return err
+	}
+	for _, name := range []string{dataName, journalName} {
+		if err := s.disk.Remove(path.Join(dir, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
 	}
 	return nil
 }

@@ -19,6 +19,8 @@ const (
 	// maxLabel is the length of the longest value of a label.
 	maxLabel    = 63
 	claimPrefix = "claim."
+	// movableSuffix follows the store in the ID of a movable claim's volume.
+	movableSuffix = "-movable"
 )
 
 // Segment returns a node's value of TopologyKey, which is its name if that fits.
@@ -40,16 +42,33 @@ func ClaimID(storeID, name string) string {
 	return claimPrefix + storeID + "." + name
 }
 
+// MovableClaimID is ClaimID for a volume that may change nodes. Its store is only where it was made.
+func MovableClaimID(storeID, name string) string { return ClaimID(storeID+movableSuffix, name) }
+
 // StoreOf returns the store in the ID of a claim's volume, and false for any other ID.
 func StoreOf(id string) (storeID string, isClaim bool) {
+	storeID, isClaim, _ = parseID(id)
+	return storeID, isClaim
+}
+
+// IsMovable reports whether an ID is one that MovableClaimID gives.
+func IsMovable(id string) bool {
+	_, isClaim, movable := parseID(id)
+	return isClaim && movable
+}
+
+func parseID(id string) (storeID string, isClaim, movable bool) {
 	rest, isClaim := strings.CutPrefix(id, claimPrefix)
 	storeID, _, _ = strings.Cut(rest, ".")
-	return storeID, isClaim && storeID != ""
+	storeID, movable = strings.CutSuffix(storeID, movableSuffix)
+	return storeID, isClaim && storeID != "", movable
 }
 
 // Access is a volume capability that the driver serves.
 type Access struct {
 	Block, ReadOnly bool
+	// ManyPods may use the volume on one node. With ManyNodes, which only a movable claim can offer, they may be on several.
+	ManyPods, ManyNodes bool
 }
 
 // ParseAccess says why a capability is not served.
@@ -64,9 +83,16 @@ func ParseAccess(capability *spec.VolumeCapability) (Access, error) {
 		return access, errors.New("mount options cannot be set")
 	}
 	switch mode := capability.GetAccessMode().GetMode(); mode {
-	case spec.VolumeCapability_AccessMode_SINGLE_NODE_WRITER:
+	case spec.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER:
+	case spec.VolumeCapability_AccessMode_SINGLE_NODE_WRITER, spec.VolumeCapability_AccessMode_SINGLE_NODE_MULTI_WRITER:
+		access.ManyPods = true
 	case spec.VolumeCapability_AccessMode_SINGLE_NODE_READER_ONLY:
-		access.ReadOnly = true
+		access.ManyPods, access.ReadOnly = true, true
+	case spec.VolumeCapability_AccessMode_MULTI_NODE_MULTI_WRITER:
+		if !access.Block {
+			return access, fmt.Errorf("access mode %s is not served for a folder: use ReadWriteOnce, or volumeMode Block", mode)
+		}
+		access.ManyPods, access.ManyNodes = true, true
 	default:
 		return access, fmt.Errorf("access mode %s is not served: a volume is on one node, so use ReadWriteOnce", mode)
 	}

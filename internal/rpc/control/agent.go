@@ -40,6 +40,29 @@ func (a Agent) CommitVolume(ctx context.Context, id, imageID string) error {
 	})
 }
 
+// CutVolume fixes the moment at which the image of the given ID takes a volume's content, unless an earlier call has.
+// AlreadyExists says that the image is complete.
+func (a Agent) CutVolume(ctx context.Context, id, imageID string) (cut pool.Cut, err error) {
+	err = a.call(func(c Client) (err error) {
+		cut, err = c.CutVolume(ctx, id, imageID)
+		return err
+	})
+	return cut, err
+}
+
+// CommitCut is CommitVolume for the moment that CutVolume fixed. FailedPrecondition says that this is gone.
+func (a Agent) CommitCut(ctx context.Context, id, imageID string) error {
+	return a.call(func(c Client) error {
+		_, err := c.CommitCut(ctx, id, imageID)
+		return err
+	})
+}
+
+// MoveVolume returns once the agent is the home of a movable claim's volume.
+func (a Agent) MoveVolume(ctx context.Context, id string) error {
+	return a.call(func(c Client) error { return c.MoveVolume(ctx, id) })
+}
+
 func (a Agent) call(call func(Client) error) error {
 	bundle, err := a.Authority.Issue(pki.Identity{Role: pki.Operator, Name: "operator"}, lifetime)
 	if err != nil {

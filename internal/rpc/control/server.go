@@ -1,4 +1,4 @@
-// Package control carries requests for single volumes to an agent: to make one, to delete it, and to commit it. They come
+// Package control carries requests for single volumes to an agent: to make, grow, move, commit and delete one. They come
 // from the operator, or from the commands of a local pool. Everything else reaches agents as state, and needs no answer.
 package control
 
@@ -26,6 +26,10 @@ type Engine interface {
 	CreateVolume(ctx context.Context, spec pool.VolumeSpec) error
 	DeleteVolume(ctx context.Context, id string) error
 	CommitVolume(ctx context.Context, id, imageID string) (pool.Import, error)
+	CutVolume(ctx context.Context, id, imageID string) (pool.Cut, error)
+	CommitCut(ctx context.Context, id, imageID string) (pool.Import, error)
+	ResizeVolume(ctx context.Context, id string, size int64) error
+	MoveVolume(ctx context.Context, id string) error
 }
 
 // Register serves the engine to the operator, which may make and delete only the volumes of claims.
@@ -45,6 +49,8 @@ func Failure(err error) error {
 		return nil
 	case errors.Is(err, fs.ErrNotExist):
 		return status.Error(codes.NotFound, err.Error())
+	case errors.Is(err, pool.ErrNoCut):
+		return status.Error(codes.FailedPrecondition, err.Error())
 	default:
 		return status.Error(codes.Unknown, err.Error())
 	}
@@ -76,19 +82,58 @@ func (s server) DeleteVolume(ctx context.Context, request *wire.DeleteVolumeRequ
 	return &wire.DeleteVolumeResponse{}, s.engine.DeleteVolume(ctx, request.GetId())
 }
 
-// CommitVolume leaves the image in the agent's report, as an import does. One that is there is not made again.
+func (s server) ResizeVolume(ctx context.Context, request *wire.ResizeVolumeRequest) (*wire.ResizeVolumeResponse, error) {
+	return &wire.ResizeVolumeResponse{}, Failure(s.engine.ResizeVolume(ctx, request.GetId(), request.GetSize()))
+}
+
+func (s server) MoveVolume(ctx context.Context, request *wire.MoveVolumeRequest) (*wire.MoveVolumeResponse, error) {
+	return &wire.MoveVolumeResponse{}, Failure(s.engine.MoveVolume(ctx, request.GetId()))
+}
+
+func (s server) CutVolume(ctx context.Context, request *wire.CommitVolumeRequest) (*wire.CutVolumeResponse, error) {
+	if s.committed(request.GetImageId()) {
+		return nil, status.Error(codes.AlreadyExists, "the image is complete")
+	}
+	cut, err := s.engine.CutVolume(ctx, request.GetId(), request.GetImageId())
+	return &wire.CutVolumeResponse{UnixNanos: cut.At.UnixNano(), Size: cut.Size}, commitFailure(err)
+}
+
 func (s server) CommitVolume(ctx context.Context, request *wire.CommitVolumeRequest) (*wire.CommitVolumeResponse, error) {
-	id := request.GetImageId()
-	if slices.ContainsFunc(s.engine.Report().Imports, func(i pool.Import) bool { return i.ImageID == id && !i.Digest.IsZero() }) ||
-		slices.ContainsFunc(s.engine.State().Images, func(img pool.Image) bool { return img.ID == id }) {
+	return s.commit(ctx, request, s.engine.CommitVolume)
+}
+
+func (s server) CommitCut(ctx context.Context, request *wire.CommitVolumeRequest) (*wire.CommitVolumeResponse, error) {
+	return s.commit(ctx, request, s.engine.CommitCut)
+}
+
+// commit leaves the image in the agent's report, as an import does. One that is there is not made again.
+func (s server) commit(ctx context.Context, request *wire.CommitVolumeRequest,
+	store func(ctx context.Context, id, imageID string) (pool.Import, error),
+) (*wire.CommitVolumeResponse, error) {
+	if s.committed(request.GetImageId()) {
 		return &wire.CommitVolumeResponse{}, nil
 	}
-	result, err := s.engine.CommitVolume(ctx, request.GetId(), id)
-	if err != nil {
-		return nil, Failure(err)
+	result, err := store(ctx, request.GetId(), request.GetImageId())
+	if errors.Is(err, pool.ErrNoCut) && s.committed(request.GetImageId()) { // by an earlier call, just now
+		return &wire.CommitVolumeResponse{}, nil
+	} else if err != nil {
+		return nil, commitFailure(err)
 	}
 	text, err := json.Marshal(result)
 	return &wire.CommitVolumeResponse{Result: text}, err
+}
+
+func (s server) committed(imageID string) bool {
+	return slices.ContainsFunc(s.engine.Report().Imports, func(i pool.Import) bool { return i.ImageID == imageID && !i.Digest.IsZero() }) ||
+		slices.ContainsFunc(s.engine.State().Images, func(img pool.Image) bool { return img.ID == imageID })
+}
+
+// commitFailure has the caller try again if the volume has moved, by when it knows the new home.
+func commitFailure(err error) error {
+	if errors.Is(err, pool.ErrNotHome) {
+		return status.Error(codes.Unavailable, err.Error())
+	}
+	return Failure(err)
 }
 
 // claimServer is a server for the volumes of claims. The operator tries again after codes.Unavailable.
@@ -107,7 +152,7 @@ func (s claimServer) CreateVolume(ctx context.Context, request *wire.CreateVolum
 	// A request that is repeated gets the volume as it was made, whatever has become of the image's name.
 	if at := slices.IndexFunc(report.Volumes, func(v pool.Volume) bool { return v.Spec.ID == spec.ID }); at >= 0 {
 		spec = report.Volumes[at].Spec
-	} else if !slices.ContainsFunc(s.engine.State().Images, func(img pool.Image) bool { return img.Digest == spec.Image && !img.Deleting }) {
+	} else if !spec.Image.IsZero() && !slices.ContainsFunc(s.engine.State().Images, func(img pool.Image) bool { return img.Digest == spec.Image && !img.Deleting }) {
 		return nil, status.Error(codes.Unavailable, "the agent has not heard of the image yet")
 	} else if err := s.engine.CreateVolume(ctx, spec); err != nil {
 		return nil, status.Error(codes.Unavailable, err.Error())
@@ -121,4 +166,9 @@ func (s claimServer) DeleteVolume(ctx context.Context, request *wire.DeleteVolum
 		return nil, status.Errorf(codes.InvalidArgument, "volume %q is not a claim's", request.GetId())
 	}
 	return s.server.DeleteVolume(ctx, request)
+}
+
+// ResizeVolume is refused: only the node's CSI service knows whether the volume's mounter can follow.
+func (claimServer) ResizeVolume(context.Context, *wire.ResizeVolumeRequest) (*wire.ResizeVolumeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "the kubelet grows a claim's volume")
 }

@@ -21,6 +21,7 @@ import (
 var roles = map[string]pki.Role{
 	Peer_ServiceDesc.ServiceName:    pki.Agent,
 	Custody_ServiceDesc.ServiceName: pki.Agent,
+	Volumes_ServiceDesc.ServiceName: pki.Agent,
 	Import_ServiceDesc.ServiceName:  pki.Importer,
 	Control_ServiceDesc.ServiceName: pki.Operator,
 }

@@ -289,6 +289,226 @@ func (x *CommitVolumeResponse) GetResult() []byte {
 	return nil
 }
 
+type CutVolumeResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	UnixNanos     int64                  `protobuf:"varint,1,opt,name=unix_nanos,json=unixNanos,proto3" json:"unix_nanos,omitempty"`
+	Size          int64                  `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CutVolumeResponse) Reset() {
+	*x = CutVolumeResponse{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CutVolumeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CutVolumeResponse) ProtoMessage() {}
+
+func (x *CutVolumeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CutVolumeResponse.ProtoReflect.Descriptor instead.
+func (*CutVolumeResponse) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *CutVolumeResponse) GetUnixNanos() int64 {
+	if x != nil {
+		return x.UnixNanos
+	}
+	return 0
+}
+
+func (x *CutVolumeResponse) GetSize() int64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+type ResizeVolumeRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Size          int64                  `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResizeVolumeRequest) Reset() {
+	*x = ResizeVolumeRequest{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResizeVolumeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResizeVolumeRequest) ProtoMessage() {}
+
+func (x *ResizeVolumeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResizeVolumeRequest.ProtoReflect.Descriptor instead.
+func (*ResizeVolumeRequest) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ResizeVolumeRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *ResizeVolumeRequest) GetSize() int64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+type ResizeVolumeResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResizeVolumeResponse) Reset() {
+	*x = ResizeVolumeResponse{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResizeVolumeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResizeVolumeResponse) ProtoMessage() {}
+
+func (x *ResizeVolumeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResizeVolumeResponse.ProtoReflect.Descriptor instead.
+func (*ResizeVolumeResponse) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{8}
+}
+
+type MoveVolumeRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MoveVolumeRequest) Reset() {
+	*x = MoveVolumeRequest{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MoveVolumeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MoveVolumeRequest) ProtoMessage() {}
+
+func (x *MoveVolumeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MoveVolumeRequest.ProtoReflect.Descriptor instead.
+func (*MoveVolumeRequest) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *MoveVolumeRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+type MoveVolumeResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MoveVolumeResponse) Reset() {
+	*x = MoveVolumeResponse{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MoveVolumeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MoveVolumeResponse) ProtoMessage() {}
+
+func (x *MoveVolumeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MoveVolumeResponse.ProtoReflect.Descriptor instead.
+func (*MoveVolumeResponse) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{10}
+}
+
 var File_internal_rpc_wire_control_proto protoreflect.FileDescriptor
 
 const file_internal_rpc_wire_control_proto_rawDesc = "" +
@@ -305,11 +525,27 @@ const file_internal_rpc_wire_control_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x19\n" +
 	"\bimage_id\x18\x02 \x01(\tR\aimageId\".\n" +
 	"\x14CommitVolumeResponse\x12\x16\n" +
-	"\x06result\x18\x01 \x01(\fR\x06result2\xa6\x02\n" +
+	"\x06result\x18\x01 \x01(\fR\x06result\"F\n" +
+	"\x11CutVolumeResponse\x12\x1d\n" +
+	"\n" +
+	"unix_nanos\x18\x01 \x01(\x03R\tunixNanos\x12\x12\n" +
+	"\x04size\x18\x02 \x01(\x03R\x04size\"9\n" +
+	"\x13ResizeVolumeRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
+	"\x04size\x18\x02 \x01(\x03R\x04size\"\x16\n" +
+	"\x14ResizeVolumeResponse\"#\n" +
+	"\x11MoveVolumeRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\"\x14\n" +
+	"\x12MoveVolumeResponse2\x93\x05\n" +
 	"\aControl\x12]\n" +
 	"\fCreateVolume\x12%.paceline.wire.v1.CreateVolumeRequest\x1a&.paceline.wire.v1.CreateVolumeResponse\x12]\n" +
 	"\fDeleteVolume\x12%.paceline.wire.v1.DeleteVolumeRequest\x1a&.paceline.wire.v1.DeleteVolumeResponse\x12]\n" +
-	"\fCommitVolume\x12%.paceline.wire.v1.CommitVolumeRequest\x1a&.paceline.wire.v1.CommitVolumeResponseB3Z1github.com/paceline-io/paceline/internal/rpc/wireb\x06proto3"
+	"\fCommitVolume\x12%.paceline.wire.v1.CommitVolumeRequest\x1a&.paceline.wire.v1.CommitVolumeResponse\x12W\n" +
+	"\tCutVolume\x12%.paceline.wire.v1.CommitVolumeRequest\x1a#.paceline.wire.v1.CutVolumeResponse\x12Z\n" +
+	"\tCommitCut\x12%.paceline.wire.v1.CommitVolumeRequest\x1a&.paceline.wire.v1.CommitVolumeResponse\x12]\n" +
+	"\fResizeVolume\x12%.paceline.wire.v1.ResizeVolumeRequest\x1a&.paceline.wire.v1.ResizeVolumeResponse\x12W\n" +
+	"\n" +
+	"MoveVolume\x12#.paceline.wire.v1.MoveVolumeRequest\x1a$.paceline.wire.v1.MoveVolumeResponseB3Z1github.com/paceline-io/paceline/internal/rpc/wireb\x06proto3"
 
 var (
 	file_internal_rpc_wire_control_proto_rawDescOnce sync.Once
@@ -323,7 +559,7 @@ func file_internal_rpc_wire_control_proto_rawDescGZIP() []byte {
 	return file_internal_rpc_wire_control_proto_rawDescData
 }
 
-var file_internal_rpc_wire_control_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_internal_rpc_wire_control_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_internal_rpc_wire_control_proto_goTypes = []any{
 	(*CreateVolumeRequest)(nil),  // 0: paceline.wire.v1.CreateVolumeRequest
 	(*CreateVolumeResponse)(nil), // 1: paceline.wire.v1.CreateVolumeResponse
@@ -331,19 +567,32 @@ var file_internal_rpc_wire_control_proto_goTypes = []any{
 	(*DeleteVolumeResponse)(nil), // 3: paceline.wire.v1.DeleteVolumeResponse
 	(*CommitVolumeRequest)(nil),  // 4: paceline.wire.v1.CommitVolumeRequest
 	(*CommitVolumeResponse)(nil), // 5: paceline.wire.v1.CommitVolumeResponse
+	(*CutVolumeResponse)(nil),    // 6: paceline.wire.v1.CutVolumeResponse
+	(*ResizeVolumeRequest)(nil),  // 7: paceline.wire.v1.ResizeVolumeRequest
+	(*ResizeVolumeResponse)(nil), // 8: paceline.wire.v1.ResizeVolumeResponse
+	(*MoveVolumeRequest)(nil),    // 9: paceline.wire.v1.MoveVolumeRequest
+	(*MoveVolumeResponse)(nil),   // 10: paceline.wire.v1.MoveVolumeResponse
 }
 var file_internal_rpc_wire_control_proto_depIdxs = []int32{
-	0, // 0: paceline.wire.v1.Control.CreateVolume:input_type -> paceline.wire.v1.CreateVolumeRequest
-	2, // 1: paceline.wire.v1.Control.DeleteVolume:input_type -> paceline.wire.v1.DeleteVolumeRequest
-	4, // 2: paceline.wire.v1.Control.CommitVolume:input_type -> paceline.wire.v1.CommitVolumeRequest
-	1, // 3: paceline.wire.v1.Control.CreateVolume:output_type -> paceline.wire.v1.CreateVolumeResponse
-	3, // 4: paceline.wire.v1.Control.DeleteVolume:output_type -> paceline.wire.v1.DeleteVolumeResponse
-	5, // 5: paceline.wire.v1.Control.CommitVolume:output_type -> paceline.wire.v1.CommitVolumeResponse
-	3, // [3:6] is the sub-list for method output_type
-	0, // [0:3] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	0,  // 0: paceline.wire.v1.Control.CreateVolume:input_type -> paceline.wire.v1.CreateVolumeRequest
+	2,  // 1: paceline.wire.v1.Control.DeleteVolume:input_type -> paceline.wire.v1.DeleteVolumeRequest
+	4,  // 2: paceline.wire.v1.Control.CommitVolume:input_type -> paceline.wire.v1.CommitVolumeRequest
+	4,  // 3: paceline.wire.v1.Control.CutVolume:input_type -> paceline.wire.v1.CommitVolumeRequest
+	4,  // 4: paceline.wire.v1.Control.CommitCut:input_type -> paceline.wire.v1.CommitVolumeRequest
+	7,  // 5: paceline.wire.v1.Control.ResizeVolume:input_type -> paceline.wire.v1.ResizeVolumeRequest
+	9,  // 6: paceline.wire.v1.Control.MoveVolume:input_type -> paceline.wire.v1.MoveVolumeRequest
+	1,  // 7: paceline.wire.v1.Control.CreateVolume:output_type -> paceline.wire.v1.CreateVolumeResponse
+	3,  // 8: paceline.wire.v1.Control.DeleteVolume:output_type -> paceline.wire.v1.DeleteVolumeResponse
+	5,  // 9: paceline.wire.v1.Control.CommitVolume:output_type -> paceline.wire.v1.CommitVolumeResponse
+	6,  // 10: paceline.wire.v1.Control.CutVolume:output_type -> paceline.wire.v1.CutVolumeResponse
+	5,  // 11: paceline.wire.v1.Control.CommitCut:output_type -> paceline.wire.v1.CommitVolumeResponse
+	8,  // 12: paceline.wire.v1.Control.ResizeVolume:output_type -> paceline.wire.v1.ResizeVolumeResponse
+	10, // 13: paceline.wire.v1.Control.MoveVolume:output_type -> paceline.wire.v1.MoveVolumeResponse
+	7,  // [7:14] is the sub-list for method output_type
+	0,  // [0:7] is the sub-list for method input_type
+	0,  // [0:0] is the sub-list for extension type_name
+	0,  // [0:0] is the sub-list for extension extendee
+	0,  // [0:0] is the sub-list for field type_name
 }
 
 func init() { file_internal_rpc_wire_control_proto_init() }
@@ -357,7 +606,7 @@ func file_internal_rpc_wire_control_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_rpc_wire_control_proto_rawDesc), len(file_internal_rpc_wire_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

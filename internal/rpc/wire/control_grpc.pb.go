@@ -22,6 +22,10 @@ const (
 	Control_CreateVolume_FullMethodName = "/paceline.wire.v1.Control/CreateVolume"
 	Control_DeleteVolume_FullMethodName = "/paceline.wire.v1.Control/DeleteVolume"
 	Control_CommitVolume_FullMethodName = "/paceline.wire.v1.Control/CommitVolume"
+	Control_CutVolume_FullMethodName    = "/paceline.wire.v1.Control/CutVolume"
+	Control_CommitCut_FullMethodName    = "/paceline.wire.v1.Control/CommitCut"
+	Control_ResizeVolume_FullMethodName = "/paceline.wire.v1.Control/ResizeVolume"
+	Control_MoveVolume_FullMethodName   = "/paceline.wire.v1.Control/MoveVolume"
 )
 
 // ControlClient is the client API for Control service.
@@ -33,6 +37,12 @@ type ControlClient interface {
 	CreateVolume(ctx context.Context, in *CreateVolumeRequest, opts ...grpc.CallOption) (*CreateVolumeResponse, error)
 	DeleteVolume(ctx context.Context, in *DeleteVolumeRequest, opts ...grpc.CallOption) (*DeleteVolumeResponse, error)
 	CommitVolume(ctx context.Context, in *CommitVolumeRequest, opts ...grpc.CallOption) (*CommitVolumeResponse, error)
+	// CutVolume fixes the moment of a commit, and CommitCut stores exactly that.
+	CutVolume(ctx context.Context, in *CommitVolumeRequest, opts ...grpc.CallOption) (*CutVolumeResponse, error)
+	CommitCut(ctx context.Context, in *CommitVolumeRequest, opts ...grpc.CallOption) (*CommitVolumeResponse, error)
+	ResizeVolume(ctx context.Context, in *ResizeVolumeRequest, opts ...grpc.CallOption) (*ResizeVolumeResponse, error)
+	// MoveVolume returns once the agent that is called is the volume's home.
+	MoveVolume(ctx context.Context, in *MoveVolumeRequest, opts ...grpc.CallOption) (*MoveVolumeResponse, error)
 }
 
 type controlClient struct {
@@ -73,6 +83,46 @@ func (c *controlClient) CommitVolume(ctx context.Context, in *CommitVolumeReques
 	return out, nil
 }
 
+func (c *controlClient) CutVolume(ctx context.Context, in *CommitVolumeRequest, opts ...grpc.CallOption) (*CutVolumeResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CutVolumeResponse)
+	err := c.cc.Invoke(ctx, Control_CutVolume_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) CommitCut(ctx context.Context, in *CommitVolumeRequest, opts ...grpc.CallOption) (*CommitVolumeResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CommitVolumeResponse)
+	err := c.cc.Invoke(ctx, Control_CommitCut_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) ResizeVolume(ctx context.Context, in *ResizeVolumeRequest, opts ...grpc.CallOption) (*ResizeVolumeResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ResizeVolumeResponse)
+	err := c.cc.Invoke(ctx, Control_ResizeVolume_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) MoveVolume(ctx context.Context, in *MoveVolumeRequest, opts ...grpc.CallOption) (*MoveVolumeResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(MoveVolumeResponse)
+	err := c.cc.Invoke(ctx, Control_MoveVolume_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // ControlServer is the server API for Control service.
 // All implementations must embed UnimplementedControlServer
 // for forward compatibility.
@@ -82,6 +132,12 @@ type ControlServer interface {
 	CreateVolume(context.Context, *CreateVolumeRequest) (*CreateVolumeResponse, error)
 	DeleteVolume(context.Context, *DeleteVolumeRequest) (*DeleteVolumeResponse, error)
 	CommitVolume(context.Context, *CommitVolumeRequest) (*CommitVolumeResponse, error)
+	// CutVolume fixes the moment of a commit, and CommitCut stores exactly that.
+	CutVolume(context.Context, *CommitVolumeRequest) (*CutVolumeResponse, error)
+	CommitCut(context.Context, *CommitVolumeRequest) (*CommitVolumeResponse, error)
+	ResizeVolume(context.Context, *ResizeVolumeRequest) (*ResizeVolumeResponse, error)
+	// MoveVolume returns once the agent that is called is the volume's home.
+	MoveVolume(context.Context, *MoveVolumeRequest) (*MoveVolumeResponse, error)
 	mustEmbedUnimplementedControlServer()
 }
 
@@ -100,6 +156,18 @@ func (UnimplementedControlServer) DeleteVolume(context.Context, *DeleteVolumeReq
 }
 func (UnimplementedControlServer) CommitVolume(context.Context, *CommitVolumeRequest) (*CommitVolumeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method CommitVolume not implemented")
+}
+func (UnimplementedControlServer) CutVolume(context.Context, *CommitVolumeRequest) (*CutVolumeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CutVolume not implemented")
+}
+func (UnimplementedControlServer) CommitCut(context.Context, *CommitVolumeRequest) (*CommitVolumeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CommitCut not implemented")
+}
+func (UnimplementedControlServer) ResizeVolume(context.Context, *ResizeVolumeRequest) (*ResizeVolumeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ResizeVolume not implemented")
+}
+func (UnimplementedControlServer) MoveVolume(context.Context, *MoveVolumeRequest) (*MoveVolumeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method MoveVolume not implemented")
 }
 func (UnimplementedControlServer) mustEmbedUnimplementedControlServer() {}
 func (UnimplementedControlServer) testEmbeddedByValue()                 {}
@@ -176,6 +244,78 @@ func _Control_CommitVolume_Handler(srv interface{}, ctx context.Context, dec fun
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Control_CutVolume_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CommitVolumeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).CutVolume(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_CutVolume_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).CutVolume(ctx, req.(*CommitVolumeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_CommitCut_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CommitVolumeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).CommitCut(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_CommitCut_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).CommitCut(ctx, req.(*CommitVolumeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_ResizeVolume_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ResizeVolumeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).ResizeVolume(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_ResizeVolume_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).ResizeVolume(ctx, req.(*ResizeVolumeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_MoveVolume_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(MoveVolumeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).MoveVolume(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_MoveVolume_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).MoveVolume(ctx, req.(*MoveVolumeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Control_ServiceDesc is the grpc.ServiceDesc for Control service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -194,6 +334,22 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "CommitVolume",
 			Handler:    _Control_CommitVolume_Handler,
+		},
+		{
+			MethodName: "CutVolume",
+			Handler:    _Control_CutVolume_Handler,
+		},
+		{
+			MethodName: "CommitCut",
+			Handler:    _Control_CommitCut_Handler,
+		},
+		{
+			MethodName: "ResizeVolume",
+			Handler:    _Control_ResizeVolume_Handler,
+		},
+		{
+			MethodName: "MoveVolume",
+			Handler:    _Control_MoveVolume_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

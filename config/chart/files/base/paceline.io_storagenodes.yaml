@@ -548,12 +548,21 @@ spec:
                     error:
                       description: error says why the volume could not be opened.
                       type: string
+                    home:
+                      description: |-
+                        home names the node that has what a movable claim's volume wrote, unless this one does. This node then only forwards
+                        its reads and writes, or is receiving it.
+                      type: string
                     id:
                       description: id names the volume on its node.
                       type: string
                     image:
                       description: image is the namespace and name of the volume's
-                        DiskImage, as in "default/debian".
+                        DiskImage, as in "default/debian". A blank volume has none.
+                      type: string
+                    moving:
+                      description: moving describes a move that is under way or held
+                        up.
                       type: string
                     podUID:
                       description: podUID is that of the pod which uses the volume.
@@ -562,6 +571,13 @@ spec:
                       description: rollout is shared by the volumes of pods that start
                         together.
                       type: string
+                    size:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: size is the volume's present size.
+                      pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                      x-kubernetes-int-or-string: true
                   required:
                   - id
                   type: object

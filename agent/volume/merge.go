@@ -1,0 +1,102 @@
+package volume
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/paceline-io/paceline/agent/internal/mirror"
+	"github.com/paceline-io/paceline/agent/internal/overlay"
+)
+
+const (
+	// mergePatience is how long a write may wait for a merge that has slowed the guest and then stalled.
+	mergePatience = 250 * time.Millisecond
+	// failedMergePause follows a merge that failed, as for damage or a lack of room. The volume works with its layers meanwhile.
+	failedMergePause = 30 * time.Second
+)
+
+type failedMerge struct {
+	err error
+	at  time.Time
+}
+
+// mayRetry may be called on nil.
+func (f *failedMerge) mayRetry() bool { return f == nil || time.Since(f.at) >= failedMergePause }
+
+func (v *Volume) tryMerge(ctx context.Context) error {
+	var failed *failedMerge
+	if err := v.merge(ctx); err != nil {
+		failed = &failedMerge{fmt.Errorf("merging the layers of volume %q: %w", v.id, err), time.Now()}
+	}
+	v.failedMerge.Store(failed)
+	return nil
+}
+
+// mergeable reports whether no commit needs the layers below the top one as they are.
+func (st *state) mergeable() bool {
+	return st.serves() == nil && len(st.Layers) > 1 && st.Layers[len(st.Layers)-1].Cut.ImageID == ""
+}
+
+// merge copies the top layer into the one below, and drops it. Until then it hides all that is copied, so a crash at any
+// point changes nothing.
+func (v *Volume) merge(ctx context.Context) error {
+	var st *state
+	// Under saving, a layer without a cut is not about to get one.
+	if err := with(ctx, v.saving, 1, func() error { st = v.state.Load(); return nil }); err != nil || !st.mergeable() {
+		return err
+	}
+	height := len(st.Layers)
+	top, into := st.layers[height-1], st.layers[height-2]
+	m := mirror.Mirror{
+		Changes: &mirror.Changes{Patience: mergePatience},
+		Source:  func() overlay.Stack { return overlay.Stack{top} },
+		Put: func(ctx context.Context, runs []overlay.Run) error {
+			for _, r := range runs {
+				if err := v.admitRun(into, r); err != nil {
+					return err
+				}
+			}
+			return into.Apply(ctx, runs)
+		},
+		Flush: into.Flush,
+	}
+	defer v.track(m.Changes)()
+	if err := m.Converge(ctx, v.Size()); err != nil {
+		return err
+	}
+
+	merged := false
+	err := with(ctx, v.saving, 1, func() error {
+		if len(v.state.Load().Layers) != height { // a cut has come first
+			return nil
+		}
+		return v.holdWrites(ctx, func() error {
+			err := m.Finish(ctx)
+			if err == nil {
+				err = into.Flush(ctx)
+			}
+			if err == nil {
+				err = v.edit(func(st *state) error {
+					st.Layers, st.layers = st.Layers[:height-1], st.layers[:height-1]
+					return nil
+				})
+			}
+			merged = err == nil
+			return err
+		})
+	})
+	if merged {
+		v.discard(st.Layers[height-1])
+	}
+	return err
+}
+
+// track has every write noted in changes, until stop is called.
+func (v *Volume) track(changes *mirror.Changes) (stop func()) {
+	v.changes.Store(changes)
+	return func() {
+		v.changes.Store(nil)
+		changes.Release()
+	}
+}
