@@ -45,7 +45,8 @@ func TestClaimOutlivesItsPodsAndIsNeverStartedAfresh(t *testing.T) {
 	}
 	second := n.claimRequest("csi.storage.k8s.io/pod.uid=uid-2")
 	second.TargetPath = filepath.Join(n.KubeletDir, "second")
-	wantStatus(t, n.publish(second), codes.FailedPrecondition, "in use by another pod")
+	second.VolumeCapability.AccessMode.Mode = spec.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER
+	wantStatus(t, n.publish(second), codes.FailedPrecondition, "in use by another pod, and its access mode is ReadWriteOncePod")
 	if instance := n.engine.Report().Volumes[0].Spec.Instance; instance != "uid-1" {
 		t.Errorf("the boot is that of %s", instance)
 	}

@@ -39,6 +39,13 @@ type Engine interface {
 	VolumeUsage(ctx context.Context, id string) (size, written int64, err error)
 }
 
+// claimEngine is an Engine that can also grow volumes and use those of other nodes. With any other, such calls are refused.
+type claimEngine interface {
+	ResizeVolume(ctx context.Context, id string, size int64) error
+	AttachVolume(ctx context.Context, id string, manyNodes bool) error
+	DetachVolume(ctx context.Context, id string) error
+}
+
 // Config configures Serve.
 type Config struct {
 	// Node is the node's name and Version the agent's.
@@ -60,6 +67,7 @@ func Serve(ctx context.Context, c Config) error {
 		return fmt.Errorf("CSI needs the node's name and the absolute path of the kubelet's folder, and has %q and %q", c.Node, c.KubeletDir)
 	}
 	service := &node{Config: c, mounter: mounter.NewRouter(c.MounterSocket)}
+	service.claims, _ = c.Engine.(claimEngine)
 	if c.Exports != nil {
 		sockets, err := podsocket.Open(filepath.Dir(c.NBDSocket), c.Exports, c.Log)
 		if err != nil {
@@ -90,6 +98,7 @@ func Serve(ctx context.Context, c Config) error {
 	for _, listener := range listeners {
 		group.Go(func() error { return server.Serve(listener) })
 	}
+	group.Go(func() error { service.detachUnused(ctx); return nil })
 	<-ctx.Done()
 	server.Stop()
 	if err := group.Wait(); !errors.Is(err, grpc.ErrServerStopped) {

@@ -2,6 +2,7 @@ package csi_test
 
 import (
 	"context"
+	"io/fs"
 	"log/slog"
 	"maps"
 	"net"
@@ -42,6 +43,9 @@ type engine struct {
 	volumes map[string]pool.Volume
 	// afterCreate, if set, gives CreateVolume's result.
 	afterCreate func() error
+	// attachError, if set, is AttachVolume's result. manyNodes is what it was last given.
+	attachError error
+	manyNodes   bool
 }
 
 func (e *engine) change(change func()) {
@@ -62,7 +66,7 @@ func (e *engine) Report() (report pool.Report) {
 
 func (e *engine) CreateVolume(_ context.Context, volume pool.VolumeSpec) error {
 	var after func() error
-	e.change(func() { e.volumes[volume.ID], after = pool.Volume{Spec: volume}, e.afterCreate })
+	e.change(func() { e.volumes[volume.ID], after = pool.Volume{Spec: volume, Size: e.disk.Size()}, e.afterCreate })
 	e.Add(volume.ID, e.disk)
 	if after != nil {
 		return after()
@@ -76,13 +80,43 @@ func (e *engine) DeleteVolume(_ context.Context, id string) error {
 	return nil
 }
 
-func (e *engine) StartBoot(_ context.Context, id, instance string) error {
-	e.change(func() {
-		volume := e.volumes[id]
-		volume.Spec.Instance = instance
-		e.volumes[id] = volume
-	})
+func (e *engine) edit(id string, edit func(*pool.Volume)) error {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	volume, exists := e.volumes[id]
+	if !exists {
+		return fs.ErrNotExist
+	}
+	edit(&volume)
+	e.volumes[id] = volume
 	return nil
+}
+
+func (e *engine) StartBoot(_ context.Context, id, instance string) error {
+	return e.edit(id, func(v *pool.Volume) { v.Spec.Instance = instance })
+}
+
+func (e *engine) ResizeVolume(_ context.Context, id string, size int64) error {
+	return e.edit(id, func(v *pool.Volume) {
+		v.Size = max(v.Size, size)
+		e.disk.Resize(v.Size)
+	})
+}
+
+// AttachVolume finds every volume on another node.
+func (e *engine) AttachVolume(_ context.Context, id string, manyNodes bool) error {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.attachError != nil {
+		return e.attachError
+	}
+	e.volumes[id], e.manyNodes = pool.Volume{Spec: pool.VolumeSpec{ID: id}, Size: e.disk.Size(), Home: "node-2", Published: true}, manyNodes
+	e.Add(id, e.disk)
+	return nil
+}
+
+func (e *engine) DetachVolume(_ context.Context, id string) error {
+	return e.edit(id, func(v *pool.Volume) { v.Published = false })
 }
 
 func (e *engine) VolumeUsage(context.Context, string) (size, written int64, err error) {

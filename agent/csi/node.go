@@ -12,6 +12,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/podsocket"
 	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/internal/base/keylock"
 	"github.com/paceline-io/paceline/internal/csi/csiplugin"
 	"github.com/paceline-io/paceline/internal/pool"
 )
@@ -30,9 +31,14 @@ type node struct {
 	Config
 	mounter *mounter.Router
 	sockets *podsocket.Set // nil without Exports
-	// busy has the IDs of the volumes with a call under way.
-	busy sync.Map
+	claims  claimEngine    // nil if the Engine is none
+	// busy has the subject of each call that is under way. Those of one volume take turns.
+	busy  sync.Map
+	turns keylock.Mutex
 }
+
+// subject is a volume, and the target of a call that has one.
+type subject struct{ id, target string }
 
 func (n *node) NodeGetInfo(context.Context, *spec.NodeGetInfoRequest) (*spec.NodeGetInfoResponse, error) {
 	return &spec.NodeGetInfoResponse{
@@ -42,8 +48,17 @@ func (n *node) NodeGetInfo(context.Context, *spec.NodeGetInfoRequest) (*spec.Nod
 }
 
 func (*node) NodeGetCapabilities(context.Context, *spec.NodeGetCapabilitiesRequest) (*spec.NodeGetCapabilitiesResponse, error) {
-	stats := &spec.NodeServiceCapability_RPC{Type: spec.NodeServiceCapability_RPC_GET_VOLUME_STATS}
-	return &spec.NodeGetCapabilitiesResponse{Capabilities: []*spec.NodeServiceCapability{{Type: &spec.NodeServiceCapability_Rpc{Rpc: stats}}}}, nil
+	var response spec.NodeGetCapabilitiesResponse
+	for _, kind := range []spec.NodeServiceCapability_RPC_Type{
+		spec.NodeServiceCapability_RPC_GET_VOLUME_STATS,
+		spec.NodeServiceCapability_RPC_EXPAND_VOLUME,
+		// The kubelet then tells ReadWriteOncePod from ReadWriteOnce.
+		spec.NodeServiceCapability_RPC_SINGLE_NODE_MULTI_WRITER,
+	} {
+		rpc := &spec.NodeServiceCapability_Rpc{Rpc: &spec.NodeServiceCapability_RPC{Type: kind}}
+		response.Capabilities = append(response.Capabilities, &spec.NodeServiceCapability{Type: rpc})
+	}
+	return &response, nil
 }
 
 func (n *node) NodePublishVolume(ctx context.Context, call *spec.NodePublishVolumeRequest) (*spec.NodePublishVolumeResponse, error) {
@@ -51,7 +66,7 @@ func (n *node) NodePublishVolume(ctx context.Context, call *spec.NodePublishVolu
 	if err != nil {
 		return nil, status.Error(codes.InvalidArgument, err.Error())
 	}
-	return &spec.NodePublishVolumeResponse{}, n.alone("publish", r.mount.Export, func() error { return n.publish(ctx, r) })
+	return &spec.NodePublishVolumeResponse{}, n.alone(ctx, "publish", subject{r.mount.Export, r.mount.Target}, func() error { return n.publish(ctx, r) })
 }
 
 func (n *node) NodeUnpublishVolume(ctx context.Context, call *spec.NodeUnpublishVolumeRequest) (*spec.NodeUnpublishVolumeResponse, error) {
@@ -59,16 +74,17 @@ func (n *node) NodeUnpublishVolume(ctx context.Context, call *spec.NodeUnpublish
 	if err := mounter.Validate(n.KubeletDir, target, id); err != nil {
 		return nil, status.Error(codes.InvalidArgument, err.Error())
 	}
-	return &spec.NodeUnpublishVolumeResponse{}, n.alone("unpublish", id, func() error { return n.unpublish(ctx, id, target) })
+	return &spec.NodeUnpublishVolumeResponse{}, n.alone(ctx, "unpublish", subject{id, target}, func() error { return n.unpublish(ctx, id, target) })
 }
 
-// alone runs an operation unless the volume has one under way, and logs the outcome.
-func (n *node) alone(name, id string, operation func() error) error {
-	if _, taken := n.busy.LoadOrStore(id, struct{}{}); taken {
+// alone runs an operation in its volume's turn, unless its subject has one under way, and logs the outcome.
+func (n *node) alone(ctx context.Context, name string, s subject, operation func() error) error {
+	id := s.id
+	if _, taken := n.busy.LoadOrStore(s, struct{}{}); taken {
 		return status.Errorf(codes.Aborted, "another operation on volume %s is under way", id)
 	}
-	defer n.busy.Delete(id)
-	if err := operation(); err != nil {
+	defer n.busy.Delete(s)
+	if err := n.turns.Do(ctx, id, operation); err != nil {
 		n.Log.Warn("A call of the kubelet failed", "call", name, "volume", id, "error", err)
 		return err
 	}
@@ -82,8 +98,9 @@ func (n *node) publish(ctx context.Context, r request) error {
 		return err
 	}
 	if r.claim {
-		err = n.prepareClaim(ctx, r)
-	} else if volume, exists := n.volume(r.mount.Export); exists {
+		return n.publishClaim(ctx, r)
+	}
+	if volume, exists := n.volume(r.mount.Export); exists {
 		err = n.resume(ctx, r, volume)
 	} else {
 		err = n.create(ctx, r)
@@ -91,7 +108,7 @@ func (n *node) publish(ctx context.Context, r request) error {
 	if err != nil {
 		return err
 	}
-	switch err := n.mount(ctx, r.mount); {
+	switch err := n.mount(ctx, r.mount, false); {
 	case errors.Is(err, mounter.ErrConflict):
 		return status.Error(codes.AlreadyExists, err.Error())
 	case err != nil:
@@ -175,19 +192,17 @@ func mayMount(settings pool.Settings, r request, refusal codes.Code) error {
 }
 
 func (n *node) unpublish(ctx context.Context, id, target string) error {
+	if _, isClaim := csiplugin.StoreOf(id); isClaim {
+		return n.unpublishClaim(ctx, id, target)
+	}
 	switch err := n.mounter.Unmount(ctx, target, id); {
 	case errors.Is(err, mounter.ErrConflict):
 		return nil // The volume is not at this target, and lives on at another.
 	case err != nil:
 		return status.Errorf(codes.Unavailable, "unmounting volume %s: %v", id, err)
 	}
-	if n.sockets != nil {
-		if err := n.sockets.Remove(id); err != nil {
-			return status.Errorf(codes.Unavailable, "removing the socket of volume %s: %v", id, err)
-		}
-	}
-	if _, isClaim := csiplugin.StoreOf(id); isClaim {
-		return nil
+	if err := n.removeSocket(id, ""); err != nil {
+		return err
 	}
 	if err := n.Engine.DeleteVolume(ctx, id); err != nil {
 		return status.Errorf(codes.Unavailable, "deleting volume %s: %v", id, err)

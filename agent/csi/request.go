@@ -25,7 +25,9 @@ type request struct {
 	attributes.Volume
 	podNamespace, podUID string
 	claim                bool
-	mount                mounter.Mount
+	// manyPods and manyNodes say who else may have the volume meanwhile.
+	manyPods, manyNodes bool
+	mount               mounter.Mount
 }
 
 // parse makes every check that depends on the call alone.
@@ -47,8 +49,14 @@ func (c Config) parse(call *spec.NodePublishVolumeRequest) (r request, err error
 		return r, fmt.Errorf("the request names no pod: CSIDriver %s must set podInfoOnMount", attributes.Driver)
 	case !r.claim && access.Block:
 		return r, errors.New("an inline volume must have a volume capability of type mount")
+	case access.ManyNodes && !csiplugin.IsMovable(call.GetVolumeId()):
+		return r, fmt.Errorf("volume %s stays on one node, and ReadWriteMany needs a claim of a movable class", call.GetVolumeId())
 	}
-	if r.Volume, err = attributes.Parse(given); err != nil {
+	parse := attributes.Parse
+	if r.claim {
+		parse, r.manyPods, r.manyNodes = attributes.ParseClaim, access.ManyPods, access.ManyNodes
+	}
+	if r.Volume, err = parse(given); err != nil {
 		return r, err
 	}
 	r.ImageNamespace = cmp.Or(r.ImageNamespace, r.podNamespace)

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/paceline-io/paceline/agent/internal/podsocket"
 	"github.com/paceline-io/paceline/agent/mounter"
 )
 
@@ -27,17 +28,36 @@ func (n *node) checkSocketMode(ctx context.Context, m mounter.Mount) error {
 	return nil
 }
 
-// mount has the mounter make a mount. A socket is served only after that: the mounter refuses a second pod, and such a
-// call must not change what the first one's socket allows.
-func (n *node) mount(ctx context.Context, m mounter.Mount) error {
+// mount has the mounter make a mount, beside any others if shared is set. A socket is served only after that: the mounter
+// refuses a call that contradicts a mount, and such a call must not change what that one's socket allows.
+func (n *node) mount(ctx context.Context, m mounter.Mount, shared bool) error {
+	mount, socket := n.mounter.Mount, podsocket.Socket{Volume: m.Export}
+	if shared {
+		mount, socket.Target = n.mounter.Share, m.Target
+	}
 	if m.Mode != mounter.Socket {
-		return n.mounter.Mount(ctx, m)
+		return mount(ctx, m)
 	}
-	if err := n.sockets.MakeFolder(m.Export); err != nil {
+	if err := n.sockets.MakeFolder(socket); err != nil {
 		return err
 	}
-	if err := n.mounter.Mount(ctx, m); err != nil {
-		return err
+	err := mount(ctx, m)
+	if err == nil {
+		return n.sockets.Serve(socket, m.ReadOnly)
 	}
-	return n.sockets.Serve(m.Export, m.ReadOnly)
+	if shared && errors.Is(n.mounter.Check(ctx, m), mounter.ErrNotMounted) { // no unpublish need follow
+		return errors.Join(err, n.sockets.Remove(socket))
+	}
+	return err
+}
+
+// removeSocket ends the connections that came through a target. An empty one stands for a volume that is not shared.
+func (n *node) removeSocket(id, target string) error {
+	if n.sockets == nil {
+		return nil
+	}
+	if err := n.sockets.Remove(podsocket.Socket{Volume: id, Target: target}); err != nil {
+		return status.Errorf(codes.Unavailable, "removing the socket of volume %s: %v", id, err)
+	}
+	return nil
 }

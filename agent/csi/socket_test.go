@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	spec "github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/codes"
 
@@ -145,6 +146,7 @@ func TestSocketOutlivesTheAgentAndTheMounter(t *testing.T) {
 	}
 	second := n.claimRequest("mode=Socket", "csi.storage.k8s.io/pod.uid=uid-2")
 	second.TargetPath = filepath.Join(n.KubeletDir, "second")
+	second.VolumeCapability.AccessMode.Mode = spec.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER
 	wantStatus(t, n.publish(second), codes.FailedPrecondition, "in use by another pod")
 	must(t, n.publish(n.claimRequest("mode=Socket")))
 	if usage := n.usage(); usage[0].GetTotal() != 1<<20 {

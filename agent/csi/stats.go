@@ -18,8 +18,8 @@ func (n *node) NodeGetVolumeStats(ctx context.Context, call *spec.NodeGetVolumeS
 	if id == "" || path == "" {
 		return nil, status.Error(codes.InvalidArgument, "the request must have a volume ID and a path")
 	}
-	mounted, err := n.mounter.Find(ctx, id)
-	if errors.Is(err, mounter.ErrNotMounted) || err == nil && mounted.Target != publishedPath(path) {
+	mounted, err := n.mounter.FindAt(ctx, publishedPath(path), id)
+	if errors.Is(err, mounter.ErrNotMounted) {
 		return nil, status.Errorf(codes.NotFound, "volume %s is not at %s", id, path)
 	} else if err != nil {
 		return nil, status.Error(codes.Unavailable, err.Error())

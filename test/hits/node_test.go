@@ -3,6 +3,7 @@ package hits_test
 
 import (
 	"bytes"
+	"cmp"
 	"flag"
 	"fmt"
 	"log/slog"
@@ -71,6 +72,13 @@ type node struct {
 }
 
 func newNode(t *testing.T) *node {
+	n := newAgent(t)
+	n.startMounter(cmp.Or(*mounterBin, program), "")
+	return n
+}
+
+// newAgent returns a node that has no mounter yet.
+func newAgent(t *testing.T) *node {
 	testenv.NeedRoot(t, "/dev/fuse", "/dev/loop-control")
 	root := testenv.SocketDir(t)
 	buildOnce.Do(func() {
@@ -102,7 +110,6 @@ func newNode(t *testing.T) *node {
 	must(t, os.WriteFile(raw, content(), 0o600))
 	_, err = n.pool.Import(t.Context(), "image", raw, catalog.ImportOptions{})
 	must(t, err)
-	n.startMounter()
 	return n
 }
 
@@ -112,10 +119,12 @@ func (n *node) configure(change func(*pool.Settings)) {
 	must(n.t, n.pool.Configure(n.t.Context(), change))
 }
 
-func (n *node) startMounter() {
+// startMounter starts one with the given name, which may be empty, and returns its socket.
+func (n *node) startMounter(program, name string) (socket string) {
 	cmd := exec.Command(program, "mounter", "--run-dir", n.runDir(), "--kubelet-dir", n.root)
-	if *mounterBin != "" {
-		cmd.Path = *mounterBin
+	socket = filepath.Join(n.runDir(), "mounter.sock")
+	if name != "" {
+		cmd.Args, socket = append(cmd.Args, "--name", name), filepath.Join(n.runDir(), "mounter-"+name+".sock")
 	}
 	cmd.Stderr = n.t.Output()
 	must(n.t, cmd.Start())
@@ -123,11 +132,12 @@ func (n *node) startMounter() {
 		_ = cmd.Process.Kill()
 		_ = cmd.Wait() // it was killed
 	})
-	n.process, n.mounter = cmd.Process, mounter.NewClient(filepath.Join(n.runDir(), "mounter.sock"))
+	n.process, n.mounter = cmd.Process, mounter.NewClient(socket)
 	n.eventually("the mounter answers", func() bool {
 		_, err := n.mounter.Orphans(n.t.Context())
 		return err == nil
 	})
+	return socket
 }
 
 func (n *node) runDir() string {
