@@ -73,7 +73,7 @@ func ServeFile(ctx context.Context, c FileConfig, ready func()) error {
 			<-released
 			stop()
 		}()
-		go v.session.Load().followGrowth(serving)
+		go v.session.Load().followGrowth(serving, folder)
 		if o.awaitSuccessor(serving, oneVolume{v}, 0) || v.session.Load().ended() {
 			return nil
 		}

@@ -52,7 +52,7 @@ func (s *session) mountAgain(path, fsType string, m Mount) error {
 	return s.withDescriptor(func(kernel int) error {
 		switch err := mountConnection(kernel, path, fsType, m); {
 		case errors.Is(err, unix.EINVAL):
-			return fmt.Errorf("sharing volume %s between pods takes Linux 5.15 or later: %w", m.Export, err)
+			return fmt.Errorf("mounting volume %s once more, to share or grow it, takes Linux 5.15 or later: %w", m.Export, err)
 		case err != nil:
 			return fmt.Errorf("mounting volume %s once more, on %s: %w", m.Export, path, err)
 		}

@@ -22,8 +22,8 @@ const (
 	opInterrupt = 36
 )
 
-// notifyStore is FUSE_NOTIFY_STORE, a message to the kernel that answers no request.
-const notifyStore = 4
+// notifyInvalidInode is FUSE_NOTIFY_INVAL_INODE, a message to the kernel that answers no request.
+const notifyInvalidInode = 2
 
 const (
 	maxRequest  = 1 << 20

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -36,19 +37,35 @@ func (t *table) grow(ctx context.Context, r growRequest) error {
 		if size < r.Size {
 			return fmt.Errorf("the agent serves %d bytes of volume %s, and not %d", size, r.Export, r.Size)
 		}
-		if err := s.announceSize(size); err != nil {
+		if err := s.dropAttributes(); err != nil {
 			return err
 		}
 		if v.first.Mode == File {
-			return nil
+			return t.growTargets(v, size)
 		}
-		for _, at := range t.targetsOf(v) {
-			if err := t.growTarget(at.Mount, size); err != nil {
-				return err
-			}
+		// The file under a loop device has no name, so it gets one for now.
+		scaffold := t.scaffoldOf(r.Export)
+		err := scaffold.raise()
+		if err == nil {
+			err = s.mountAgain(scaffold.folder(), t.fuseType(), Mount{Export: r.Export})
 		}
-		return nil
+		if err == nil {
+			err = growFile(scaffold.folder(), size)
+		}
+		if err == nil {
+			err = t.growTargets(v, size)
+		}
+		return errors.Join(err, scaffold.remove())
 	})
+}
+
+func (t *table) growTargets(v *volume, size int64) error {
+	for _, at := range t.targetsOf(v) {
+		if err := t.growTarget(at.Mount, size); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (t *table) growTarget(m Mount, size int64) error {
@@ -56,8 +73,13 @@ func (t *table) growTarget(m Mount, size int64) error {
 	if err != nil || len(mounts) == 0 {
 		return err
 	}
-	if m.Mode == Filesystem {
+	switch {
+	case m.Mode == Filesystem:
 		return t.scaffoldOf(m.Export).growFilesystem(m, mounts[0].FSType, size)
+	case m.Mode == File && m.ReadOnly:
+		return nil
+	case m.Mode == File:
+		return growFile(m.Target, size)
 	}
 	return withoutFUSE(func() error {
 		loop, err := unix.Open(m.Target, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
@@ -81,33 +103,47 @@ func growLoop(loop int, size int64) error {
 	return err
 }
 
-// announceSize tells the kernel the size of disk.img, by storing no bytes at its end. Dropping the cached attributes would not
-// do: the kernel discards new ones that a write has overtaken, so a busy file could keep its old size.
-func (s *session) announceSize(size int64) error {
+// dropAttributes has the kernel ask for those of disk.img when it next needs them.
+func (s *session) dropAttributes() error {
 	notice := struct {
 		fuse.OutHeader
-		fuse.NotifyStoreOut
-	}{fuse.OutHeader{Status: notifyStore}, fuse.NotifyStoreOut{Nodeid: fileNode, Offset: uint64(size)}}
-	notice.Length = uint32(binary.Size(notice))
+		fuse.NotifyInvalInodeOut
+	}{fuse.OutHeader{Status: notifyInvalidInode}, fuse.NotifyInvalInodeOut{Ino: fileNode, Off: -1}} // and no pages
+	notice.OutHeader.Length = uint32(binary.Size(notice))
 	message, err := binary.Append(nil, binary.NativeEndian, notice)
 	if err != nil {
 		return err
 	}
 	return s.withDescriptor(func(kernel int) error {
-		// ENOENT says that the kernel has forgotten the file, and will look it up.
+		// ENOENT says that the kernel has forgotten the file.
 		if _, err := unix.Write(kernel, message); err != nil && !errors.Is(err, unix.ENOENT) {
-			return fmt.Errorf("telling the kernel the size of volume %s: %w", s.export, err)
+			return fmt.Errorf("telling the kernel that volume %s has grown: %w", s.export, err)
 		}
 		return nil
 	})
 }
 
-// followGrowth keeps disk.img as large as the volume until ctx ends. A failure only leaves that to the next round.
-func (s *session) followGrowth(ctx context.Context) {
-	for announced := int64(0); wake.Sleep(ctx, growthInterval); {
+// growFile makes the kernel take the size that disk.img has. Where there are writers, dropAttributes is not enough: the kernel
+// discards attributes that a write has overtaken, but never those that answer a truncation.
+func growFile(folder string, size int64) error {
+	return withoutFUSE(func() error {
+		if err := unix.Truncate(filepath.Join(folder, fileName), size); err != nil {
+			return fmt.Errorf("growing %s in %s: %w", fileName, folder, err)
+		}
+		return nil
+	})
+}
+
+// followGrowth keeps disk.img in a folder as large as the volume until ctx ends. A failure only leaves that to the next round.
+func (s *session) followGrowth(ctx context.Context, folder string) {
+	for known := s.agent.Size(); wake.Sleep(ctx, growthInterval); {
 		_ = s.agent.Refresh(ctx)
-		if size := s.agent.Size(); size != announced && s.announceSize(size) == nil {
-			announced = size
+		size := s.agent.Size()
+		if size == known || s.dropAttributes() != nil {
+			continue
+		}
+		if mounted, _ := exportAt(folder); mounted == s.export && growFile(folder, size) == nil {
+			known = size
 		}
 	}
 }

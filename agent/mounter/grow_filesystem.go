@@ -1,7 +1,6 @@
 package mounter
 
 import (
-	"errors"
 	"fmt"
 	"unsafe"
 
@@ -16,16 +15,13 @@ const (
 )
 
 // growFilesystem grows the loop device under a target, and has the kernel grow the file system on it. One that is read-only or
-// in a partition is left alone: the mounter never writes a partition table.
+// in a partition is left alone: the mounter never writes a partition table. The scaffold must stand.
 func (s scaffold) growFilesystem(m Mount, name string, size int64) error {
 	grow := map[string]func(root int, size int64) error{"ext4": growExt4, "xfs": growXFS}[name]
 	if grow == nil || m.ReadOnly {
 		return nil
 	}
-	if err := s.raise(); err != nil {
-		return errors.Join(err, s.remove())
-	}
-	err := withoutFUSE(func() error {
+	return withoutFUSE(func() error {
 		root, err := unix.Open(m.Target, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 		if err != nil {
 			return fmt.Errorf("opening %s: %w", m.Target, err)
@@ -40,7 +36,6 @@ func (s scaffold) growFilesystem(m Mount, name string, size int64) error {
 		}
 		return nil
 	})
-	return errors.Join(err, s.remove())
 }
 
 // growDeviceUnder reports false, and does nothing, if a file system's loop device covers only a partition.

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/agent/mounter"
@@ -39,12 +40,15 @@ func TestDiskGrowsUnderItsUsers(t *testing.T) {
 
 			ctx, stop := context.WithCancel(t.Context())
 			defer stop()
-			guest := inBackground(func() (err error) {
-				for err == nil && ctx.Err() == nil {
-					err = write(direct, 1)()
-				}
-				return err
-			})
+			var guests errgroup.Group // their writes overtake the kernel's questions about the size
+			for i := range int64(4) {
+				guests.Go(func() (err error) {
+					for err == nil && ctx.Err() == nil {
+						_, err = direct.WriteAt(fill(1, 512), i*4096)
+					}
+					return err
+				})
+			}
 			for i, after := range []func(){func() {}, n.replace, func() { n.stopNBD(); n.startNBD() }} {
 				size := disk.Size() + mib + 512
 				disk.Resize(size)
@@ -74,7 +78,7 @@ func TestDiskGrowsUnderItsUsers(t *testing.T) {
 				t.Errorf("the pod has %d bytes", got)
 			}
 			stop()
-			must(t, errors.Join(guest(), direct.Close(), buffered.Close()))
+			must(t, errors.Join(guests.Wait(), direct.Close(), buffered.Close()))
 			n.leave(writer, true)
 			n.unmount(reader)
 		})
