@@ -68,7 +68,6 @@ const (
 	byIdentity   = "identity"   // DiskImages, by UID and by digest
 	byImage      = "image"      // MultiDeployments by the image's namespace/name, and StorageNodes by that of their volumes' images; pods by its UID
 	byAgentNode  = "agentNode"  // the pods of agents that are ready
-	byStore      = "store"      // StorageNodes
 	byAwaited    = "awaited"    // unbound claims, by their image and by their class
 	byRollout    = "rollout"    // MultiDeployments and pods
 )
@@ -81,7 +80,6 @@ func (o *operator) addIndexes(ctx context.Context, indexer client.FieldIndexer) 
 		index(ctx, indexer, byImage, func(d *v1alpha1.MultiDeployment) []string { return []string{imageKey(d).String()} }),
 		index(ctx, indexer, byImage, func(p *corev1.Pod) []string { return []string{p.Labels[kube.ImageUIDLabel]} }),
 		index(ctx, indexer, byImage, imagesInUse),
-		index(ctx, indexer, byStore, func(n *v1alpha1.StorageNode) []string { return []string{n.Status.StoreID} }),
 		index(ctx, indexer, byAwaited, awaitedBy),
 		index(ctx, indexer, byAgentNode, func(p *corev1.Pod) []string { return []string{o.agentNode(p)} }),
 		index(ctx, indexer, byRollout, func(d *v1alpha1.MultiDeployment) []string { return []string{d.Status.Rollout.ID} }),

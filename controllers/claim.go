@@ -2,6 +2,8 @@ package controllers
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -110,14 +112,11 @@ func (r claimReconciler) populate(ctx context.Context, claim *corev1.PersistentV
 	if _, err := find(ctx, r.client, client.ObjectKey{Name: ptr.Deref(claim.Spec.StorageClassName, "")}, &class, shared); err != nil {
 		return err
 	}
-	if err := checkClaim(claim, &class); err != nil {
-		return err
+	order, err := orderOfClaim(claim, &class)
+	if err != nil {
+		return status.Error(codes.InvalidArgument, err.Error())
 	}
-	source := claim.Spec.DataSourceRef
-	plan, err := r.planClaim(ctx, claimOrder{
-		name: volumeName(claim), claim: client.ObjectKeyFromObject(claim), required: claim.Spec.Resources.Requests.Storage().Value(),
-		attributes: attributes.ForDataSource(class.Parameters, claim.Annotations, ptr.Deref(source.Namespace, ""), source.Name),
-	})
+	plan, err := r.planClaim(ctx, order)
 	node := claim.Annotations[selectedNode]
 	if err != nil || node == "" {
 		return err
@@ -138,20 +137,28 @@ func (r claimReconciler) populate(ctx context.Context, claim *corev1.PersistentV
 	return client.IgnoreAlreadyExists(r.client.Create(ctx, persistentVolume(claim, &class, volume)))
 }
 
-func checkClaim(claim *corev1.PersistentVolumeClaim, class *storagev1.StorageClass) error {
-	shared := func(mode corev1.PersistentVolumeAccessMode) bool {
-		return mode != corev1.ReadWriteOnce && mode != corev1.ReadWriteOncePod
-	}
-	switch {
-	case class.Provisioner != attributes.Driver || ptr.Deref(class.VolumeBindingMode, "") != storagev1.VolumeBindingWaitForFirstConsumer:
-		return status.Errorf(codes.InvalidArgument, "a claim of a DiskImage needs a StorageClass of provisioner %s that binds with WaitForFirstConsumer, and %q is none",
+func orderOfClaim(claim *corev1.PersistentVolumeClaim, class *storagev1.StorageClass) (claimOrder, error) {
+	order := claimOrder{name: volumeName(claim), claim: client.ObjectKeyFromObject(claim), required: claim.Spec.Resources.Requests.Storage().Value()}
+	if class.Provisioner != attributes.Driver || ptr.Deref(class.VolumeBindingMode, "") != storagev1.VolumeBindingWaitForFirstConsumer {
+		return order, fmt.Errorf("a claim of a DiskImage needs a StorageClass of provisioner %s that binds with WaitForFirstConsumer, and %q is none",
 			attributes.Driver, ptr.Deref(claim.Spec.StorageClassName, ""))
-	case slices.ContainsFunc(claim.Spec.AccessModes, shared):
-		return status.Errorf(codes.InvalidArgument, "access modes %v are not served: a volume is on one node, so use ReadWriteOnce", claim.Spec.AccessModes)
-	case claim.Spec.Selector != nil || len(class.MountOptions) > 0:
-		return status.Error(codes.InvalidArgument, "neither a selector nor mount options can be set")
 	}
-	return nil
+	parameters, movable, err := attributes.ForClass(class.Parameters)
+	block := ptr.Deref(claim.Spec.VolumeMode, "") == corev1.PersistentVolumeBlock
+	switch modes := claim.Spec.AccessModes; {
+	case err != nil:
+		return order, err
+	case slices.Contains(modes, corev1.ReadOnlyMany):
+		return order, errors.New("ReadOnlyMany is not served: use ReadWriteOnce, and give each pod a claim of its own")
+	case slices.Contains(modes, corev1.ReadWriteMany) && (!movable || !block):
+		return order, errManyNodes
+	case claim.Spec.Selector != nil || len(class.MountOptions) > 0:
+		return order, errors.New("neither a selector nor mount options can be set")
+	}
+	source := claim.Spec.DataSourceRef
+	order.movable = movable
+	order.volume, err = attributes.ParseClaim(attributes.ForDataSource(parameters, claim.Annotations, ptr.Deref(source.Namespace, ""), source.Name))
+	return order, err
 }
 
 // release lets go of a claim that is bound or being deleted. If no PersistentVolume came of it, its volume goes first.
@@ -166,7 +173,7 @@ func (r claimReconciler) release(ctx context.Context, claim *corev1.PersistentVo
 			_, err = find(ctx, r.client, client.ObjectKey{Name: claim.Annotations[selectedNode]}, &node, shared)
 		}
 		if err == nil && node.Status.StoreID != "" {
-			err = r.deprovision(ctx, csiplugin.ClaimID(node.Status.StoreID, volumeName(claim)))
+			err = r.deleteUnbound(ctx, claim, node.Status.StoreID)
 		}
 		if err != nil {
 			return err
@@ -175,7 +182,29 @@ func (r claimReconciler) release(ctx context.Context, claim *corev1.PersistentVo
 	return r.edit(ctx, claim, func() bool { return controllerutil.RemoveFinalizer(claim, kube.ClaimFinalizer) })
 }
 
+// deleteUnbound deletes the volume that a claim may have on a store. Its class may be gone, so the nodes are asked too
+// whether it is movable.
+func (r claimReconciler) deleteUnbound(ctx context.Context, claim *corev1.PersistentVolumeClaim, store string) error {
+	var class storagev1.StorageClass
+	if _, err := find(ctx, r.client, client.ObjectKey{Name: ptr.Deref(claim.Spec.StorageClassName, "")}, &class, shared); err != nil {
+		return err
+	}
+	id := csiplugin.MovableClaimID(store, volumeName(claim))
+	w, err := r.locate(ctx, id)
+	if err != nil {
+		return err
+	}
+	if _, movable, _ := attributes.ForClass(class.Parameters); !movable && len(w.listing) == 0 {
+		id = csiplugin.ClaimID(store, volumeName(claim))
+	}
+	return r.deprovision(ctx, id)
+}
+
 func persistentVolume(claim *corev1.PersistentVolumeClaim, class *storagev1.StorageClass, volume *spec.Volume) *corev1.PersistentVolume {
+	var reach corev1.NodeSelectorTerm
+	for key, value := range volume.GetAccessibleTopology()[0].GetSegments() {
+		reach.MatchExpressions = append(reach.MatchExpressions, corev1.NodeSelectorRequirement{Key: key, Operator: corev1.NodeSelectorOpIn, Values: []string{value}})
+	}
 	pv := &corev1.PersistentVolume{
 		ObjectMeta: metav1.ObjectMeta{Name: volumeName(claim), Annotations: map[string]string{provisionedBy: attributes.Driver}},
 		Spec: corev1.PersistentVolumeSpec{
@@ -188,11 +217,7 @@ func persistentVolume(claim *corev1.PersistentVolumeClaim, class *storagev1.Stor
 			PersistentVolumeSource: corev1.PersistentVolumeSource{CSI: &corev1.CSIPersistentVolumeSource{
 				Driver: attributes.Driver, VolumeHandle: volume.GetVolumeId(), VolumeAttributes: volume.GetVolumeContext(),
 			}},
-			NodeAffinity: &corev1.VolumeNodeAffinity{Required: &corev1.NodeSelector{NodeSelectorTerms: []corev1.NodeSelectorTerm{{
-				MatchExpressions: []corev1.NodeSelectorRequirement{{
-					Key: csiplugin.TopologyKey, Operator: corev1.NodeSelectorOpIn, Values: []string{csiplugin.Segment(claim.Annotations[selectedNode])},
-				}},
-			}}}},
+			NodeAffinity: &corev1.VolumeNodeAffinity{Required: &corev1.NodeSelector{NodeSelectorTerms: []corev1.NodeSelectorTerm{reach}}},
 		},
 	}
 	if pv.Spec.PersistentVolumeReclaimPolicy == corev1.PersistentVolumeReclaimDelete {

@@ -143,7 +143,7 @@ func (r imageReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 	}
 	p := &imageReconciliation{reconciliation: newReconciliation(r.operator, object)}
 	object.Status.ExporterImage = r.ImporterImage
-	return p.run(ctx, p.findRepository, p.reclaim, p.readImports, p.readLosses, p.readProfiles, p.readResets,
+	return p.run(ctx, p.collectClone, p.findRepository, p.reclaim, p.readImports, p.readLosses, p.readProfiles, p.readResets,
 		p.findJob, p.readWarnings, p.retireJob, p.checkSourceSecret, p.needNodes, p.commit, p.runImport, p.summarize)
 }
 
@@ -155,7 +155,10 @@ func (p *imageReconciliation) findRepository(ctx context.Context) error {
 		return faulty.because("RepositoryNotFound", "ImageRepository %s does not exist", name)
 	}
 	if status, poolID := &p.object.Status, p.repository.Status.PoolID; status.PoolID != "" && poolID != "" && status.PoolID != poolID {
-		*status = v1alpha1.DiskImageStatus{Observation: status.Observation}
+		cut := status.Cut
+		if *status = (v1alpha1.DiskImageStatus{Observation: status.Observation}); kube.VolumeHandle(p.object) != "" {
+			status.Cut = cut // a snapshot is of that moment or of none
+		}
 		return faulty.because("PoolReplaced", "ImageRepository %s is a new pool, so the image is imported again", name)
 	}
 

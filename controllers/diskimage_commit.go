@@ -3,18 +3,19 @@ package controllers
 import (
 	"context"
 	"slices"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/types"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/csi/attributes"
-	"github.com/paceline-io/paceline/internal/rpc/control"
+	"github.com/paceline-io/paceline/internal/csi/csiplugin"
+	"github.com/paceline-io/paceline/internal/kube"
 )
 
 // commitPoll is how often a commit is looked in on. Its success shows in its node's status, and only a failure does not.
@@ -22,73 +23,134 @@ const commitPoll = 3 * time.Second
 
 // +kubebuilder:rbac:groups="",resources=pods,verbs=get
 
-// commits holds the calls that commit volumes, which outlast a reconcile. They end with the operator, and the next one
-// calls again.
-type commits struct {
-	life context.Context
-
-	mu       sync.Mutex
-	running  map[types.UID]bool
-	failures map[types.UID]error // until a reconcile has taken them
-}
-
-// start calls the agent unless a call for the image is under way. If the last one failed, it returns why instead.
-func (c *commits) start(image types.UID, agent control.Agent, volume string) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err := c.failures[image]; err != nil || c.running[image] {
-		delete(c.failures, image)
-		return err
-	}
-	c.running[image] = true
-	go func() {
-		err := agent.CommitVolume(c.life, volume, string(image))
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if delete(c.running, image); err != nil {
-			c.failures[image] = err
-		}
-	}()
-	return nil
-}
-
 // commit stands in for the import of an image whose source is a volume. No Job is needed: the bytes are in the pool
 // already, and are taken for a raw disk whatever a guest has made them look like.
+//
+// The image is the volume as it was at status.cut. Once that is recorded, no other moment is ever stored in its place.
 func (p *imageReconciliation) commit(ctx context.Context) error {
 	source := p.object.Spec.Source.Volume
-	switch {
+	switch was := p.previous(v1alpha1.ConditionReady); {
 	case source == nil || !p.needsImport():
 		return nil
 	case p.damaged:
 		return stalled.because("ChunksLost", "Every copy of some chunks is gone, and a volume cannot be committed again as it was")
+	case source.VolumeHandle != "" && p.object.Namespace != p.Namespace:
+		return stalled.because("SourceReserved", "Only the CSI driver may name a volume by volumeHandle. Use claimName or podName")
+	case source.VolumeHandle != "" && p.object.Status.Cut == nil:
+		return waiting.because("WaitingForCut", "The CSI driver has yet to fix the moment of the copy")
+	case was.Reason == cutLost:
+		return stalled.because(cutLost, "%s", was.Message)
 	}
 	p.wakeIn(retryDelay)
-	locate := p.volumeOfClaim
-	if source.PodName != "" {
-		locate = p.volumeOfPod
-	}
-	node, volume, err := locate(ctx, source)
+	node, volume, err := p.volumeToCommit(ctx, source)
 	if err != nil {
 		return err
 	}
 	if node.Status.Repository != p.repository.Name {
 		return stalled.because("WrongRepository", "The volume is on a node of ImageRepository %q, and can be committed only to that", node.Status.Repository)
 	}
-	agent, err := p.agentOf(ctx, node)
-	if err == nil {
-		err = p.commits.start(p.object.UID, agent, volume)
-	}
-	if err != nil {
-		return faulty.because("CommitFailed", "%s (will try again)", status.Convert(err).Message())
-	}
 	p.wakeIn(commitPoll)
-	if was := p.previous(v1alpha1.ConditionReady); was.Reason == "CommitFailed" { // or each would wake the other at once
-		return faulty.because(was.Reason, "%s", was.Message)
+	o, diskImage := p.operator, p.object.DeepCopy()
+	// The key has the node, so that one which hangs or has failed is not waited for once the volume has moved.
+	err = o.calls.start("commit/"+string(diskImage.UID)+"/"+node.Name, commitPoll, func(ctx context.Context) error {
+		return o.store(ctx, diskImage, node, volume)
+	})
+	switch refusal := status.Convert(err); {
+	case err == nil:
+		return waiting.because("Importing", "Node %s is committing the volume", node.Name)
+	case diskImage.Status.Cut != nil && (refusal.Code() == codes.FailedPrecondition || refusal.Code() == codes.NotFound && entryOf(node, volume) == nil):
+		return p.lostCut(refusal.Message())
+	default:
+		return faulty.because("CommitFailed", "%s (will try again)", refusal.Message())
 	}
-	return waiting.because("Importing", "Node %s is committing the volume", node.Name)
 }
 
-func (p *imageReconciliation) volumeOfClaim(ctx context.Context, source *v1alpha1.VolumeSource) (*v1alpha1.StorageNode, string, error) {
+const cutLost = "CutLost"
+
+func (p *imageReconciliation) lostCut(cause string) *outcome {
+	return stalled.because(cutLost, "The volume can no longer be stored as it was at %s: %s", p.object.Status.Cut.At.UTC().Format(time.RFC3339), cause)
+}
+
+// store returns once the volume's agent has the image. It leaves its argument as it is.
+func (o *operator) store(ctx context.Context, diskImage *v1alpha1.DiskImage, node *v1alpha1.StorageNode, volume string) error {
+	agent, err := o.agentOf(ctx, node)
+	if err != nil {
+		return err
+	}
+	switch err := o.cut(ctx, diskImage.DeepCopy(), node, volume); status.Code(err) {
+	case codes.OK:
+		return agent.CommitCut(ctx, volume, string(diskImage.UID))
+	case codes.Unimplemented: // an agent of the first release, which holds the volume's writes throughout
+		return agent.CommitVolume(ctx, volume, string(diskImage.UID))
+	case codes.AlreadyExists: // the digest is on its way
+		return nil
+	default:
+		return err
+	}
+}
+
+// cut has the volume's agent fix the moment of a commit, and records it in the DiskImage, unless that has one. An agent
+// gives the same answer until the commit is complete, so whoever ends in between loses nothing.
+func (o *operator) cut(ctx context.Context, diskImage *v1alpha1.DiskImage, node *v1alpha1.StorageNode, volume string) error {
+	uid := diskImage.UID
+	reread := func() error {
+		var fresh v1alpha1.DiskImage
+		if err := o.live.Get(ctx, client.ObjectKeyFromObject(diskImage), &fresh); err != nil {
+			return unavailable(err)
+		} else if fresh.UID != uid || fresh.DeletionTimestamp != nil {
+			return status.Errorf(codes.Unavailable, "DiskImage %s has been deleted", client.ObjectKeyFromObject(diskImage))
+		}
+		*diskImage = fresh
+		return nil
+	}
+	if err := reread(); err != nil || taken(diskImage) {
+		return err
+	}
+	agent, err := o.agentOf(ctx, node)
+	if err != nil {
+		return err
+	}
+	cut, err := agent.CutVolume(ctx, volume, string(uid))
+	if refusal := status.Convert(err); err != nil {
+		return status.Errorf(refusal.Code(), "node %s: %s", node.Name, refusal.Message())
+	}
+	for !taken(diskImage) {
+		before := diskImage.DeepCopy()
+		diskImage.Status.Cut = &v1alpha1.VolumeCut{At: metav1.NewMicroTime(cut.At), Size: *kube.Bytes(cut.Size)}
+		if err := o.patchStatus(ctx, before, diskImage); !apierrors.IsConflict(err) {
+			return unavailable(err)
+		}
+		if err := reread(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// volumeToCommit returns the volume's home and its ID.
+func (p *imageReconciliation) volumeToCommit(ctx context.Context, source *v1alpha1.VolumeSource) (node *v1alpha1.StorageNode, volume string, err error) {
+	switch {
+	case source.PodName != "":
+		node, volume, err = p.volumeOfPod(ctx, source)
+	case source.ClaimName != "":
+		volume, err = p.volumeOfClaim(ctx, source)
+	default:
+		volume = source.VolumeHandle
+	}
+	if err != nil || node != nil && !csiplugin.IsMovable(volume) {
+		return node, volume, err
+	}
+	switch node, err = p.nodeOfVolume(ctx, volume); {
+	case err == nil:
+		return node, volume, nil
+	case status.Code(err) == codes.NotFound && p.object.Status.Cut != nil:
+		return nil, "", p.lostCut(status.Convert(err).Message())
+	default:
+		return nil, "", faulty.because("VolumeNotFound", "The volume is out of reach: %s", status.Convert(err).Message())
+	}
+}
+
+func (p *imageReconciliation) volumeOfClaim(ctx context.Context, source *v1alpha1.VolumeSource) (string, error) {
 	var claim corev1.PersistentVolumeClaim
 	var pv corev1.PersistentVolume
 	_, err := find(ctx, p.live, client.ObjectKey{Namespace: p.object.Namespace, Name: source.ClaimName}, &claim)
@@ -96,17 +158,13 @@ func (p *imageReconciliation) volumeOfClaim(ctx context.Context, source *v1alpha
 		_, err = find(ctx, p.live, client.ObjectKey{Name: claim.Spec.VolumeName}, &pv)
 	}
 	if err != nil {
-		return nil, "", err
+		return "", err
 	}
 	// Anybody can write a volume's name into a claim. Only the volume says whose it is.
 	if pv.Spec.ClaimRef == nil || pv.Spec.ClaimRef.UID != claim.UID || pv.Spec.CSI == nil || pv.Spec.CSI.Driver != attributes.Driver {
-		return nil, "", faulty.because("VolumeNotFound", "Claim %s does not exist, or is not bound to a volume of Paceline's", source.ClaimName)
+		return "", faulty.because("VolumeNotFound", "Claim %s does not exist, or is not bound to a volume of Paceline's", source.ClaimName)
 	}
-	node, err := p.nodeOfVolume(ctx, pv.Spec.CSI.VolumeHandle)
-	if status.Code(err) != codes.OK {
-		return nil, "", faulty.because("VolumeNotFound", "Claim %s: %s", source.ClaimName, status.Convert(err).Message())
-	}
-	return node, pv.Spec.CSI.VolumeHandle, nil
+	return pv.Spec.CSI.VolumeHandle, nil
 }
 
 func (p *imageReconciliation) volumeOfPod(ctx context.Context, source *v1alpha1.VolumeSource) (*v1alpha1.StorageNode, string, error) {
@@ -116,7 +174,7 @@ func (p *imageReconciliation) volumeOfPod(ctx context.Context, source *v1alpha1.
 	if err == nil {
 		_, err = find(ctx, p.client, client.ObjectKey{Name: pod.Spec.NodeName}, node)
 	}
-	volumes := slices.DeleteFunc(node.Status.Volumes, func(v v1alpha1.NodeVolume) bool { return v.PodUID != pod.UID })
+	volumes := slices.DeleteFunc(slices.Clone(node.Status.Volumes), func(v v1alpha1.NodeVolume) bool { return v.PodUID != pod.UID })
 	switch {
 	case err != nil:
 		return nil, "", err

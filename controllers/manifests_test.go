@@ -22,7 +22,7 @@ import (
 )
 
 // foreign lists the groups of other projects, whose CRDs are not at hand.
-var foreign = []string{"kubevirt.io", "cdi.kubevirt.io", "monitoring.coreos.com", "kustomize.config.k8s.io"}
+var foreign = []string{"kubevirt.io", "cdi.kubevirt.io", "monitoring.coreos.com", "snapshot.storage.k8s.io", "kustomize.config.k8s.io"}
 
 // manifestsIn returns the objects in YAML files, and in the YAML blocks of pages, by where they were found.
 func manifestsIn(t *testing.T, patterns ...string) map[string]*unstructured.Unstructured {

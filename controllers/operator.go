@@ -5,7 +5,7 @@
 // Changes of nodes and pods are batched before they wake a reconciler that reads all of them (watch.go).
 //
 // What the operator knows of stores, imports and boots it reads from StorageNodes. It calls an agent only for a claim's
-// volume (claim_volume.go) and for a commit.
+// volume (claim_volume.go), for a commit, and to move a volume off a node that is drained.
 package controllers
 
 import (
@@ -20,7 +20,6 @@ import (
 	storagev1 "k8s.io/api/storage/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/runtime"
-	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/events"
 	ctrl "sigs.k8s.io/controller-runtime"
@@ -54,10 +53,10 @@ type Options struct {
 // operator is what the reconcilers share.
 type operator struct {
 	Options
-	client  client.Client // reads from the caches
-	live    client.Reader // reads from the API server
-	events  events.EventRecorder
-	commits *commits
+	client client.Client // reads from the caches
+	live   client.Reader // reads from the API server
+	events events.EventRecorder
+	calls  *calls
 }
 
 // +kubebuilder:rbac:groups=events.k8s.io,resources=events,verbs=create;patch
@@ -96,7 +95,7 @@ func Run(ctx context.Context, restConfig *rest.Config, options Options) error {
 
 	o := &operator{
 		Options: options, client: manager.GetClient(), live: manager.GetAPIReader(), events: manager.GetEventRecorder(operatorName),
-		commits: &commits{life: ctx, running: map[types.UID]bool{}, failures: map[types.UID]error{}},
+		calls: newCalls(ctx),
 	}
 	if options.CSISocket != "" {
 		err = manager.Add(csiController{operator: o})

@@ -84,7 +84,7 @@ func (r nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ct
 		return ctrl.Result{}, r.label(ctx, node, "")
 	}
 	p := &nodeReconciliation{reconciliation: begun, reconciler: r, node: node}
-	return p.run(ctx, p.replaceBrokenPods, p.assign, p.watchPresence, p.describeRemoval, p.readTroubles, p.labelNode, p.certify, p.summarize)
+	return p.run(ctx, p.replaceBrokenPods, p.assign, p.watchPresence, p.moveClaims, p.describeRemoval, p.readTroubles, p.labelNode, p.certify, p.summarize)
 }
 
 // assign keeps a node in its repository while that selects it. A node that is no longer selected stays until the
@@ -114,7 +114,7 @@ func (p *nodeReconciliation) assign(ctx context.Context) error {
 			selecting = append(selecting, repository.Name)
 		}
 		switch {
-		case repository.Name == p.before.Status.Repository && (selected || p.hasVolumes() || p.neededBy(repository, placement)):
+		case repository.Name == p.before.Status.Repository && (selected || p.needsPeers() || p.neededBy(repository, placement)):
 			claim = owns
 		case selected && placement.placed[p.object.Name] > 0:
 			claim = selectsAndPlaces
@@ -151,7 +151,10 @@ func (p *nodeReconciliation) selectedBy(repository *v1alpha1.ImageRepository) bo
 	return p.node != nil && selector.Matches(labels.Set(p.node.Labels))
 }
 
-func (p *nodeReconciliation) hasVolumes() bool { return len(p.object.Status.Volumes) > 0 }
+// needsPeers reports whether the node is a volume's home, or has a pod that uses one which is about to move here.
+func (p *nodeReconciliation) needsPeers() bool {
+	return slices.ContainsFunc(p.object.Status.Volumes, func(v v1alpha1.NodeVolume) bool { return v.Home == "" || v.Published })
+}
 
 func layoutOf(configMap client.Object) [2]string {
 	data := configMap.(*corev1.ConfigMap).Data
@@ -181,7 +184,7 @@ func (r nodeReconciler) placement(ctx context.Context, repository string) (*know
 // A kubelet that restarts fails the pods whose affinity its node no longer meets, so an agent's fault does not take
 // the label from under them. Leaving does, or new pods would keep the node from ever going.
 func (p *nodeReconciliation) labelNode(ctx context.Context) error {
-	inUse := p.hasVolumes() && p.node != nil && p.node.Labels[kube.RepositoryLabel] == p.object.Status.Repository
+	inUse := len(p.object.Status.Volumes) > 0 && p.node != nil && p.node.Labels[kube.RepositoryLabel] == p.object.Status.Repository
 	if p.leaving || inOtherPool(p.object, p.repository) || !working(p.object) && !inUse {
 		return p.reconciler.label(ctx, p.node, "")
 	}

@@ -101,8 +101,8 @@ func (p *nodeReconciliation) describeRemoval(context.Context) error {
 		p.unset(v1alpha1.ConditionSafeToRemove)
 	case p.neededBy(p.repository, p.placement):
 		set(false, waiting.because("HoldsCopies", "The node may have copies that the others lack"))
-	case p.hasVolumes():
-		set(false, waiting.because("HoldsVolumes", "What %s wrote is on this node alone", count(len(status.Volumes), "volume")))
+	case kube.HomeVolumes(status.Volumes) > 0:
+		set(false, waiting.because("HoldsVolumes", "What %s wrote is on this node alone", count(kube.HomeVolumes(status.Volumes), "volume")))
 	default:
 		set(true, fine.because("SafeToRemove", "The pool needs nothing that is on the node"))
 	}

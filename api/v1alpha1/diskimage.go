@@ -98,6 +98,10 @@ type DiskImageStatus struct {
 	// +optional
 	Progress string `json:"progress,omitempty"`
 
+	// cut is the moment of a volume that the image holds. What is written after it is not in the image.
+	// +optional
+	Cut *VolumeCut `json:"cut,omitempty"`
+
 	// digest identifies the image's content. It is set once every copy of every chunk is durable.
 	// +optional
 	Digest string `json:"digest,omitempty"`

@@ -260,6 +260,10 @@ type NodeVolume struct {
 	// +optional
 	Home string `json:"home,omitempty"`
 
+	// published says that a pod on this node uses a movable claim's volume.
+	// +optional
+	Published bool `json:"published,omitempty"`
+
 	// moving describes a move that is under way or held up.
 	// +optional
 	Moving string `json:"moving,omitempty"`

@@ -34,13 +34,13 @@ func listClusterVolumes(cmd *cobra.Command, g *globals, cluster *kubectl.Cluster
 	if err != nil {
 		return err
 	}
-	rows := [][]string{{"NAME", "IMAGE", "NODE", "POD"}}
+	rows := [][]string{{"NAME", "IMAGE", "NODE", "POD", "HOME", "MOVE"}}
 	for _, v := range all {
 		pod := cmp.Or(v.Pod, "none")
 		if v.Forgotten {
 			pod = "forgotten"
 		}
-		rows = append(rows, []string{kube.Line(v.Name, longest), kube.Line(v.Image, longest), v.Node, pod})
+		rows = append(rows, []string{kube.Line(v.Name, longest), kube.Line(cmp.Or(v.Image, "none"), longest), v.Node, pod, kube.Line(v.Home, longest), kube.Line(v.Moving, longest)})
 	}
 	return show(cmd, g, struct {
 		Volumes []volumes.Volume `json:"volumes"`

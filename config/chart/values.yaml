@@ -53,6 +53,7 @@ operator:
       cpu: 50m
       memory: 128Mi
 
+# The resources are those of each of the three CSI sidecars: provisioner, resizer and snapshotter.
 provisioner:
   resources:
     requests:

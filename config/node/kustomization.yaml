@@ -3,5 +3,6 @@ kind: Kustomization
 resources:
   - csidriver.yaml
   - storageclass.yaml
+  - storageclass-movable.yaml
   - agent.yaml
   - mounter.yaml

@@ -1,4 +1,5 @@
-# For claims that name their DiskImage by dataSourceRef. docs/claims.md has a class that names one itself.
+# For claims that stay on one node. They are blank, or name their source by dataSourceRef. docs/claims.md has a class that
+# names an image itself.
 apiVersion: storage.k8s.io/v1
 kind: StorageClass
 metadata:
@@ -7,3 +8,4 @@ provisioner: csi.paceline.io
 # A volume is made on the node of its first pod.
 volumeBindingMode: WaitForFirstConsumer
 reclaimPolicy: Delete
+allowVolumeExpansion: true

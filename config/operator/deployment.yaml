@@ -80,20 +80,10 @@ spec:
           volumeMounts:
             - name: csi
               mountPath: /csi
-        # The stock external-provisioner, which the image carries unchanged.
+        # The stock sidecars, which the image carries unchanged.
         - name: provisioner
           image: "paceline:dev"
           imagePullPolicy: IfNotPresent
-          command: [csi-provisioner]
-          args:
-            - --csi-address=/csi/csi.sock
-            - --strict-topology # only the pod's own node will do
-            - --extra-create-metadata # the claim's namespace decides which images it may use
-            - --leader-election
-            - --timeout=30s
-            - --retry-interval-max=30s
-            - --kube-api-qps=100 # a fleet's claims come all at once
-            - --kube-api-burst=200
           resources:
             requests:
               cpu: 10m
@@ -107,6 +97,66 @@ spec:
           volumeMounts:
             - name: csi
               mountPath: /csi
+          command: [csi-provisioner]
+          args:
+            - --csi-address=/csi/csi.sock
+            - --leader-election
+            - --timeout=30s
+            - --strict-topology # only the pod's own node will do
+            - --extra-create-metadata # the claim's namespace decides which images it may use
+            - --retry-interval-max=30s
+            - --kube-api-qps=100 # a fleet's claims come all at once
+            - --kube-api-burst=200
+        - name: resizer
+          image: "paceline:dev"
+          imagePullPolicy: IfNotPresent
+          resources:
+            requests:
+              cpu: 10m
+              memory: 64Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          terminationMessagePolicy: FallbackToLogsOnError
+          volumeMounts:
+            - name: csi
+              mountPath: /csi
+          command: [csi-resizer]
+          args:
+            - --csi-address=/csi/csi.sock
+            - --leader-election
+            - --timeout=30s
+            - --handle-volume-inuse-error=false # volumes grow in use, so it need not watch every pod
+            - --retry-interval-max=30s
+        # It waits for the snapshot CRDs, if the cluster has none.
+        - name: snapshotter
+          image: "paceline:dev"
+          imagePullPolicy: IfNotPresent
+          resources:
+            requests:
+              cpu: 10m
+              memory: 64Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          terminationMessagePolicy: FallbackToLogsOnError
+          volumeMounts:
+            - name: csi
+              mountPath: /csi
+          command: [csi-snapshotter]
+          args:
+            - --csi-address=/csi/csi.sock
+            - --leader-election
+            - --timeout=30s
+            - --extra-create-metadata # so that a snapshot whose time has been reported is never taken again
+            - --feature-gates=CSIVolumeGroupSnapshot=false
+            - --retry-interval-max=10s # which is also how often it asks whether a snapshot is ready
+            - --kube-api-qps=100 # a guest may be frozen until its snapshot's time is reported
+            - --kube-api-burst=200
       volumes:
         - name: csi
           emptyDir: {}

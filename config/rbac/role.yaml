@@ -34,6 +34,12 @@ rules:
 - apiGroups:
   - ""
   resources:
+  - persistentvolumeclaims/status
+  verbs:
+  - patch
+- apiGroups:
+  - ""
+  resources:
   - persistentvolumes
   verbs:
   - create
@@ -91,6 +97,7 @@ rules:
   resources:
   - diskimages
   verbs:
+  - get
   - list
   - patch
   - watch
@@ -125,6 +132,38 @@ rules:
   - storagenodes
   verbs:
   - list
+  - watch
+- apiGroups:
+  - snapshot.storage.k8s.io
+  resources:
+  - volumesnapshotclasses
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - snapshot.storage.k8s.io
+  resources:
+  - volumesnapshotcontents
+  verbs:
+  - get
+  - list
+  - patch
+  - watch
+- apiGroups:
+  - snapshot.storage.k8s.io
+  resources:
+  - volumesnapshotcontents/status
+  verbs:
+  - patch
+  - update
+- apiGroups:
+  - snapshot.storage.k8s.io
+  resources:
+  - volumesnapshots
+  verbs:
+  - get
+  - list
+  - update
   - watch
 - apiGroups:
   - storage.k8s.io
@@ -196,6 +235,16 @@ rules:
   - coordination.k8s.io
   resourceNames:
   - csi-paceline-io
+  - external-resizer-csi-paceline-io
+  resources:
+  - leases
+  verbs:
+  - get
+  - update
+- apiGroups:
+  - coordination.k8s.io
+  resourceNames:
+  - external-snapshotter-leader-csi-paceline-io
   resources:
   - leases
   verbs:
@@ -210,3 +259,10 @@ rules:
   verbs:
   - get
   - update
+- apiGroups:
+  - paceline.io
+  resources:
+  - diskimages
+  verbs:
+  - create
+  - delete

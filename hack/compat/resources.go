@@ -72,6 +72,10 @@ var reviewedRules = map[string][]string{
 		`has(self.member) == has(oldSelf.member) && (!has(self.member) || self.member == oldSelf.member)`,
 		`!has(self.source.volume) || !has(self.member)`,
 	},
+	"paceline.io/v1alpha1 DiskImage.spec.source.volume": {
+		// This is the released rule for any object without the new field volumeHandle.
+		`(has(self.claimName)?1:0)+(has(self.podName)?1:0)+(has(self.volumeHandle)?1:0) == 1`,
+	},
 	"paceline.io/v1alpha1 DiskImage.spec.checksum": {
 		// This takes the place of a rule that accepted only sha256:HEX and sha512:HEX, and matches both.
 		`self.matches(r'(?i)^\s*(https?://[^/?#]|\\?((sha2?-?256([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{64}|(sha2?-?512([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{128})(\s|$))')`,

@@ -85,7 +85,7 @@ func nodeImport(i pool.Import) v1alpha1.NodeImport {
 func nodeVolume(v pool.Volume) v1alpha1.NodeVolume {
 	out := v1alpha1.NodeVolume{
 		ID: v.Spec.ID, Image: v.Spec.ImageName, PodUID: types.UID(v.Spec.Instance), Rollout: v.Spec.Rollout, Error: v.Error, Damage: v.Damage,
-		Home: v.Home, Moving: Line(v.Moving, maxTrouble),
+		Home: v.Home, Published: v.Published, Moving: Line(v.Moving, maxTrouble),
 	}
 	if v.Size > 0 {
 		out.Size = Bytes(v.Size)

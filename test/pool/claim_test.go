@@ -3,7 +3,6 @@ package pool
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -16,7 +15,6 @@ import (
 	"github.com/onsi/ginkgo/v2/types"
 	"github.com/onsi/gomega"
 	corev1 "k8s.io/api/core/v1"
-	storagev1 "k8s.io/api/storage/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/yaml"
@@ -30,7 +28,10 @@ import (
 )
 
 // advertised holds words that csi-sanity uses when it skips a test of a capability that the driver has.
-var advertised = []string{"CreateVolume not", "DeleteVolume not", "Required bytes", "capacity of the volume", "NodeGetVolume not", "topology", "CheckPath", "Idempotent"}
+var advertised = []string{
+	"CreateVolume not", "DeleteVolume not", "Required bytes", "capacity of the volume", "NodeGetVolume not", "topology", "CheckPath", "Idempotent",
+	"Volume Cloning not", "ListSnapshots not", "CreateSnapshot not", "DeleteSnapshot not", "ExpandVolume not",
+}
 
 func TestCSISanity(t *testing.T) {
 	testenv.NeedRoot(t, "/dev/fuse", "/dev/loop-control")
@@ -49,19 +50,22 @@ func TestCSISanity(t *testing.T) {
 		return csi.Serve(ctx, csi.Config{Node: n.object.Name, KubeletDir: kubelet, NBDSocket: n.socket, MounterSocket: mounterSocket, Engine: n.daemon.Agent, Log: log})
 	})
 
-	for _, access := range []string{"mount", "block"} {
+	// A folder of an image, and a blank device that is movable.
+	for _, kind := range []struct{ access, key, value string }{{"mount", "image", "disk"}, {"block", "movable", "true"}} {
+		access := kind.access
 		config := sanity.NewTestConfig()
 		config.Address, config.ControllerAddress = filepath.Join(kubelet, "plugins/csi.paceline.io/csi.sock"), c.csiSocket
 		config.TargetPath, config.StagingPath = filepath.Join(kubelet, "target"), filepath.Join(kubelet, "staging")
 		config.TestVolumeAccessType = access
-		config.TestVolumeParameters = map[string]string{"image": "disk", "csi.storage.k8s.io/pvc/namespace": "default"}
+		config.TestVolumeParameters = map[string]string{kind.key: kind.value, "csi.storage.k8s.io/pvc/namespace": "default"}
 		ginkgo.Describe(access, func() { t.Cleanup(sanity.GinkgoTest(&config).Finalize) })
 	}
 	passed := map[string]int{}
 	ginkgo.ReportAfterEach(func(report ginkgo.SpecReport) {
 		if report.State == types.SpecStatePassed {
 			passed[report.ContainerHierarchyTexts[0]]++
-		} else if slices.ContainsFunc(advertised, func(words string) bool { return strings.Contains(report.Failure.Message, words) }) {
+		} else if slices.ContainsFunc(advertised, func(words string) bool { return strings.Contains(report.Failure.Message, words) }) ||
+			strings.HasPrefix(report.Failure.Message, "Snapshot not") {
 			t.Errorf("%s: %s", report.FullText(), report.Failure.Message)
 		}
 	})
@@ -75,6 +79,7 @@ func TestCSISanity(t *testing.T) {
 	if left := n.daemon.Agent.Report().Volumes; len(left) > 0 {
 		t.Errorf("volumes are left: %+v", left)
 	}
+	c.awaitCopies(0)
 }
 
 // addClaim creates a claim of the image "disk", as the scheduler leaves it once it has placed its pod.
@@ -112,12 +117,10 @@ func (c *cluster) commit(name, source string) *diskImage {
 func TestClaimIsPopulatedAndCommitted(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 2)
-	n, class := c.nodes[1], &storagev1.StorageClass{}
-	text, err := os.ReadFile("../../config/node/storageclass.yaml")
-	c.ok(errors.Join(err, yaml.UnmarshalStrict(text, class)))
+	n := c.nodes[1]
 	claim := c.addClaim("root", n.object.Name, "metadata: {annotations: {volume.paceline.io/profile: web}}")
 	c.awaitEvent(claim, "needs a StorageClass")
-	c.create(class)
+	c.apply("../../config/node/storageclass.yaml")
 	c.awaitEvent(claim, "does not exist")
 	img := c.importImage("disk", content(1, 100))
 
@@ -155,6 +158,9 @@ func TestClaimIsPopulatedAndCommitted(t *testing.T) {
 	next.await(v1alpha1.ConditionReady, "Imported")
 	next.data = want
 	c.nodes[0].expectImage(next)
+	if cut := get(c, next.object).Status.Cut; cut == nil || cut.Size.Value() != 1<<20 {
+		t.Errorf("the image's cut is %+v", cut)
+	}
 	if stored := get(c, next.object).Status.StoredSize.Value(); stored > 4*chunkSize {
 		t.Errorf("two changed chunks and a manifest take %d bytes", stored)
 	}

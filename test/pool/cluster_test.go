@@ -4,10 +4,12 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -16,6 +18,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/kubernetes/scheme"
 	"k8s.io/client-go/rest"
@@ -33,6 +36,7 @@ import (
 const (
 	system    = "paceline-system"
 	chunkSize = 4 << 10
+	patience  = 3 * time.Minute
 )
 
 var log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError}))
@@ -52,8 +56,11 @@ type cluster struct {
 	config     *rest.Config
 	csiSocket  string
 	stopServer func() // and its operator
-	repository *v1alpha1.ImageRepository
-	nodes      []*node
+	// account has the rights with which the operator and its sidecars are installed.
+	account      *envtest.AuthenticatedUser
+	stopOperator func()
+	repository   *v1alpha1.ImageRepository
+	nodes        []*node
 }
 
 // newCluster returns a pool of so many nodes of 1Gi each.
@@ -81,16 +88,44 @@ func (c *cluster) startServer() {
 	c.api, err = client.New(c.config, client.Options{})
 	c.ok(err)
 	c.create(&corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: system}})
+	c.apply("../../config/rbac/role.yaml", "../../config/rbac/operator.yaml")
+	c.account, err = server.AddUser(envtest.User{Name: "system:serviceaccount:" + system + ":paceline-operator"}, c.config)
+	c.ok(err)
+	limited, err := client.New(c.account.Config(), client.Options{})
+	c.ok(err)
+	c.eventually(func() error {
+		return errors.Join(limited.List(c.Context(), &corev1.SecretList{}, client.InNamespace(system)), limited.List(c.Context(), &corev1.PodList{}))
+	})
+}
+
+// apply creates the objects of some files.
+func (c *cluster) apply(paths ...string) {
+	c.Helper()
+	for _, path := range paths {
+		text, err := os.ReadFile(path)
+		c.ok(err)
+		for document := range strings.SplitSeq(string(text), "\n---\n") {
+			c.createFrom(document)
+		}
+	}
+}
+
+func (c *cluster) createFrom(manifest string) *unstructured.Unstructured {
+	c.Helper()
+	object := &unstructured.Unstructured{}
+	c.ok(yaml.Unmarshal([]byte(manifest), &object.Object))
+	c.ok(c.api.Create(c.Context(), object, client.FieldValidation("Strict")))
+	return object
 }
 
 func (c *cluster) startOperator() {
 	c.csiSocket = filepath.Join(testenv.SocketDir(c), "csi.sock")
-	config, stopServer := c.config, c.stopServer
+	config, stopServer := c.account.Config(), c.stopServer
 	options := controllers.Options{Namespace: system, ImporterImage: "paceline:test", CSISocket: c.csiSocket}
 	stop := c.background(func(ctx context.Context) error {
 		return controllers.Run(ctx, config, options)
 	})
-	c.stopServer = func() { stop(); stopServer() }
+	c.stopOperator, c.stopServer = stop, func() { stop(); stopServer() }
 }
 
 func (c *cluster) background(work func(context.Context) error) (stop func()) {
@@ -138,7 +173,7 @@ func get[T any, P interface {
 
 func (c *cluster) eventually(check func() error) {
 	c.Helper()
-	for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(200 * time.Millisecond) {
+	for deadline := time.Now().Add(patience); ; time.Sleep(200 * time.Millisecond) {
 		if err := check(); err == nil {
 			return
 		} else if time.Now().After(deadline) {

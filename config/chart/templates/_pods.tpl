@@ -46,3 +46,27 @@ imagePullSecrets:
   {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
+
+{{/* A container of a stock CSI sidecar, which ends in the arguments that all have. It takes the root and the name. */}}
+{{- define "paceline.sidecar" -}}
+{{- $root := index . 0 }}{{ $name := index . 1 -}}
+- name: {{ $name }}
+  image: {{ include "paceline.image" $root | quote }}
+  imagePullPolicy: {{ $root.Values.image.pullPolicy }}
+  resources:
+    {{- toYaml $root.Values.provisioner.resources | nindent 4 }}
+  securityContext:
+    allowPrivilegeEscalation: false
+    readOnlyRootFilesystem: true
+    capabilities:
+      drop: [ALL]
+  terminationMessagePolicy: FallbackToLogsOnError
+  volumeMounts:
+    - name: csi
+      mountPath: /csi
+  command: [csi-{{ $name }}]
+  args:
+    - --csi-address=/csi/csi.sock
+    - --leader-election
+    - --timeout=30s
+{{- end }}

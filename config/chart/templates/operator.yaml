@@ -74,31 +74,23 @@ spec:
           volumeMounts:
             - name: csi
               mountPath: /csi
-        # The stock external-provisioner, which the image carries unchanged.
-        - name: provisioner
-          image: {{ include "paceline.image" . | quote }}
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
-          command: [csi-provisioner]
-          args:
-            - --csi-address=/csi/csi.sock
+        # The stock sidecars, which the image carries unchanged.
+        {{- include "paceline.sidecar" (list . "provisioner") | nindent 8 }}
             - --strict-topology # only the pod's own node will do
             - --extra-create-metadata # the claim's namespace decides which images it may use
-            - --leader-election
-            - --timeout=30s
             - --retry-interval-max=30s
             - --kube-api-qps=100 # a fleet's claims come all at once
             - --kube-api-burst=200
-          resources:
-            {{- toYaml .Values.provisioner.resources | nindent 12 }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities:
-              drop: [ALL]
-          terminationMessagePolicy: FallbackToLogsOnError
-          volumeMounts:
-            - name: csi
-              mountPath: /csi
+        {{- include "paceline.sidecar" (list . "resizer") | nindent 8 }}
+            - --handle-volume-inuse-error=false # volumes grow in use, so it need not watch every pod
+            - --retry-interval-max=30s
+        # It waits for the snapshot CRDs, if the cluster has none.
+        {{- include "paceline.sidecar" (list . "snapshotter") | nindent 8 }}
+            - --extra-create-metadata # so that a snapshot whose time has been reported is never taken again
+            - --feature-gates=CSIVolumeGroupSnapshot=false
+            - --retry-interval-max=10s # which is also how often it asks whether a snapshot is ready
+            - --kube-api-qps=100 # a guest may be frozen until its snapshot's time is reported
+            - --kube-api-burst=200
       volumes:
         - name: csi
           emptyDir: {}

@@ -44,7 +44,9 @@ func OfCluster(ctx context.Context, cluster *kubectl.Cluster) (Status, error) {
 	volumes := map[string]int{}
 	for i, n := range nodes.Items {
 		for _, v := range n.Status.Volumes {
-			volumes[v.Image]++
+			if v.Home == "" {
+				volumes[v.Image]++
+			}
 		}
 		node := clusterNode(&nodes.Items[i], shares[[2]string{n.Status.Repository, n.Name}])
 		if r := byName[n.Status.Repository]; r != nil {

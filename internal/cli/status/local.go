@@ -36,7 +36,9 @@ func OfLocal(ctx context.Context, p *local.Pool) (Status, error) {
 			r.Rebalancing = r.Rebalancing || report.EpochReached < layout.Epoch || n.MissingCopies+n.SurplusCopies > 0
 		}
 		for _, v := range report.Volumes {
-			volumes[v.Spec.ImageName]++
+			if v.Home == "" {
+				volumes[v.Spec.ImageName]++
+			}
 		}
 		r.Nodes = append(r.Nodes, n)
 	}

@@ -43,6 +43,15 @@ type Node struct {
 	SurplusCopies int64   `json:"surplusCopies"`
 	// Troubles lists what needs somebody's attention.
 	Troubles []string `json:"troubles,omitempty"`
+	// Moves lists the volumes that are on their way to or from the node. Volumes counts only those whose home it is.
+	Moves []Move `json:"moves,omitempty"`
+}
+
+// Move is a node's account of a volume that is changing nodes, or is used away from its home.
+type Move struct {
+	Volume string `json:"volume"`
+	Home   string `json:"home"`
+	State  string `json:"state"`
 }
 
 // Image is one of its images.
@@ -95,17 +104,20 @@ func (r Repository) rows() [][]string {
 }
 
 func nodeRows(nodes []Node) [][]string {
-	rows, troubles := [][]string{{"NODE", "STATE", "CAPACITY", "SHARE", "USED", "VOLUMES", "TO FETCH", "TO DROP"}}, [][]string{}
+	rows, notes := [][]string{{"NODE", "STATE", "CAPACITY", "SHARE", "USED", "VOLUMES", "TO FETCH", "TO DROP"}}, [][]string{}
 	for _, n := range nodes {
 		rows = append(rows, []string{
 			n.Name, cmp.Or(n.State, "Pending"), size(n.CapacityBytes), fmt.Sprintf("%.1f%%", n.SharePercent), size(n.UsedBytes),
 			fmt.Sprint(n.Volumes), fmt.Sprint(n.MissingCopies), fmt.Sprint(n.SurplusCopies),
 		})
 		for _, trouble := range n.Troubles {
-			troubles = append(troubles, []string{"! " + n.Name + ": " + kube.Line(trouble, 500)})
+			notes = append(notes, []string{"! " + n.Name + ": " + kube.Line(trouble, 500)})
+		}
+		for _, move := range n.Moves {
+			notes = append(notes, []string{"> " + n.Name + ": " + kube.Line(fmt.Sprintf("volume %s, at home on %s: %s", move.Volume, move.Home, move.State), 500)})
 		}
 	}
-	return append(rows, troubles...)
+	return append(rows, notes...)
 }
 
 func size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }

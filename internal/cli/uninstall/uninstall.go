@@ -44,6 +44,13 @@ func Prepare(ctx context.Context, api client.Client, options Options) (Removed, 
 	if err := cmp.Or(list(ctx, api, &images), list(ctx, api, &repositories), checkUnused(ctx, api)); err != nil {
 		return Removed{}, err
 	}
+	for i := range images.Items {
+		// Without the driver, its VolumeSnapshot could never be deleted.
+		if img := &images.Items[i]; kube.IsSnapshot(img) && img.Status.Digest != "" {
+			return Removed{}, fmt.Errorf("nothing is removed while there are snapshots: delete VolumeSnapshot %s, or if that is gone DiskImage %s",
+				cmp.Or(img.Annotations[kube.OwnerAnnotation], img.Name), client.ObjectKeyFromObject(img))
+		}
+	}
 	if len(images.Items) > 0 && !options.DeleteImages {
 		return Removed{}, fmt.Errorf("there are still DiskImages, such as %s: delete them, or allow that with --delete-images (the chart's uninstall.deleteImages)",
 			client.ObjectKeyFromObject(&images.Items[0]))
@@ -110,7 +117,7 @@ func checkUnused(ctx context.Context, api client.Client) error {
 		}
 	}
 	for _, node := range nodes.Items {
-		if len(node.Status.Volumes) > 0 {
+		if kube.HomeVolumes(node.Status.Volumes) > 0 {
 			users = append(users, "volumes on StorageNode "+node.Name)
 		}
 	}

@@ -2,6 +2,7 @@
 package volumes
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"fmt"
@@ -33,6 +34,11 @@ type Volume struct {
 	Claim bool   `json:"claim,omitempty"`
 	// Forgotten marks an inline volume whose pod is gone.
 	Forgotten bool `json:"forgotten,omitempty"`
+	// Home is the node that has what the volume wrote. A movable claim is also listed by the nodes that forward to it.
+	Home string `json:"home"`
+	// Moving describes a move that is under way or held up.
+	Moving    string `json:"moving,omitempty"`
+	SizeBytes int64  `json:"sizeBytes,omitempty"`
 }
 
 // List returns the volumes of every node.
@@ -73,7 +79,10 @@ func podsOn(ctx context.Context, c Cluster, node string, options ...client.ListO
 }
 
 func describe(reported v1alpha1.NodeVolume, node string, pods []corev1.Pod) Volume {
-	v := Volume{Name: reported.ID, Node: node, Image: reported.Image}
+	v := Volume{Name: reported.ID, Node: node, Image: reported.Image, Home: cmp.Or(reported.Home, node), Moving: reported.Moving}
+	if reported.Size != nil {
+		v.SizeBytes = reported.Size.Value()
+	}
 	_, v.Claim = csiplugin.StoreOf(reported.ID)
 	if at := slices.IndexFunc(pods, func(pod corev1.Pod) bool { return owns(&pod, reported) }); at >= 0 {
 		v.Pod = pods[at].Namespace + "/" + pods[at].Name

@@ -71,7 +71,7 @@ func TestOnlyAForgottenVolumeIsDeleted(t *testing.T) {
 		t.Errorf("the commands were %q (%v)", c.commands, err)
 	}
 	all, err := List(t.Context(), c)
-	if want := (Volume{Name: "left", Node: "a", Forgotten: true}); err != nil || len(all) != 5 || !slices.Contains(all, want) {
+	if want := (Volume{Name: "left", Node: "a", Home: "a", Forgotten: true}); err != nil || len(all) != 5 || !slices.Contains(all, want) {
 		t.Errorf("the volumes are %+v (%v)", all, err)
 	}
 }

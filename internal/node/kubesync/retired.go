@@ -12,6 +12,7 @@ import (
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/placement"
 )
 
@@ -47,7 +48,8 @@ func (l *Link) awaitReturn(ctx context.Context, checked func()) {
 // reportRetirement returns the taint for which the node is retired, or "". It writes that to the StorageNode, if there is one.
 func (l *Link) reportRetirement(ctx context.Context) (string, error) {
 	poolID := l.config.Engine.State().Layout.PoolID
-	if l.config.Pod == "" || poolID == "" || len(l.config.Engine.Report().Volumes) > 0 {
+	needed := func(v pool.Volume) bool { return v.Home == "" || v.Published } // any other holds no data, and expires
+	if l.config.Pod == "" || poolID == "" || slices.ContainsFunc(l.config.Engine.Report().Volumes, needed) {
 		return "", nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, writeTimeout)

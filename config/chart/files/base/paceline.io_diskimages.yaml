@@ -233,11 +233,19 @@ spec:
                         maxLength: 253
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                         type: string
+                      volumeHandle:
+                        description: |-
+                          volumeHandle is the ID of a claim's volume. It is reserved for the CSI driver, which keeps a DiskImage in the
+                          operator's namespace for each snapshot and each clone.
+                        maxLength: 128
+                        minLength: 1
+                        type: string
                     type: object
                     x-kubernetes-validations:
-                    - message: exactly one of the fields in [claimName podName] must
-                        be set
-                      rule: (has(self.claimName)?1:0)+(has(self.podName)?1:0) == 1
+                    - message: exactly one of the fields in [claimName podName volumeHandle]
+                        must be set
+                      rule: (has(self.claimName)?1:0)+(has(self.podName)?1:0)+(has(self.volumeHandle)?1:0)
+                        == 1
                 type: object
                 x-kubernetes-validations:
                 - message: source is immutable
@@ -366,6 +374,25 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              cut:
+                description: cut is the moment of a volume that the image holds. What
+                  is written after it is not in the image.
+                properties:
+                  at:
+                    description: at is that moment, by the clock of the volume's node.
+                    format: date-time
+                    type: string
+                  size:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    description: size is what the volume's was then.
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                required:
+                - at
+                - size
+                type: object
               digest:
                 description: digest identifies the image's content. It is set once
                   every copy of every chunk is durable.

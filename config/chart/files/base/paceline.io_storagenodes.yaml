@@ -567,6 +567,10 @@ spec:
                     podUID:
                       description: podUID is that of the pod which uses the volume.
                       type: string
+                    published:
+                      description: published says that a pod on this node uses a movable
+                        claim's volume.
+                      type: boolean
                     rollout:
                       description: rollout is shared by the volumes of pods that start
                         together.
