@@ -51,7 +51,11 @@ func (s *Set) Ready(id string) error {
 	if started == nil {
 		return nil
 	}
-	figures := started.End()
+	return s.keepBoot(id, v, started, started.End())
+}
+
+// keepBoot saves the figures of a boot that has ended, unless the volume has some or has gone on to another.
+func (s *Set) keepBoot(id string, v *Volume, started *boot.Boot, figures pool.Boot) error {
 	return s.locks.Do(context.Background(), id, func() error {
 		e, _ := s.lookup(id)
 		if e.volume != v || v.boot.Load() != started || e.figures != nil {

@@ -107,10 +107,12 @@ func DefaultPrefetch() Prefetch {
 	return Prefetch{Enabled: true, Profile: "default", ThresholdPercent: 10, Order: Earliest, ReadAhead: true}
 }
 
-// Boot is what an agent measured between creating a volume and hearing that its instance was ready. Each chunk that
-// the instance read is counted once, in Hits, OnDemand or Local.
+// Boot is what an agent measured while an instance booted. Each chunk that the instance read is counted once, in Hits,
+// OnDemand or Local.
 type Boot struct {
 	Duration time.Duration `json:"duration"`
+	// End says from when until when Duration runs.
+	End BootEnd `json:"end,omitempty"`
 	// Avoided is the waiting that prefetch hits saved, at the fetch latency seen.
 	Avoided time.Duration `json:"avoided"`
 	// Unaided is how long the boot would have taken had it led the fleet with prefetch off, and so waited for the

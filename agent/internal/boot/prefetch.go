@@ -49,7 +49,7 @@ func (b *Boot) noteRead(index int64, ago time.Duration) {
 		return
 	}
 	hinted := b.scheduler.Read(index)
-	b.recorder.add(prefetch.Access{Chunk: index, At: max(0, b.scheduler.Elapsed()-ago)}, hinted)
+	b.recorder.add(prefetch.Access{Chunk: index, At: b.profileTime(b.scheduler.Elapsed() - ago)}, hinted)
 }
 
 // wait notes that the instance waits for a chunk, until done is called.

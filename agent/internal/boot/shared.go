@@ -124,6 +124,7 @@ func (b *Boot) collectHits() bool {
 	for _, chunk := range read {
 		if b.firstRead(chunk.index) {
 			ago := min(max(0, now.Sub(chunk.read)), now.Sub(b.began)) // the stamp is by a clock that may have been set
+			b.noteActivity(chunk.index, now.Add(-ago))
 			b.noteRead(chunk.index, ago)
 			b.count(chunk.digest, now.Add(-ago), now.Add(-ago))
 		}

@@ -13,7 +13,6 @@ const together = 20 * time.Microsecond
 // tally adds up a boot's figures.
 type tally struct {
 	since   time.Time // what the node had before then is warm
-	began   time.Time
 	figures pool.Boot
 	reads   []read
 
@@ -24,7 +23,7 @@ type tally struct {
 
 // read is a first read of a chunk, for the timeline.
 type read struct {
-	at   time.Duration
+	at   time.Time
 	from *[pool.Slices]int32
 }
 
@@ -63,7 +62,7 @@ func (t *tally) count(arrival fetch.Arrival, firstOnNode bool, asked, got time.T
 }
 
 func (t *tally) note(asked time.Time, from *[pool.Slices]int32) {
-	t.reads = append(t.reads, read{asked.Sub(t.began), from})
+	t.reads = append(t.reads, read{asked, from})
 }
 
 func (t *tally) closeGroup() {
@@ -77,16 +76,17 @@ func (t *tally) closeGroup() {
 //
 // queued is for how much of the boot some task on the node was waiting for a processor. A fetch that moves to the
 // background then only takes the processor from another task, so that share of the boot saves nothing.
-func (t *tally) end(duration, queued time.Duration) pool.Boot {
+func (t *tally) end(s span, queued time.Duration) pool.Boot {
 	if t.figures.Duration == 0 {
 		t.closeGroup()
-		duration = max(duration, 1)
+		duration := max(s.to.Sub(s.from), 1)
 		free := 1 - min(1, float64(queued)/float64(duration))
 		t.figures.Duration, t.figures.Avoided = duration, time.Duration(free*float64(t.avoided))
 		t.figures.Unaided = max(0, duration+time.Duration(free*float64(t.passed)))
-		t.figures.BeganUnixMicro = t.began.UnixMicro()
+		t.figures.BeganUnixMicro, t.figures.End = s.from.UnixMicro(), s.end
 		for _, r := range t.reads {
-			r.from[min(r.at*pool.Slices/duration, pool.Slices-1)]++
+			at := min(max(0, r.at.Sub(s.from)), duration) // a probe comes before the span
+			r.from[min(at*pool.Slices/duration, pool.Slices-1)]++
 		}
 		t.reads = nil
 	}
