@@ -19,7 +19,7 @@ export CGO_ENABLED := 0
 # The first release, which later versions are compared with and upgraded from.
 RELEASED := 34d906bfe3c4fc925ccbf7c8a4cfa3416e8eb615
 
-MODULES := . hack/compat hack/generate hack/helm hack/kind hack/lint hack/plots hack/sidecars
+MODULES := . hack/compat hack/generate hack/helm hack/kind hack/kubevirt hack/lint hack/plots hack/sidecars
 SCRIPTS = $(shell grep -rlx '.!/usr/bin/env bash' .ci hack)
 
 .PHONY: help build demo image dist
@@ -41,7 +41,7 @@ dist: bin/helm ## Write the programs, install.yaml and the chart to dist/, for t
 .PHONY: test test-boot test-kernel test-cluster e2e cluster debian-image
 # The race detector needs cgo, and so a C compiler, on Linux. CI never does without it.
 test: RACE = $(if $(or $(CI),$(shell command -v "$$(go env CC)")),-race)
-test: bin/helm bin/sidecars/crd ## Run the unit and integration tests, with the race detector and a real API server
+test: bin/helm bin/sidecars/crd bin/kubevirt-crds.yaml ## Run the unit and integration tests, with the race detector and a real API server
 	$(if $(RACE),,@echo 'no C compiler: testing without the race detector')
 	assets=$$(hack/kind/programs etcd kube-apiserver kubectl); \
 	KUBEBUILDER_ASSETS=$$assets CGO_ENABLED=$(if $(RACE),1,0) hack/report-skipped go test $(RACE) -timeout 20m $(TESTFLAGS) $(PACKAGES)
@@ -58,7 +58,7 @@ test-kernel: ## Run the mounter's tests on Debian 12's kernel, in QEMU
 cluster: ## Create the kind cluster and leave it running; `hack/cluster down` deletes it
 	hack/cluster up
 
-test-cluster: debian-image build bin/helm bin/sidecars/crd ## Load the current code into the running cluster and test it there
+test-cluster: debian-image build bin/helm bin/sidecars/crd bin/kubevirt-crds.yaml ## Load the current code into the running cluster and test it there
 	hack/cluster load
 	go test -tags e2e -count 1 -v -timeout 90m -exec '"$(CURDIR)/hack/cluster" run' $(TESTFLAGS) ./test/e2e
 
@@ -133,6 +133,8 @@ bin/sidecars/crd: hack/sidecars/go.mod
 	install -D -m 644 -t $@ "$$module"/config/crd/snapshot.storage.k8s.io_*.yaml
 bin/helm: hack/helm/go.mod
 	go build -C hack/helm -ldflags '-s -w' -o ../../$@ tool
+bin/kubevirt-crds.yaml: hack/kubevirt/go.mod hack/kubevirt/crds bin/controller-gen
+	hack/kubevirt/crds >$@
 bin/protoc-gen-go: hack/generate/go.mod
 	go build -C hack/generate -o ../../$@ google.golang.org/protobuf/cmd/protoc-gen-go
 bin/protoc-gen-go-grpc: hack/generate/go.mod
