@@ -87,7 +87,7 @@ func startCluster(t *testing.T) {
 	_ = os.Setenv("KUBECACHEDIR", env.ControlPlane.GetAPIServer().CertDir) //nolint:usetesting // it outlasts this test
 	kubectl(t, "create", "namespace", system)
 	kubectl(t, "apply", "-k", "../config/crd")
-	kubectl(t, "apply", "-f", "../config/rbac/role.yaml", "-f", "../config/rbac/operator-policy.yaml")
+	kubectl(t, "apply", "-f", "../config/rbac/role.yaml", "-f", "../config/rbac/operator-policy.yaml", "-f", "../config/rbac/vm-policy.yaml")
 
 	ok(t, v1alpha1.AddToScheme(scheme.Scheme))
 	cluster.config = rest.CopyConfig(config)

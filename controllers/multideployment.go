@@ -19,7 +19,7 @@ import (
 	"github.com/paceline-io/paceline/internal/kube"
 )
 
-// These annotations are on the Deployment, so that they change in the same write as its spec.
+// These annotations are on the Deployment, so that they change in the same write as its spec, or on each VirtualMachine.
 const (
 	// revisionAnnotation is a hash of all that the pod template was made from.
 	revisionAnnotation = "paceline.io/revision"
@@ -27,15 +27,21 @@ const (
 	replicasAnnotation = "paceline.io/rollout-replicas"
 )
 
-// fleetReconciler drives a MultiDeployment's Deployment, and times its pods.
-type fleetReconciler struct{ *operator }
+// fleetReconciler drives a MultiDeployment's Deployment or its VirtualMachines, and times their pods.
+type fleetReconciler struct {
+	*operator
+	kubeVirt *kubeVirt
+}
 
 // +kubebuilder:rbac:groups=paceline.io,resources=multideployments,verbs=list;watch
 // +kubebuilder:rbac:groups=paceline.io,resources=multideployments/status,verbs=patch
 // +kubebuilder:rbac:groups=paceline.io,resources=multideployments/finalizers,verbs=update
 // +kubebuilder:rbac:groups=apps,resources=deployments,verbs=get;list;watch;create;update
 
-func (r fleetReconciler) register(manager ctrl.Manager) error {
+func (r fleetReconciler) register(manager ctrl.Manager) (err error) {
+	if r.kubeVirt, err = newKubeVirt(manager); err != nil {
+		return err
+	}
 	fleets := func(ctx context.Context, options ...client.ListOption) []client.ObjectKey {
 		return r.keys(ctx, &v1alpha1.MultiDeploymentList{}, options...)
 	}
@@ -44,7 +50,7 @@ func (r fleetReconciler) register(manager ctrl.Manager) error {
 		Node, Rollout string
 		Live          bool
 	}
-	return ctrl.NewControllerManagedBy(manager).Named("multideployment").
+	r.kubeVirt.controller, err = ctrl.NewControllerManagedBy(manager).Named("multideployment").
 		Watches(&v1alpha1.MultiDeployment{}, onChange(anything, namesake)).
 		Watches(&appsv1.Deployment{}, onChange(anything, namesake)).
 		Watches(&v1alpha1.DiskImage{}, onChange(anything, func(ctx context.Context, image client.Object) []client.ObjectKey {
@@ -56,26 +62,31 @@ func (r fleetReconciler) register(manager ctrl.Manager) error {
 		Watches(&corev1.Pod{}, onChange(
 			func(pod *corev1.Pod) presence {
 				return presence{pod.UID, pod.Spec.NodeName, pod.Labels[kube.RolloutLabel], live(pod)}
-			},
-			func(_ context.Context, pod *corev1.Pod) []client.ObjectKey {
-				if name := pod.Labels[kube.MultiDeploymentLabel]; name != "" {
-					return []client.ObjectKey{{Namespace: pod.Namespace, Name: name}}
-				}
-				return nil
-			})).
+			}, fleetOf)).
+		Watches(&corev1.PersistentVolumeClaim{}, onChange(client.Object.GetUID, fleetOf)).
 		Watches(&v1alpha1.StorageNode{}, onChange(bootedVolumes, func(ctx context.Context, node *v1alpha1.StorageNode) (keys []client.ObjectKey) {
 			for _, volume := range bootedVolumes(node) {
 				keys = append(keys, fleets(ctx, client.MatchingFields{byRollout: volume.Rollout})...)
 			}
 			return keys
 		})).
-		Complete(r)
+		Build(r)
+	return err
+}
+
+// fleetOf is the dependant that an object's label names.
+func fleetOf[T client.Object](_ context.Context, object T) []client.ObjectKey {
+	if name := object.GetLabels()[kube.MultiDeploymentLabel]; name != "" {
+		return []client.ObjectKey{{Namespace: object.GetNamespace(), Name: name}}
+	}
+	return nil
 }
 
 type fleetReconciliation struct {
 	*reconciliation[*v1alpha1.MultiDeployment]
 	deployment *appsv1.Deployment // nil if there is none
 	image      v1alpha1.DiskImage
+	beganWith  string // the rollout's replicasAnnotation
 }
 
 func (r fleetReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
@@ -85,7 +96,11 @@ func (r fleetReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 	}
 	p := &fleetReconciliation{reconciliation: begun}
 	p.object.Status.Selector = labels.FormatLabels(fleetSelector(p.object))
-	return p.run(ctx, p.findDeployment, p.orHold(p.checkTemplate), p.orHold(p.findImage), p.orHold(p.checkMount), p.orHold(p.deploy), p.measure, p.summarize)
+	if p.object.Spec.VirtualMachineTemplate != nil {
+		return p.run(ctx, (&machineReconciliation{fleetReconciliation: p, kubeVirt: r.kubeVirt}).steps()...)
+	}
+	return p.run(ctx, p.findDeployment, p.orHold(p.checkTemplate), p.orHold(p.findImage), p.orHold(p.checkMount), p.orHold(p.checkSize),
+		p.orHold(p.deploy), p.measure, p.summarize)
 }
 
 func (p *fleetReconciliation) replicas() int32 { return *p.object.Spec.Replicas }
@@ -107,17 +122,23 @@ func (p *fleetReconciliation) findDeployment(ctx context.Context) error {
 	return err
 }
 
-// observe copies the Deployment's counts, and drops figures that belong to pods which are gone.
+// observe copies the Deployment's counts, and its rollout.
 func (p *fleetReconciliation) observe() {
 	status, id := &p.object.Status, ""
 	status.Replicas, status.ReadyReplicas = 0, 0
 	if d := p.deployment; d != nil {
 		status.Replicas, status.ReadyReplicas = d.Status.Replicas, d.Status.ReadyReplicas
+		p.beganWith = d.Annotations[replicasAnnotation]
 		if *d.Spec.Replicas > 0 {
 			id = d.Spec.Template.Labels[kube.RolloutLabel]
 		}
 	}
-	if id != status.Rollout.ID {
+	p.enterRollout(id)
+}
+
+// enterRollout drops figures that belong to pods which are gone.
+func (p *fleetReconciliation) enterRollout(id string) {
+	if status := &p.object.Status; id != status.Rollout.ID {
 		status.Rollout, status.Boot, status.Speedup, status.Chunks = v1alpha1.Rollout{ID: id}, nil, nil, nil
 		p.unset(v1alpha1.ConditionBooted)
 	}
@@ -183,6 +204,14 @@ func (p *fleetReconciliation) checkMount(ctx context.Context) error {
 	if !slices.Contains(repository.Spec.MountNamespaces, v1alpha1.NamespaceName(p.image.Namespace)) {
 		return faulty.because("MountNotAllowed", "Mode Filesystem lets the kernel parse the image: add %s to spec.mountNamespaces of ImageRepository %s, or use mode File",
 			p.image.Namespace, p.image.Spec.Repository)
+	}
+	return nil
+}
+
+func (p *fleetReconciliation) checkSize(context.Context) error {
+	known, _ := kube.Image(&p.image)
+	if size := p.object.Spec.Volume.Size; size != nil && size.Value() < known.VirtualBytes {
+		return faulty.because("VolumeTooSmall", "spec.volume.size is %s, and DiskImage %s needs %s", size, imageKey(p.object), kube.Bytes(known.VirtualBytes))
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package controllers
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"strconv"
 
@@ -38,32 +39,35 @@ func (p *fleetReconciliation) measure(ctx context.Context) error {
 			return err
 		}
 		if len(pods) != want || len(boots) != want {
-			p.set(v1alpha1.ConditionBooted, false, waiting.because("WaitingForBoots", "Agents have timed %d of %s", min(len(boots), want), count(want, "pod")))
+			p.set(v1alpha1.ConditionBooted, false, waiting.because("WaitingForBoots", "Agents have timed %d of %s", min(len(boots), want), count(want, replicaNoun(p.object))))
 			return nil
 		}
-		original := identity == status.Rollout.FirstPods && p.deployment.Annotations[replicasAnnotation] == strconv.Itoa(want)
+		original := identity == status.Rollout.FirstPods && p.beganWith == strconv.Itoa(want)
 		if err := p.publish(ctx, boots, original); err != nil {
 			return err
 		}
 		status.Rollout.BootedPods = identity
 	}
-	p.set(v1alpha1.ConditionBooted, true, fine.because("Timed", "The figures cover every pod"))
+	p.set(v1alpha1.ConditionBooted, true, fine.because("Timed", "The figures cover every %s", replicaNoun(p.object)))
 	return nil
 }
 
-// currentPods returns the live pods of the rollout, and a hash of their UIDs.
+// currentPods returns the live pods of the rollout, and a hash of their UIDs. A VM counts once and by its instance's
+// UID, so that its figures stand when it migrates to another pod.
 func (p *fleetReconciliation) currentPods(ctx context.Context) ([]*corev1.Pod, string, error) {
+	if p.object.Status.Rollout.ID == "" { // as while the first VM of a rollout waits for its name
+		return nil, hash(), nil
+	}
 	var list corev1.PodList
 	err := p.client.List(ctx, &list, client.InNamespace(p.object.Namespace), client.MatchingFields{byRollout: p.object.Status.Rollout.ID}, shared)
-	var pods []*corev1.Pod
-	var uids []string
+	pods := map[string]*corev1.Pod{}
 	for i := range list.Items {
-		if pod := &list.Items[i]; live(pod) {
-			pods, uids = append(pods, pod), append(uids, string(pod.UID))
+		pod := &list.Items[i]
+		if uid := string(cmp.Or(kube.GuestOf(pod), pod.UID)); live(pod) && (pods[uid] == nil || !kube.Migrated(pod)) {
+			pods[uid] = pod
 		}
 	}
-	slices.Sort(uids)
-	return pods, hash(uids...), err
+	return slices.Collect(maps.Values(pods)), hash(slices.Sorted(maps.Keys(pods))...), err
 }
 
 func live(pod *corev1.Pod) bool {
@@ -106,6 +110,9 @@ func (p *fleetReconciliation) publish(ctx context.Context, boots []boot, origina
 	if err != nil {
 		return err
 	}
+	if end := endOf(boots); end != v1alpha1.EndedByReady { // times with different ends do not compare
+		template = hash(template, string(end))
+	}
 	status := &p.object.Status
 	own := v1alpha1.Baseline{Digest: p.image.Status.Digest, Template: template, Replicas: p.replicas(), Rollout: status.Rollout.ID}
 	alike := func(b v1alpha1.Baseline) bool {
@@ -130,7 +137,7 @@ func (p *fleetReconciliation) publish(ctx context.Context, boots []boot, origina
 	}
 
 	status.Boot, status.Chunks, status.Speedup = &f.times, &f.chunks, f.speedup
-	summary := count(len(boots), "pod") + " booted in " + f.times.Slowest.Duration.String()
+	summary := count(len(boots), replicaNoun(p.object)) + " booted in " + f.times.Slowest.Duration.String()
 	switch {
 	case f.isBaseline:
 		summary += ", which is now the baseline"

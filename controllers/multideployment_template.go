@@ -6,6 +6,7 @@ import (
 	"errors"
 	"iter"
 	"slices"
+	"strconv"
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
@@ -18,14 +19,28 @@ import (
 	"github.com/paceline-io/paceline/internal/pool"
 )
 
-// defaultClass is the StorageClass that is installed with Paceline.
-const defaultClass = "paceline"
+// These StorageClasses are installed with Paceline.
+const (
+	defaultClass = "paceline"
+	movableClass = "paceline-movable"
+)
 
 // templateHash names what two rollouts must share, beside image and replica count, for their boot times to compare.
 func templateHash(fleet *v1alpha1.MultiDeployment) (string, error) {
 	template, err := json.Marshal(fleet.Spec.Template)
+	if vms := fleet.Spec.VirtualMachineTemplate; vms != nil {
+		template, err = json.Marshal(vms)
+	}
 	volume := fleet.Spec.Volume
-	return hash(fleet.Namespace, string(template), volume.Name, string(volume.Mode), volume.MountPath, volume.StorageClassName), err
+	parts := []string{fleet.Namespace, string(template), volume.Name, string(volume.Mode), volume.MountPath, volume.StorageClassName}
+	// A field that is not set adds nothing, so the hashes of earlier releases hold.
+	if volume.Size != nil {
+		parts = append(parts, "size", strconv.FormatInt(volume.Size.Value(), 10))
+	}
+	if volume.AccessMode != "" {
+		parts = append(parts, "accessMode", string(volume.AccessMode))
+	}
+	return hash(parts...), err
 }
 
 // revisionHash names all that the pods are made from. It covers the user's input and not what podTemplate adds, so a
@@ -45,6 +60,10 @@ func fleetLabels(fleet *v1alpha1.MultiDeployment) labels.Set {
 	return labels.Set{kube.MultiDeploymentLabel: fleet.Name, kube.RoleLabel: kube.RoleInstance}
 }
 
+func rolloutLabels(fleet *v1alpha1.MultiDeployment, rollout string) labels.Set {
+	return labels.Merge(fleetLabels(fleet), labels.Set{kube.RolloutLabel: rollout})
+}
+
 func newDeployment(fleet *v1alpha1.MultiDeployment) *appsv1.Deployment {
 	return &appsv1.Deployment{
 		ObjectMeta: metav1.ObjectMeta{Namespace: fleet.Namespace, Name: fleet.Name, Labels: fleetLabels(fleet)},
@@ -57,13 +76,21 @@ func newDeployment(fleet *v1alpha1.MultiDeployment) *appsv1.Deployment {
 
 // podTemplate returns the user's template with the volume, kept on the nodes of the image's repository.
 func podTemplate(fleet *v1alpha1.MultiDeployment, image *v1alpha1.DiskImage, rollout string) corev1.PodTemplateSpec {
-	template := *fleet.Spec.Template.PodTemplateSpec.DeepCopy()
-	ours := labels.Merge(fleetLabels(fleet), labels.Set{kube.RolloutLabel: rollout})
+	template, ours := *fleet.Spec.Template.PodTemplateSpec.DeepCopy(), rolloutLabels(fleet, rollout)
 	template.Labels = labels.Merge(template.Labels, ours)
+	if volume := fleet.Spec.Volume; volume.Mode == v1alpha1.VolumeBlock {
+		addBlockVolume(&template.Spec, volume, claimTemplate(fleet, image, rollout))
+	} else {
+		addInlineVolume(&template.Spec, volume, volumeRequest(fleet, image, rollout))
+	}
+	place(&template.Spec, image.Spec.Repository, ours)
+	return template
+}
 
+func volumeRequest(fleet *v1alpha1.MultiDeployment, image *v1alpha1.DiskImage, rollout string) attributes.Volume {
 	known, _ := kube.Image(image)
 	volume, prefetch := fleet.Spec.Volume, fleet.Spec.Prefetch
-	request := attributes.Volume{
+	return attributes.Volume{
 		Image:          image.Name,
 		ImageNamespace: image.Namespace,
 		Digest:         known.Digest,
@@ -75,21 +102,42 @@ func podTemplate(fleet *v1alpha1.MultiDeployment, image *v1alpha1.DiskImage, rol
 			Order: pool.Order(prefetch.Order), ReadAhead: *prefetch.ReadAhead,
 		},
 	}
-	if volume.Mode == v1alpha1.VolumeBlock {
-		addBlockVolume(&template.Spec, volume, request, known.VirtualBytes)
-	} else {
-		addInlineVolume(&template.Spec, volume, request)
+}
+
+// claimTemplate describes a replica's claim. Its annotations carry the request, with the rollout's ID, to its volume.
+func claimTemplate(fleet *v1alpha1.MultiDeployment, image *v1alpha1.DiskImage, rollout string) *corev1.PersistentVolumeClaimTemplate {
+	known, _ := kube.Image(image)
+	volume, class, mode := fleet.Spec.Volume, defaultClass, corev1.PersistentVolumeFilesystem
+	if volume.AccessMode == corev1.ReadWriteMany {
+		class = movableClass
 	}
-	requireRepository(&template.Spec, image.Spec.Repository)
-	if len(template.Spec.TopologySpreadConstraints) == 0 {
-		template.Spec.TopologySpreadConstraints = []corev1.TopologySpreadConstraint{{
+	if volume.Mode == v1alpha1.VolumeBlock {
+		mode = corev1.PersistentVolumeBlock
+	}
+	claim := &corev1.PersistentVolumeClaimTemplate{Spec: corev1.PersistentVolumeClaimSpec{
+		StorageClassName: new(cmp.Or(volume.StorageClassName, class)),
+		AccessModes:      []corev1.PersistentVolumeAccessMode{cmp.Or(volume.AccessMode, corev1.ReadWriteOnce)},
+		VolumeMode:       &mode,
+		Resources:        corev1.VolumeResourceRequirements{Requests: corev1.ResourceList{corev1.ResourceStorage: *cmp.Or(volume.Size, kube.Bytes(known.VirtualBytes))}},
+		DataSourceRef:    &corev1.TypedObjectReference{APIGroup: new(v1alpha1.GroupVersion.Group), Kind: "DiskImage", Name: image.Name},
+	}}
+	for key, value := range volumeRequest(fleet, image, rollout).Map() {
+		metav1.SetMetaDataAnnotation(&claim.ObjectMeta, attributes.AnnotationPrefix+key, value)
+	}
+	return claim
+}
+
+// place keeps a pod on the nodes of a repository. Unless it says how, it is spread among the pods with its rollout's labels.
+func place(pod *corev1.PodSpec, repository string, rollout labels.Set) {
+	requireRepository(pod, repository)
+	if len(pod.TopologySpreadConstraints) == 0 {
+		pod.TopologySpreadConstraints = []corev1.TopologySpreadConstraint{{
 			MaxSkew:           1,
 			TopologyKey:       corev1.LabelHostname,
 			WhenUnsatisfiable: corev1.ScheduleAnyway,
-			LabelSelector:     &metav1.LabelSelector{MatchLabels: ours},
+			LabelSelector:     &metav1.LabelSelector{MatchLabels: rollout},
 		}}
 	}
-	return template
 }
 
 func addInlineVolume(pod *corev1.PodSpec, volume v1alpha1.Volume, request attributes.Volume) {
@@ -104,17 +152,7 @@ func addInlineVolume(pod *corev1.PodSpec, volume v1alpha1.Volume, request attrib
 }
 
 // addBlockVolume gives each pod a claim of its own, since an inline volume cannot be a block device.
-func addBlockVolume(pod *corev1.PodSpec, volume v1alpha1.Volume, request attributes.Volume, size int64) {
-	claim := &corev1.PersistentVolumeClaimTemplate{Spec: corev1.PersistentVolumeClaimSpec{
-		StorageClassName: new(cmp.Or(volume.StorageClassName, defaultClass)),
-		AccessModes:      []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOnce},
-		VolumeMode:       new(corev1.PersistentVolumeBlock),
-		Resources:        corev1.VolumeResourceRequirements{Requests: corev1.ResourceList{corev1.ResourceStorage: *kube.Bytes(size)}},
-		DataSourceRef:    &corev1.TypedObjectReference{APIGroup: new(v1alpha1.GroupVersion.Group), Kind: "DiskImage", Name: request.Image},
-	}}
-	for key, value := range request.Map() {
-		metav1.SetMetaDataAnnotation(&claim.ObjectMeta, attributes.AnnotationPrefix+key, value)
-	}
+func addBlockVolume(pod *corev1.PodSpec, volume v1alpha1.Volume, claim *corev1.PersistentVolumeClaimTemplate) {
 	pod.Volumes = append(pod.Volumes, corev1.Volume{Name: volume.Name, VolumeSource: corev1.VolumeSource{
 		Ephemeral: &corev1.EphemeralVolumeSource{VolumeClaimTemplate: claim},
 	}})

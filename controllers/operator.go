@@ -106,7 +106,7 @@ func Run(ctx context.Context, restConfig *rest.Config, options Options) error {
 		nodeReconciler{o, map[string]*knownPlacement{}}.register(manager),
 		imageReconciler{o}.register(manager),
 		claimReconciler{o}.register(manager),
-		fleetReconciler{o}.register(manager),
+		fleetReconciler{operator: o}.register(manager),
 		manager.Add(runnable.RunnableFunc(o.ensureDefaultRepository)),
 		manager.Add(runnable.RunnableFunc(o.retireLegacyMounters)),
 		manager.AddHealthzCheck("ping", healthz.Ping),

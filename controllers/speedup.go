@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"time"
@@ -20,6 +21,14 @@ const maxLull = 30 * time.Second
 type boot struct {
 	started time.Time
 	v1alpha1.VolumeBoot
+}
+
+// ended returns when the boot was over. A guest begins to read some time after its pod has started.
+func (b boot) ended() time.Time {
+	if b.EndedBy != "" {
+		return b.Began.Add(b.Duration.Duration)
+	}
+	return b.started.Add(b.Duration.Duration)
 }
 
 // rollout is all that the figures of a set of pods depend on.
@@ -61,11 +70,13 @@ func (r rollout) figures() figures {
 		Slowest:  rounded(durations[n-1]),
 		Median:   rounded((durations[(n-1)/2] + durations[n/2]) / 2),
 		Fastest:  rounded(durations[0]),
+		EndedBy:  endOf(r.boots),
 		Cold:     cold,
 	}
 
-	measurable := cold && r.original && r.unbroken()
+	measurable := cold && r.original && r.unbroken() && f.times.EndedBy != v1alpha1.EndedByMixed
 	switch {
+	case f.times.EndedBy == v1alpha1.EndedByTimeLimit: // the boot time is not known
 	case measurable && !r.prefetch && f.chunks.Hits == 0: // a neighbour's prefetching would spoil a baseline
 		f.isBaseline = true
 		f.speedup = speedup(v1alpha1.BaselineMeasured, f.times.Slowest.Duration, f.times.Slowest)
@@ -77,6 +88,18 @@ func (r rollout) figures() figures {
 	return f
 }
 
+// endOf says what ended a set of boots.
+func endOf(boots []boot) v1alpha1.BootEnd {
+	switch {
+	case slices.ContainsFunc(boots, func(b boot) bool { return b.EndedBy == v1alpha1.EndedByTimeLimit }):
+		return v1alpha1.EndedByTimeLimit
+	case slices.ContainsFunc(boots, func(b boot) bool { return b.EndedBy != boots[0].EndedBy }):
+		return v1alpha1.EndedByMixed
+	default:
+		return cmp.Or(boots[0].EndedBy, v1alpha1.EndedByReady)
+	}
+}
+
 // unbroken reports whether the boots form one stretch of time. This tells a pod that waited for room, or was
 // replaced while the operator was away, from one that started with the rest.
 func (r rollout) unbroken() bool {
@@ -86,7 +109,7 @@ func (r rollout) unbroken() bool {
 		if b.started.Sub(busyUntil) > maxLull {
 			return false
 		}
-		if end := b.started.Add(b.Duration.Duration); end.After(busyUntil) {
+		if end := b.ended(); end.After(busyUntil) {
 			busyUntil = end
 		}
 	}

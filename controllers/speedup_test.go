@@ -69,8 +69,17 @@ func TestBootTimes(t *testing.T) {
 	ms := func(n int) metav1.Duration { return metav1.Duration{Duration: time.Duration(n) * time.Millisecond} }
 	boots := staggered(0, onDemand(9*sec), prefetched(1234567*time.Microsecond, 0), onDemand(3*sec), pool.Boot{Duration: 4 * sec, Local: 1, Warm: 1})
 	equal(t, "of three", rollout{boots: boots[:3]}.figures().times,
-		v1alpha1.BootTimes{Replicas: 3, Slowest: ms(9000), Median: ms(3000), Fastest: ms(1235), Cold: true})
+		v1alpha1.BootTimes{Replicas: 3, EndedBy: v1alpha1.EndedByReady, Slowest: ms(9000), Median: ms(3000), Fastest: ms(1235), Cold: true})
 	f := rollout{boots: boots}.figures()
-	equal(t, "of four", f.times, v1alpha1.BootTimes{Replicas: 4, Slowest: ms(9000), Median: ms(3500), Fastest: ms(1235)})
+	equal(t, "of four", f.times, v1alpha1.BootTimes{Replicas: 4, EndedBy: v1alpha1.EndedByReady, Slowest: ms(9000), Median: ms(3500), Fastest: ms(1235)})
 	equal(t, "chunks", f.chunks, v1alpha1.ChunkCounts{Prefetched: 95, Hits: 90, OnDemand: 210, Local: 61})
+}
+
+func TestBootsWithDifferentEndsAreNoBaseline(t *testing.T) {
+	quiet := onDemand(9 * sec)
+	quiet.End = pool.EndQuiet
+	f := rollout{boots: staggered(0, quiet, onDemand(3*sec)), original: true}.figures()
+	if f.times.EndedBy != v1alpha1.EndedByMixed || f.isBaseline || f.speedup != nil {
+		t.Errorf("the figures are %+v", f)
+	}
 }

@@ -1,15 +1,20 @@
 package v1alpha1
 
-import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+import (
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
 
-// MultiDeployment runs many pods from one DiskImage, each on a copy-on-write volume of its own, and says how fast
-// they started.
+// MultiDeployment runs many pods or KubeVirt VMs from one DiskImage, each on a copy-on-write volume of its own, and
+// says how fast they started.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:categories=paceline
 // +kubebuilder:subresource:status
 // +kubebuilder:subresource:scale:specpath=.spec.replicas,statuspath=.status.replicas,selectorpath=.status.selector
 // +kubebuilder:validation:XValidation:rule="size(self.metadata.name) <= 63",message="the name is used as a label value, and may have at most 63 characters"
+// +kubebuilder:validation:XValidation:rule="!has(self.spec.virtualMachineTemplate) || size(self.metadata.name) <= 56",message="the name starts those of the VMs, and may have at most 56 characters"
 // +kubebuilder:printcolumn:name="Desired",type=integer,JSONPath=`.spec.replicas`
 // +kubebuilder:printcolumn:name="Ready",type=integer,JSONPath=`.status.readyReplicas`
 // +kubebuilder:printcolumn:name="Status",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
@@ -21,6 +26,7 @@ import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 // +kubebuilder:printcolumn:name="Image",type=string,priority=1,JSONPath=`.spec.image.name`
 // +kubebuilder:printcolumn:name="Prefetch",type=string,priority=1,JSONPath=`.spec.prefetch.mode`
 // +kubebuilder:printcolumn:name="Cold",type=boolean,priority=1,JSONPath=`.status.boot.cold`
+// +kubebuilder:printcolumn:name="Ended-By",type=string,priority=1,JSONPath=`.status.boot.endedBy`
 // +kubebuilder:printcolumn:name="On-Demand",type=integer,priority=1,JSONPath=`.status.chunks.onDemand`
 // +kubebuilder:printcolumn:name="Message",type=string,priority=1,JSONPath=`.status.conditions[?(@.type=="Ready")].message`
 type MultiDeployment struct {
@@ -36,11 +42,16 @@ type MultiDeployment struct {
 }
 
 // MultiDeploymentSpec describes the pods and their image. A change to anything but replicas starts a rollout.
+// +kubebuilder:validation:XValidation:rule="has(self.template) || has(self.virtualMachineTemplate)",message="give template or virtualMachineTemplate",reason=FieldValueRequired
+// +kubebuilder:validation:XValidation:rule="!has(self.template) || !has(self.virtualMachineTemplate)",message="template and virtualMachineTemplate exclude each other"
+// +kubebuilder:validation:XValidation:rule="has(self.virtualMachineTemplate) == has(oldSelf.virtualMachineTemplate)",message="a MultiDeployment cannot change between pods and VMs"
+// +kubebuilder:validation:XValidation:rule="!has(self.virtualMachineTemplate) || self.volume.mode in ['File', 'Block']",message="a VM needs volume.mode File or Block"
+// +kubebuilder:validation:XValidation:rule="!has(self.volume.size) && !has(self.volume.accessMode) || has(self.virtualMachineTemplate) || self.volume.mode == 'Block'",message="volume.size and volume.accessMode are for claims, which only VMs and pods in mode Block have"
 type MultiDeploymentSpec struct {
 	// image is the DiskImage that the pods start from.
 	Image ImageReference `json:"image"`
 
-	// replicas is the number of pods. Raising it from 0 starts a rollout.
+	// replicas is the number of pods or VMs. Raising it from 0 starts a rollout.
 	// +optional
 	// +kubebuilder:default=1
 	// +kubebuilder:validation:Minimum=0
@@ -48,10 +59,16 @@ type MultiDeploymentSpec struct {
 
 	// template describes the pods, as in a Deployment: see `kubectl explain deployment.spec.template`. It needs no
 	// labels and no entry for the volume. A pod's boot ends when it is Ready, so give it a readiness probe.
+	// +optional
 	// +kubebuilder:validation:Schemaless
 	// +kubebuilder:validation:Type=object
 	// +kubebuilder:pruning:PreserveUnknownFields
-	Template PodTemplate `json:"template"`
+	Template PodTemplate `json:"template,omitzero"`
+
+	// virtualMachineTemplate takes the place of template, and makes each replica a KubeVirt VirtualMachine with a claim.
+	// A rollout replaces both, so what the VMs have written is lost.
+	// +optional
+	VirtualMachineTemplate *VirtualMachineTemplate `json:"virtualMachineTemplate,omitempty"`
 
 	// volume says how the image appears in the pods.
 	// +optional
@@ -88,7 +105,8 @@ const (
 	VolumeSocket     VolumeMode = "Socket"
 )
 
-// Volume says how an image appears in a pod.
+// Volume says how an image appears in a pod or a VM.
+// +kubebuilder:validation:XValidation:rule="!has(self.accessMode) || self.accessMode != 'ReadWriteMany' || self.mode == 'Block'",message="accessMode ReadWriteMany needs mode Block"
 type Volume struct {
 	// name is that of the volume which is added to the pod. A container may mount it by this name.
 	// +optional
@@ -112,12 +130,22 @@ type Volume struct {
 	// +kubebuilder:validation:XValidation:rule="self.startsWith('/') && self != '/'",message="must be an absolute path other than /"
 	MountPath string `json:"mountPath,omitempty"`
 
-	// storageClassName is the class of the claims through which pods get a volume in mode Block. By default it is
-	// paceline.
+	// storageClassName is the class of the claims that VMs have, and pods in mode Block. By default it is paceline, or
+	// paceline-movable with accessMode ReadWriteMany.
 	// +optional
 	// +kubebuilder:validation:MaxLength=253
 	// +kubebuilder:validation:Pattern=`^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$`
 	StorageClassName string `json:"storageClassName,omitempty"`
+
+	// size is that of each claim, by default the image's. What lies beyond the image reads as zeros.
+	// +optional
+	// +kubebuilder:validation:XValidation:rule="string(self).matches('^[0-9]{1,16}([.][0-9]{1,9})?([KMGTP]i|[kMGTP])?$') && !quantity(string(self)).isGreaterThan(quantity('1Pi'))",message="must be a size such as 20Gi, and at most 1Pi"
+	Size *resource.Quantity `json:"size,omitempty"`
+
+	// accessMode is that of each claim, by default ReadWriteOnce. A VM needs ReadWriteMany to migrate.
+	// +optional
+	// +kubebuilder:validation:Enum=ReadWriteOnce;ReadWriteOncePod;ReadWriteMany
+	AccessMode corev1.PersistentVolumeAccessMode `json:"accessMode,omitempty"`
 }
 
 // PrefetchMode says whether chunks are fetched before they are read.
@@ -179,7 +207,7 @@ const (
 type MultiDeploymentStatus struct {
 	Observation `json:",inline"`
 
-	// replicas counts the pods, of this rollout and earlier ones.
+	// replicas counts the pods or VMs, of this rollout and earlier ones.
 	// +optional
 	// +kubebuilder:default=0
 	Replicas int32 `json:"replicas"`
@@ -216,7 +244,7 @@ type Rollout struct {
 	// +optional
 	ID string `json:"id,omitempty"`
 
-	// firstPods is a hash of the UIDs of the first full set of pods.
+	// firstPods is a hash of the UIDs of the first full set of pods, or of VirtualMachineInstances.
 	// +optional
 	FirstPods string `json:"firstPods,omitempty"`
 
@@ -225,7 +253,20 @@ type Rollout struct {
 	BootedPods string `json:"bootedPods,omitempty"`
 }
 
-// BootTimes sums up the times from the publishing of each pod's volume until the pod was Ready.
+// BootEnd says what ended a boot, and so from when it was timed.
+// +kubebuilder:validation:Enum=Ready;GuestAgent;Quiet;TimeLimit;Mixed
+type BootEnd string
+
+// The ends of boots.
+const (
+	EndedByReady      BootEnd = "Ready"
+	EndedByGuestAgent BootEnd = "GuestAgent"
+	EndedByQuiet      BootEnd = "Quiet"
+	EndedByTimeLimit  BootEnd = "TimeLimit"
+	EndedByMixed      BootEnd = "Mixed"
+)
+
+// BootTimes sums up the boot times of a rollout's pods.
 type BootTimes struct {
 	// replicas is the number of pods that were timed.
 	Replicas int32 `json:"replicas"`
@@ -238,6 +279,13 @@ type BootTimes struct {
 
 	// fastest is the shortest time.
 	Fastest metav1.Duration `json:"fastest"`
+
+	// endedBy is Ready for boots that ran from the publishing of the volume until the pod was Ready. A VM, and a pod that
+	// is Ready before it has read, is timed from its first read: until its guest agent connected (GuestAgent), or until
+	// its last read before 40 seconds without one (Quiet). It is TimeLimit if any was still reading after five minutes,
+	// and otherwise Mixed if they ended in different ways.
+	// +optional
+	EndedBy BootEnd `json:"endedBy,omitempty"`
 
 	// cold is true if no pod read a chunk that its node had cached before this rollout.
 	Cold bool `json:"cold"`

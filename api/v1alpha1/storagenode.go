@@ -276,7 +276,7 @@ type NodeVolume struct {
 	// +optional
 	Rollout string `json:"rollout,omitempty"`
 
-	// boot is set once the pod is Ready. It stays absent if the agent restarted before then.
+	// boot is set once the pod has booted. It stays absent if the agent restarted before then.
 	// +optional
 	Boot *VolumeBoot `json:"boot,omitempty"`
 
@@ -289,10 +289,15 @@ type NodeVolume struct {
 	Damage string `json:"damage,omitempty"`
 }
 
-// VolumeBoot is what an agent measured between publishing a volume and seeing its pod Ready.
+// VolumeBoot is what an agent measured while a pod booted from a volume.
 type VolumeBoot struct {
-	// duration is the length of that time, by the agent's clock.
+	// duration is the length of the boot, by the agent's clock.
 	Duration metav1.Duration `json:"duration"`
+
+	// endedBy is GuestAgent, Quiet or TimeLimit for a boot that was timed from its guest's first read. It is absent for
+	// one that ran from the publishing of the volume until the pod was Ready.
+	// +optional
+	EndedBy BootEnd `json:"endedBy,omitempty"`
 
 	// avoided is the waiting that prefetch hits saved, at the fetch latency seen.
 	Avoided metav1.Duration `json:"avoided"`
@@ -305,7 +310,7 @@ type VolumeBoot struct {
 
 	// warm counts those of the local chunks that were cached before this rollout.
 	Warm int64 `json:"warm"`
-	// began is when the volume was published, by the agent's clock.
+	// began is when the boot began, by the agent's clock.
 	// +optional
 	Began metav1.MicroTime `json:"began,omitzero"`
 	// timeline says when the chunks were first read.

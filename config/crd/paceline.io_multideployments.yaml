@@ -53,6 +53,10 @@ spec:
       name: Cold
       priority: 1
       type: boolean
+    - jsonPath: .status.boot.endedBy
+      name: Ended-By
+      priority: 1
+      type: string
     - jsonPath: .status.chunks.onDemand
       name: On-Demand
       priority: 1
@@ -65,8 +69,8 @@ spec:
     schema:
       openAPIV3Schema:
         description: |-
-          MultiDeployment runs many pods from one DiskImage, each on a copy-on-write volume of its own, and says how fast
-          they started.
+          MultiDeployment runs many pods or KubeVirt VMs from one DiskImage, each on a copy-on-write volume of its own, and
+          says how fast they started.
         properties:
           apiVersion:
             description: |-
@@ -152,8 +156,8 @@ spec:
                 type: object
               replicas:
                 default: 1
-                description: replicas is the number of pods. Raising it from 0 starts
-                  a rollout.
+                description: replicas is the number of pods or VMs. Raising it from
+                  0 starts a rollout.
                 format: int32
                 minimum: 0
                 type: integer
@@ -163,10 +167,46 @@ spec:
                   labels and no entry for the volume. A pod's boot ends when it is Ready, so give it a readiness probe.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              virtualMachineTemplate:
+                description: |-
+                  virtualMachineTemplate takes the place of template, and makes each replica a KubeVirt VirtualMachine with a claim.
+                  A rollout replaces both, so what the VMs have written is lost.
+                properties:
+                  metadata:
+                    description: metadata is given to each VirtualMachine.
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: annotations are added to the operator's own.
+                        type: object
+                      labels:
+                        additionalProperties:
+                          type: string
+                        description: labels are added to the operator's own.
+                        type: object
+                    type: object
+                  spec:
+                    description: |-
+                      spec is that of a VirtualMachine: see `kubectl explain virtualmachine.spec`. It needs no entry for the image's
+                      volume or its disk. runStrategy is Always by default.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                required:
+                - spec
+                type: object
               volume:
                 default: {}
                 description: volume says how the image appears in the pods.
                 properties:
+                  accessMode:
+                    description: accessMode is that of each claim, by default ReadWriteOnce.
+                      A VM needs ReadWriteMany to migrate.
+                    enum:
+                    - ReadWriteOnce
+                    - ReadWriteOncePod
+                    - ReadWriteMany
+                    type: string
                   mode:
                     default: File
                     description: |-
@@ -196,18 +236,48 @@ spec:
                     maxLength: 63
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                     type: string
+                  size:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    description: size is that of each claim, by default the image's.
+                      What lies beyond the image reads as zeros.
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size such as 20Gi, and at most 1Pi
+                      rule: string(self).matches('^[0-9]{1,16}([.][0-9]{1,9})?([KMGTP]i|[kMGTP])?$')
+                        && !quantity(string(self)).isGreaterThan(quantity('1Pi'))
                   storageClassName:
                     description: |-
-                      storageClassName is the class of the claims through which pods get a volume in mode Block. By default it is
-                      paceline.
+                      storageClassName is the class of the claims that VMs have, and pods in mode Block. By default it is paceline, or
+                      paceline-movable with accessMode ReadWriteMany.
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
                 type: object
+                x-kubernetes-validations:
+                - message: accessMode ReadWriteMany needs mode Block
+                  rule: '!has(self.accessMode) || self.accessMode != ''ReadWriteMany''
+                    || self.mode == ''Block'''
             required:
             - image
-            - template
             type: object
+            x-kubernetes-validations:
+            - message: give template or virtualMachineTemplate
+              reason: FieldValueRequired
+              rule: has(self.template) || has(self.virtualMachineTemplate)
+            - message: template and virtualMachineTemplate exclude each other
+              rule: '!has(self.template) || !has(self.virtualMachineTemplate)'
+            - message: a MultiDeployment cannot change between pods and VMs
+              rule: has(self.virtualMachineTemplate) == has(oldSelf.virtualMachineTemplate)
+            - message: a VM needs volume.mode File or Block
+              rule: '!has(self.virtualMachineTemplate) || self.volume.mode in [''File'',
+                ''Block'']'
+            - message: volume.size and volume.accessMode are for claims, which only
+                VMs and pods in mode Block have
+              rule: '!has(self.volume.size) && !has(self.volume.accessMode) || has(self.virtualMachineTemplate)
+                || self.volume.mode == ''Block'''
           status:
             description: status describes the pods and their boot.
             properties:
@@ -219,6 +289,19 @@ spec:
                     description: cold is true if no pod read a chunk that its node
                       had cached before this rollout.
                     type: boolean
+                  endedBy:
+                    description: |-
+                      endedBy is Ready for boots that ran from the publishing of the volume until the pod was Ready. A VM, and a pod that
+                      is Ready before it has read, is timed from its first read: until its guest agent connected (GuestAgent), or until
+                      its last read before 40 seconds without one (Quiet). It is TimeLimit if any was still reading after five minutes,
+                      and otherwise Mixed if they ended in different ways.
+                    enum:
+                    - Ready
+                    - GuestAgent
+                    - Quiet
+                    - TimeLimit
+                    - Mixed
+                    type: string
                   fastest:
                     description: fastest is the shortest time.
                     type: string
@@ -343,8 +426,8 @@ spec:
                 type: integer
               replicas:
                 default: 0
-                description: replicas counts the pods, of this rollout and earlier
-                  ones.
+                description: replicas counts the pods or VMs, of this rollout and
+                  earlier ones.
                 format: int32
                 type: integer
               rollout:
@@ -356,7 +439,7 @@ spec:
                     type: string
                   firstPods:
                     description: firstPods is a hash of the UIDs of the first full
-                      set of pods.
+                      set of pods, or of VirtualMachineInstances.
                     type: string
                   id:
                     description: id is the value of the label paceline.io/rollout
@@ -397,6 +480,9 @@ spec:
         x-kubernetes-validations:
         - message: the name is used as a label value, and may have at most 63 characters
           rule: size(self.metadata.name) <= 63
+        - message: the name starts those of the VMs, and may have at most 56 characters
+          rule: '!has(self.spec.virtualMachineTemplate) || size(self.metadata.name)
+            <= 56'
     served: true
     storage: true
     subresources:

@@ -457,7 +457,7 @@ spec:
                   description: NodeVolume is a volume on a node.
                   properties:
                     boot:
-                      description: boot is set once the pod is Ready. It stays absent
+                      description: boot is set once the pod has booted. It stays absent
                         if the agent restarted before then.
                       properties:
                         avoided:
@@ -465,13 +465,24 @@ spec:
                             at the fetch latency seen.
                           type: string
                         began:
-                          description: began is when the volume was published, by
-                            the agent's clock.
+                          description: began is when the boot began, by the agent's
+                            clock.
                           format: date-time
                           type: string
                         duration:
-                          description: duration is the length of that time, by the
+                          description: duration is the length of the boot, by the
                             agent's clock.
+                          type: string
+                        endedBy:
+                          description: |-
+                            endedBy is GuestAgent, Quiet or TimeLimit for a boot that was timed from its guest's first read. It is absent for
+                            one that ran from the publishing of the volume until the pod was Ready.
+                          enum:
+                          - Ready
+                          - GuestAgent
+                          - Quiet
+                          - TimeLimit
+                          - Mixed
                           type: string
                         hits:
                           description: hits counts the chunks that were there, or

@@ -4,6 +4,7 @@ resources:
   - role.yaml # `make generate` writes it from the markers in controllers/
   - operator.yaml
   - operator-policy.yaml
+  - vm-policy.yaml
   - agent.yaml
   - agent-policy.yaml
   - users.yaml

@@ -76,6 +76,22 @@ var reviewedRules = map[string][]string{
 		// This is the released rule for any object without the new field volumeHandle.
 		`(has(self.claimName)?1:0)+(has(self.podName)?1:0)+(has(self.volumeHandle)?1:0) == 1`,
 	},
+	"paceline.io/v1alpha1 MultiDeployment": {
+		// This holds for any object without the new field virtualMachineTemplate.
+		`!has(self.spec.virtualMachineTemplate) || size(self.metadata.name) <= 56`,
+	},
+	"paceline.io/v1alpha1 MultiDeployment.spec": {
+		// template was required, and the fields virtualMachineTemplate, volume.size and volume.accessMode are new.
+		`has(self.template) || has(self.virtualMachineTemplate)`,
+		`!has(self.template) || !has(self.virtualMachineTemplate)`,
+		`has(self.virtualMachineTemplate) == has(oldSelf.virtualMachineTemplate)`,
+		`!has(self.virtualMachineTemplate) || self.volume.mode in ['File', 'Block']`,
+		`!has(self.volume.size) && !has(self.volume.accessMode) || has(self.virtualMachineTemplate) || self.volume.mode == 'Block'`,
+	},
+	"paceline.io/v1alpha1 MultiDeployment.spec.volume": {
+		// This holds for any object without the new field accessMode.
+		`!has(self.accessMode) || self.accessMode != 'ReadWriteMany' || self.mode == 'Block'`,
+	},
 	"paceline.io/v1alpha1 DiskImage.spec.checksum": {
 		// This takes the place of a rule that accepted only sha256:HEX and sha512:HEX, and matches both.
 		`self.matches(r'(?i)^\s*(https?://[^/?#]|\\?((sha2?-?256([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{64}|(sha2?-?512([\s:=]+|\s*\(.*\)\s*=\s*))?[0-9a-f]{128})(\s|$))')`,

@@ -93,6 +93,7 @@ func nodeVolume(v pool.Volume) v1alpha1.NodeVolume {
 	if b := v.Boot; b != nil {
 		out.Boot = &v1alpha1.VolumeBoot{
 			Duration:    metav1.Duration{Duration: b.Duration},
+			EndedBy:     v1alpha1.BootEnd(b.End),
 			Avoided:     metav1.Duration{Duration: b.Avoided},
 			Unaided:     metav1.Duration{Duration: b.Unaided},
 			ChunkCounts: v1alpha1.ChunkCounts{Prefetched: b.Prefetched, Hits: b.Hits, OnDemand: b.OnDemand, Local: b.Local},
@@ -116,7 +117,7 @@ func trimmed(all [pool.Slices]int32) []int32 {
 func Boot(b v1alpha1.VolumeBoot) pool.Boot {
 	boot := pool.Boot{
 		Duration: b.Duration.Duration, Avoided: b.Avoided.Duration, Unaided: b.Unaided.Duration, BeganUnixMicro: b.Began.UnixMicro(),
-		Prefetched: b.Prefetched, Hits: b.Hits, OnDemand: b.OnDemand, Local: b.Local, Warm: b.Warm,
+		Prefetched: b.Prefetched, Hits: b.Hits, OnDemand: b.OnDemand, Local: b.Local, Warm: b.Warm, End: pool.BootEnd(b.EndedBy),
 	}
 	copy(boot.Timeline.Hits[:], b.Timeline.Hits)
 	copy(boot.Timeline.OnDemand[:], b.Timeline.OnDemand)

@@ -7,6 +7,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/runtime/serializer"
+	"k8s.io/client-go/dynamic"
 	"k8s.io/client-go/rest"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
@@ -14,10 +15,11 @@ import (
 
 const storageNodes = "storagenodes"
 
-// clients reach the two API groups that an agent uses. They know their paths, and so need no discovery, which would
+// clients reach the API groups that an agent uses. They know their paths, and so need no discovery, which would
 // take an API server that answers.
 type clients struct {
 	core, paceline rest.Interface
+	kubeVirt       dynamic.Interface
 }
 
 func newClients(api *rest.Config) (c clients, err error) {
@@ -34,6 +36,9 @@ func newClients(api *rest.Config) (c clients, err error) {
 	if c.core, err = rest.RESTClientFor(config); err == nil {
 		config.APIPath, config.GroupVersion, config.ContentType = "/apis", &v1alpha1.GroupVersion, runtime.ContentTypeJSON
 		c.paceline, err = rest.RESTClientFor(config)
+	}
+	if err == nil {
+		c.kubeVirt, err = dynamic.NewForConfig(config)
 	}
 	if err != nil {
 		return c, fmt.Errorf("setting up the API server's client: %w", err)

@@ -1,5 +1,5 @@
 // Package kubesync is an agent's link to the Kubernetes API server. It hands the agent its pool's state and its
-// certificate, tells it when a pod turns Ready, and writes its report into its StorageNode.
+// certificate, tells it how far pods and VMs have come, and writes its report into its StorageNode.
 //
 // The link runs beside the data path and is never waited for. While the API server is away the agent goes on with the
 // state and the certificate in its data folder, and the link keeps trying.
@@ -31,7 +31,7 @@ type Engine interface {
 	State() pool.State
 	Apply(ctx context.Context, state pool.State) error
 	Report() pool.Report
-	VolumeReady(id string) error
+	AwaitBoot(ctx context.Context, id, instance string, event pool.InstanceEvent) error
 }
 
 // Config configures a Link.

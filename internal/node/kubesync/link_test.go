@@ -29,8 +29,8 @@ type puppet struct {
 	report  pool.Report
 	reports int
 	applied []pool.State
-	ready   []string
-	// hold keeps each VolumeReady from returning until it is closed.
+	events  []string
+	// hold keeps each AwaitBoot from returning until it is closed.
 	hold chan struct{}
 }
 
@@ -65,9 +65,9 @@ func (p *puppet) Apply(_ context.Context, state pool.State) error {
 	})
 }
 
-func (p *puppet) VolumeReady(id string) error {
+func (p *puppet) AwaitBoot(_ context.Context, id, _ string, event pool.InstanceEvent) error {
 	p.mu.Lock()
-	p.ready = append(p.ready, id)
+	p.events = append(p.events, id+eventNames[event])
 	p.mu.Unlock()
 	<-p.hold
 	return nil
@@ -341,7 +341,7 @@ func TestReadyPodsEndTheirBoots(t *testing.T) {
 		volume("early", early), volume("late-1", late), volume("late-2", late), volume("never", never), volume("elsewhere", elsewhere),
 	}})
 	told := func() []string {
-		return locked(engine, func() []string { return slices.Sorted(slices.Values(engine.ready)) })
+		return locked(engine, func() []string { return slices.Sorted(slices.Values(engine.events)) })
 	}
 
 	setReady(t, early, corev1.ConditionTrue)
