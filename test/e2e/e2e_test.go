@@ -65,6 +65,7 @@ func TestCluster(t *testing.T) {
 		{"a claim smaller than its image is told both sizes", s.smallClaim},
 		{"QEMU boots from a claim as uid 107, and the mounter serves its hits", s.bootFromClaim},
 		{"a committed volume starts a fleet of block devices", s.commit},
+		{"a fleet of VMs boots Debian twice, under a stand-in for KubeVirt", s.virtualMachines},
 		{"no process crashed or lacked a permission", s.quiet},
 		{"a pod's socket serves its volume alone, and outlasts its agent", s.socketMode},
 		{"I/O goes on through SIGKILL of its agent", s.killAgent},
