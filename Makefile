@@ -49,8 +49,8 @@ test: bin/helm bin/sidecars/crd bin/kubevirt-crds.yaml ## Run the unit and integ
 e2e: test-boot ## Run test-boot, then test-cluster on a new kind cluster; needs root
 	trap 'hack/cluster down' EXIT; $(MAKE) cluster; $(MAKE) test-cluster
 
-test-boot: debian-image ## Boot Debian in QEMU from volumes of local agents
-	go test -tags e2e -count 1 -v -timeout 20m $(TESTFLAGS) ./test/boot
+test-boot: debian-image ## Boot Debian in QEMU from volumes of local agents, and migrate it with libvirt; needs root
+	go test -tags e2e -count 1 -v -timeout 20m -p 1 $(TESTFLAGS) ./test/boot ./test/migration
 
 test-kernel: ## Run the mounter's tests on Debian 12's kernel, in QEMU
 	hack/test-kernel '$(PACELINE_DEBIAN)-kernel' $(TESTFLAGS)
@@ -71,7 +71,7 @@ bench-cache: ## Compare the node cache's policies; TRACES names the folder of th
 	go test -run '^$$' -bench . ./agent/internal/evict
 
 # Which parts `make bench` runs, and how often. docs/benchmarks.md describes them.
-BENCH ?= fleet,volume,working-set,write,memory,open,import
+BENCH ?= fleet,volume,working-set,write,memory,open,move,import
 RUNS ?= 5
 COPY_RUNS ?= $(RUNS)
 BENCHFLAGS ?=

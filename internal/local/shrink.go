@@ -9,8 +9,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/base/record"
 	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/pkg/disk"
 )
 
 const drainInterval = 200 * time.Millisecond
@@ -18,12 +20,26 @@ const drainInterval = 200 * time.Millisecond
 // checkRemovable refuses to remove nodes that have volumes, whose writes exist nowhere else.
 func (p *Pool) checkRemovable(from, to int) error {
 	for node := from; node < to; node++ {
-		if volumes, _ := os.ReadDir(filepath.Join(p.nodeDir(node), "volumes")); len(volumes) > 0 {
-			return fmt.Errorf("the pool in %s has %d nodes, and node %d has volume %q: delete that first, or start the pool with %[2]d or more",
-				p.dir, to, node, volumes[0].Name())
+		dir := filepath.Join(p.nodeDir(node), "volumes")
+		volumes, _ := os.ReadDir(dir)
+		for _, volume := range volumes {
+			if !hasMovedAway(filepath.Join(dir, volume.Name())) {
+				return fmt.Errorf("the pool in %s has %d nodes, and node %d has volume %q: move or delete that first, or start the pool with %[2]d or more",
+					p.dir, to, node, volume.Name())
+			}
 		}
 	}
 	return nil
+}
+
+// hasMovedAway reports whether a volume's folder only says where the volume's home is. Its agent is not running.
+func hasMovedAway(dir string) bool {
+	var description struct {
+		Home   string     `json:"home"`
+		Layers []struct{} `json:"layers"`
+	}
+	files, err := disk.Dir(dir)
+	return err == nil && record.Read(files, "volume.json", &description) == nil && description.Home != "" && len(description.Layers) == 0
 }
 
 // drain waits until the nodes from the given one on have handed over every copy.

@@ -43,6 +43,7 @@ var parts = []part{
 	{"write", []string{"ip", "fio", "qemu-img", "qemu-nbd"}, benchWrite},
 	{"memory", []string{"ip", "fio"}, benchMemory},
 	{"open", []string{"ip", "tc"}, benchOpen},
+	{"move", []string{"ip"}, benchMove},
 	{"import", []string{"ip", "qemu-img", "gzip", "xz", "zstd", "bzip2", "lz4", "zip"}, benchImport},
 }
 

@@ -62,9 +62,11 @@ type guest struct {
 	*world
 	node      int
 	powerCuts int64
-	content   []stamp
-	flushed   int // how many of the writes a flush has covered
-	durable   []stamp
+	// flushes is how many of ten requests are followed by a flush.
+	flushes int
+	content []stamp
+	flushed int // how many of the writes a flush has covered
+	durable []stamp
 	// rebootedAt is how many writes there were once the guest had come back from a loss of power.
 	rebootedAt int
 
@@ -76,7 +78,7 @@ type guest struct {
 }
 
 func newGuest(w *world) *guest {
-	g := &guest{world: w, node: source, content: make([]stamp, sectors)}
+	g := &guest{world: w, node: source, flushes: []int{0, 1, 10}[w.intN(3)], content: make([]stamp, sectors)}
 	copy(g.content, slices.Repeat([]stamp{imageStamp}, imageSize/sector))
 	g.first, g.durable = slices.Clone(g.content), slices.Clone(g.content)
 	return g
@@ -205,12 +207,12 @@ func (g *guest) act() {
 		first = g.intN(sectors)
 		count = 1 + g.intN(min([]int{16, 16, 300}[g.intN(3)], sectors-first))
 	}
-	switch roll := g.intN(10); {
-	case roll < 6:
+	if roll := g.intN(10); roll < 7 {
 		g.write(first, count, roll == 0)
-	case roll < 9:
+	} else {
 		g.verify(first, count)
-	default:
+	}
+	if g.intN(10) < g.flushes {
 		g.flush()
 	}
 }

@@ -128,9 +128,10 @@ func (p procedure) test(t *testing.T) {
 		faults = faults[:min(*rounds, len(faults))]
 	}
 
-	struck := 0
+	tried, struck := 0, 0
 	for i, f := range faults {
 		if !t.Run(f.String(), func(t *testing.T) {
+			tried++
 			if _, did := p.round(t, *seed+uint64(i), f); did {
 				struck++
 			}
@@ -139,7 +140,7 @@ func (p procedure) test(t *testing.T) {
 		}
 	}
 	// The guest's requests differ from round to round, so not every round takes every step.
-	if t.Logf("%d kinds of step, %d rounds, %d faults struck", len(steps), len(faults), struck); struck < len(faults)/2 {
+	if t.Logf("%d kinds of step, %d rounds, %d faults struck", len(steps), tried, struck); struck < tried/2 {
 		t.Error("most faults never struck")
 	}
 }
