@@ -24,7 +24,10 @@ var (
 // A procedure runs on a volume that the guest has written on the source.
 type procedure struct {
 	claim, hasOperator bool
-	run                func(*world, *guest)
+	// lastPass is a loss of power just after the copy that writes wait for. It costs a write only if the guest made and
+	// flushed one at the right moment, so it is tried many times.
+	lastPass fault
+	run      func(*world, *guest)
 }
 
 // A pod ends, and the next one uses the claim on another node at once.
@@ -56,7 +59,7 @@ func TestClaimFollowsAMigration(t *testing.T) {
 
 // The guest stays where it is, so it begins at the home and ends by forwarding.
 func TestVolumeIsMovedUnderItsGuest(t *testing.T) {
-	procedure{hasOperator: true, run: func(w *world, g *guest) {
+	procedure{hasOperator: true, lastPass: fault{"source hears of SealCopy", 1, target, losesPower}, run: func(w *world, g *guest) {
 		defer g.run()()
 		w.fromOperator(target, "MoveVolume", func(ctx context.Context, p *process) error { return p.MoveVolume(ctx, volumeID) })
 		w.awaitRest(target)
@@ -64,7 +67,7 @@ func TestVolumeIsMovedUnderItsGuest(t *testing.T) {
 }
 
 func TestSnapshotIsOfTheMomentOfItsCut(t *testing.T) {
-	procedure{claim: true, hasOperator: true, run: func(w *world, g *guest) {
+	procedure{claim: true, hasOperator: true, lastPass: fault{"source removes overlay.map", 2, source, losesPower}, run: func(w *world, g *guest) {
 		stop := g.run()
 		defer stop()
 		from, _ := g.progress()
@@ -126,6 +129,9 @@ func (p procedure) test(t *testing.T) {
 	rand.New(rand.NewPCG(*seed, 0)).Shuffle(len(faults), func(i, j int) { faults[i], faults[j] = faults[j], faults[i] })
 	if *rounds > 0 {
 		faults = faults[:min(*rounds, len(faults))]
+	}
+	if p.lastPass != (fault{}) {
+		faults = append(faults, slices.Repeat([]fault{p.lastPass}, 40)...)
 	}
 
 	tried, struck := 0, 0

@@ -18,6 +18,7 @@ import (
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
+	"github.com/paceline-io/paceline/pkg/nvcache"
 )
 
 const (
@@ -75,7 +76,13 @@ func newWorld(t *testing.T, seed uint64, plan fault) (w *world, stop func()) {
 	var cancel context.CancelFunc
 	w.ctx, cancel = context.WithCancel(t.Context())
 	w.state = pool.State{Layout: pool.NewLayout("pool"), Settings: pool.DefaultSettings(), Addresses: map[string]string{}}
-	w.state.Settings.ChunkSize, w.state.Settings.WriteCache.Bytes, w.state.Settings.AllVolumesMove = chunkSize, 256<<10, true
+	w.state.Settings.ChunkSize, w.state.Settings.AllVolumesMove = chunkSize, true
+	// The small cache is destaged all the time. The large one keeps writes, unsynced, until they are flushed.
+	if cache := &w.state.Settings.WriteCache; w.intN(2) == 0 {
+		cache.Bytes = 256 << 10
+	} else {
+		cache.Bytes, cache.Policy = 8<<20, nvcache.Single
+	}
 	capacities := map[string]int64{}
 	for node := range w.parties {
 		w.parties[node] = &party{disk: disk.NewMemory()}
