@@ -136,6 +136,7 @@ func deleteWorkloads(t *testing.T) {
 	t.Helper()
 	kubectl(t, "delete", "multideployments", "--all", "-A", "--cascade=foreground")
 	deleteClaims(t)
+	removeSnapshots(t)
 	kubectl(t, "delete", "namespace", tenant, web, "--ignore-not-found")
 	eventually(t, func() error {
 		if left := remains(t); len(left) > 0 {
