@@ -58,7 +58,8 @@ func survey(nodes []v1alpha1.StorageNode, id string) whereabouts {
 		if node.Status.StoreID == store {
 			w.origin = node
 		}
-		if entry := entryOf(node, id); entry != nil {
+		// The forwarder of a node that has left its repository cannot be reached, holds no data, and expires.
+		if entry := entryOf(node, id); entry != nil && (entry.Home == "" || node.Status.Repository != "") {
 			w.listing, homes[entry.Home] = append(w.listing, node), true
 		}
 	}
@@ -107,7 +108,7 @@ func (w whereabouts) home() (*v1alpha1.StorageNode, error) {
 	switch {
 	case len(w.named) > 0:
 		return w.named[0], nil
-	case w.origin != nil:
+	case w.origin != nil && w.origin.Status.Repository != "":
 		return w.origin, nil
 	}
 	return nil, status.Errorf(codes.NotFound, "the disk that had volume %s has left the cluster, or was wiped", w.id)
@@ -132,7 +133,7 @@ func (w whereabouts) doubt() error {
 // be on any node, and all must be present.
 func (w whereabouts) holders() ([]*v1alpha1.StorageNode, error) {
 	holders := slices.Concat(w.listing, w.named)
-	if w.origin != nil && w.origin.Status.AwaySince == nil && len(holders) == 0 { // it may be too new to be listed
+	if w.origin != nil && w.origin.Status.AwaySince == nil && w.origin.Status.Repository != "" && len(holders) == 0 { // it may be too new to be listed
 		holders = append(holders, w.origin)
 	}
 	home := w.reportedHome()
@@ -192,12 +193,7 @@ func (o *operator) deleteEverywhere(ctx context.Context, id string) error {
 		return err
 	}
 	done := map[string]bool{}
-	for deadline := time.Now().Add(deletionPatience); ; holders = w.listing {
-		// A node that has left its repository had no data of the volume's, and its entry expires.
-		holders = slices.DeleteFunc(holders, func(n *v1alpha1.StorageNode) bool { return n.Status.Repository == "" })
-		if len(holders) == 0 {
-			return nil
-		}
+	for deadline := time.Now().Add(deletionPatience); len(holders) > 0; holders = w.listing {
 		for _, node := range holders {
 			if done[node.Name] {
 				continue
@@ -218,4 +214,5 @@ func (o *operator) deleteEverywhere(ctx context.Context, id string) error {
 			return err
 		}
 	}
+	return nil
 }

@@ -31,6 +31,8 @@ func TestMovableVolumeIsGoneOnlyIfNoNodeMayHaveIt(t *testing.T) {
 				n.Status.StoreID = ""
 			case word == "retired":
 				n.Status.StoreID, n.Status.BarringTaint, n.Status.AwaySince = "", "old:NoSchedule", new(metav1.Now())
+			case word == "left":
+				n.Status.Repository = ""
 			case word == "foreign":
 				n.Status.Repository = "other"
 			}
@@ -56,6 +58,9 @@ func TestMovableVolumeIsGoneOnlyIfNoNodeMayHaveIt(t *testing.T) {
 		{"a ->b, b", "b", "ab"},
 		{"a home away, b home", "b", "Unavailable"},
 		{"a ->b away, b home", "b", "Unavailable"},
+		{"a ->b away left, b home", "b", "b"},
+		{"a home left, b", "a", "a"},
+		{"a left, b", "NotFound", ""},
 		{"a sending, b away", "a", "Unavailable"},
 		{"a ->b, b away", "Unavailable", "Unavailable"},
 		{"a, b home away", "Unavailable", "Unavailable"},

@@ -239,7 +239,12 @@ func TestNodeWithVolumesKeepsItsLabelAndItsRepository(t *testing.T) {
 	awaitLabel(t, b, "")
 	settle()
 	awaitReady(t, b, false, "Leaving")
-	setStatus(t, b, func() { b.Status.Volumes = nil })
+
+	// A forwarder keeps it only while a pod uses that.
+	setStatus(t, b, func() { b.Status.Volumes = []v1alpha1.NodeVolume{{ID: "volume", Home: "a", Published: true}} })
+	settle()
+	awaitReady(t, b, false, "Leaving")
+	setStatus(t, b, func() { b.Status.Volumes[0].Published = false })
 	awaitReady(t, b, false, "NotSelected")
 }
 

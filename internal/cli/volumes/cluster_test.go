@@ -56,7 +56,7 @@ func TestOnlyAForgottenVolumeIsDeleted(t *testing.T) {
 		WithIndex(guest, "spec.nodeName", func(o client.Object) []string { return []string{o.(*corev1.Pod).Spec.NodeName} }).
 		WithObjects(guest, agent, node("b", v1alpha1.NodeVolume{ID: "away"}), node("a",
 			v1alpha1.NodeVolume{ID: "used", PodUID: "uid-1"}, v1alpha1.NodeVolume{ID: damaged},
-			v1alpha1.NodeVolume{ID: "claim.STORE.pvc-1"}, v1alpha1.NodeVolume{ID: "left", PodUID: "uid-0"},
+			v1alpha1.NodeVolume{ID: "claim.STORE.pvc-1", Home: "c", Moving: "It is being copied", Size: kube.Bytes(512)}, v1alpha1.NodeVolume{ID: "left", PodUID: "uid-0"},
 		)).Build()}
 
 	for id, want := range map[string]string{
@@ -73,5 +73,8 @@ func TestOnlyAForgottenVolumeIsDeleted(t *testing.T) {
 	all, err := List(t.Context(), c)
 	if want := (Volume{Name: "left", Node: "a", Home: "a", Forgotten: true}); err != nil || len(all) != 5 || !slices.Contains(all, want) {
 		t.Errorf("the volumes are %+v (%v)", all, err)
+	}
+	if want := (Volume{Name: "claim.STORE.pvc-1", Node: "a", Claim: true, Home: "c", Moving: "It is being copied", SizeBytes: 512}); !slices.Contains(all, want) {
+		t.Errorf("the volumes are %+v, and lack %+v", all, want)
 	}
 }

@@ -16,12 +16,14 @@ type formerMember struct {
 	// lostSince is from now, and 0 for a node that is not lost.
 	lostSince                      time.Duration
 	noStorageNode, placed, volumes bool
+	// home is that of its volume, if that is another node.
+	home string
 }
 
 func (m formerMember) configure(t *testing.T) (*corev1.Node, Config) {
 	engine := &puppet{}
 	if m.volumes {
-		engine.report.Volumes = []pool.Volume{{Spec: pool.VolumeSpec{ID: "volume"}}}
+		engine.report.Volumes = []pool.Volume{{Spec: pool.VolumeSpec{ID: "volume"}, Home: m.home}}
 	}
 	node, config := taintedAgent(t, engine)
 	placed := []string{"other"}
@@ -52,6 +54,7 @@ func TestOnlyANodeThatHasLeftIsKeptOutByATaint(t *testing.T) {
 		"drained":                  {formerMember{}, false},
 		"deleted and still placed": {formerMember{noStorageNode: true, placed: true}, false},
 		"lost with a volume":       {formerMember{lostSince: -time.Hour, volumes: true}, false},
+		"lost with a forwarder":    {formerMember{lostSince: -time.Hour, volumes: true, home: "other"}, true},
 	} {
 		_, config := test.configure(t)
 		link, err := Open(config)
