@@ -71,6 +71,7 @@ func TestCluster(t *testing.T) {
 		{"a movable claim follows its pod", s.followPod},
 		{"a ReadWriteMany device is used on two nodes, and moves to the one that keeps it", s.shareDevice},
 		{"no process crashed or lacked a permission", s.quiet},
+		{"a Deployment with claims is rolled out, shares them, and outlasts their growth and their agent", s.rollingUpdate},
 		{"a pod's socket serves its volume alone, and outlasts its agent", s.socketMode},
 		{"I/O goes on through SIGKILL of its agent", s.killAgent},
 		{"and through a rolling restart of all agents", s.restartAgents},
