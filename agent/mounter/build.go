@@ -44,6 +44,9 @@ func (t *table) join(ctx context.Context, v *volume, at target) error {
 	}
 	t.locateDevice(v)
 	s := v.session.Load()
+	if s == nil {
+		return fmt.Errorf("a mount of volume %s has failed, and is yet to be removed from %s", at.Export, v.first.Target)
+	}
 	if err := s.agent.Err(); err != nil {
 		return fmt.Errorf("volume %s has failed, and cannot be mounted anew until its last user is gone: %w", at.Export, err)
 	}

@@ -77,7 +77,7 @@ func (k *kubelet) killAgent() {
 }
 
 func TestGrowingAClaimAndKillingItsAgentHarmsNoGuest(t *testing.T) {
-	n := newAgent(t)
+	n := newAgents(t, 1)
 	k := n.newKubelet(n.startMounter(program, ""))
 	g := k.startGuest("pod", content())
 	n.awaitHits(&volume{file: g.file})
@@ -118,7 +118,7 @@ func TestGrowthAndSecondPodsWaitUnderTheReleasedMounter(t *testing.T) {
 		testenv.Missing(t, "bin/released/paceline, which `make compat` builds")
 	}
 	const size = 2 * chunks * chunkSize
-	n := newAgent(t)
+	n := newAgents(t, 1)
 	k := n.newKubelet(n.startMounter(releasedProgram, ""))
 	g := k.startGuest("first", content())
 	wantWaiting := func(value byte) {

@@ -72,13 +72,13 @@ type node struct {
 }
 
 func newNode(t *testing.T) *node {
-	n := newAgent(t)
+	n := newAgents(t, 1)
 	n.startMounter(cmp.Or(*mounterBin, program), "")
 	return n
 }
 
-// newAgent returns a node that has no mounter yet.
-func newAgent(t *testing.T) *node {
+// newAgents returns the first node of a pool, which has no mounter yet.
+func newAgents(t *testing.T, agents int) *node {
 	testenv.NeedRoot(t, "/dev/fuse", "/dev/loop-control")
 	root := testenv.SocketDir(t)
 	buildOnce.Do(func() {
@@ -98,7 +98,7 @@ func newAgent(t *testing.T) *node {
 	must(t, os.MkdirAll(n.dataDir(), 0o700))
 	must(t, os.Mkdir(filepath.Join(n.disk, "data"), 0o700))
 	must(t, syscall.Mount(filepath.Join(n.disk, "data"), n.dataDir(), "", syscall.MS_BIND, ""))
-	testenv.CLI{Program: program}.Up(t, dir, 1)
+	testenv.CLI{Program: program}.Up(t, dir, agents)
 	var err error
 	t.Cleanup(func() { n.signal(syscall.SIGCONT) }) // a frozen agent could not be stopped
 	n.pool, err = local.Open(dir)
