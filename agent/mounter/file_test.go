@@ -16,7 +16,6 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -42,13 +41,6 @@ func open(t *testing.T, path string, flags int) *os.File {
 	must(t, err)
 	t.Cleanup(func() { file.Close() })
 	return file
-}
-
-// fill returns bytes that start on a page, as direct I/O on a block device needs.
-func fill(value byte, n int) []byte {
-	const page = 4096
-	p := bytes.Repeat([]byte{value}, n+page)
-	return p[-uintptr(unsafe.Pointer(&p[0]))%page:][:n]
 }
 
 func wantFilled(t *testing.T, disk *mountertest.Disk, value byte, off int64, n int) {

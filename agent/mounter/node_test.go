@@ -1,6 +1,7 @@
 package mounter_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -185,6 +187,13 @@ func read(t *testing.T, path ...string) string {
 	content, err := os.ReadFile(filepath.Join(path...))
 	must(t, err)
 	return strings.TrimSpace(string(content))
+}
+
+// fill returns bytes that start on a page, as direct I/O on a block device needs.
+func fill(value byte, n int) []byte {
+	const page = 4096
+	p := bytes.Repeat([]byte{value}, n+page)
+	return p[-uintptr(unsafe.Pointer(&p[0]))%page:][:n]
 }
 
 func eventually(t *testing.T, what string, holds func() bool) {

@@ -109,9 +109,10 @@ func TestPodsShareAVolumeAndLeaveInAnyOrder(t *testing.T) {
 				for pod, readOnly := range c.readOnly {
 					all = append(all, n.share(m, fmt.Sprint(pod), readOnly))
 					n.share(m, fmt.Sprint(pod), readOnly)
-					if mode == mounter.Block {
+					switch mode {
+					case mounter.Block:
 						loops = append(loops, loopAt(t, all[pod].Target))
-					} else if mode == mounter.Filesystem {
+					case mounter.Filesystem:
 						loops = append(loops, loopUnder(t, all[pod].Target))
 					}
 				}
