@@ -11,8 +11,6 @@ import (
 	"google.golang.org/grpc/codes"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/types"
-	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/kube"
@@ -170,10 +168,10 @@ func TestReleasedAgentCommitsAndTakesNoSnapshot(t *testing.T) {
 	wire.RegisterControlServer(server, agent)
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(server.Stop)
-	c.ok(c.api.Status().Patch(t.Context(), n.object, client.RawPatch(types.MergePatchType, fmt.Appendf(nil, `{"status": {"address": %q}}`, listener.Addr()))))
 
 	img := c.commit("next", "volume: {claimName: data}")
 	c.eventually(func() error {
+		c.patchStatus(n.object, fmt.Sprintf("status: {address: %q}", listener.Addr())) // again, in case the real agent's last write came late
 		if len(agent.committed) == 0 {
 			return fmt.Errorf("the agent has not been asked: %+v", get(c, img.object).Status)
 		}
