@@ -161,7 +161,7 @@ func (d drive) RemoveAll(name string) error {
 }
 
 func (d drive) SyncDir(name string) error {
-	time.Sleep(syncTime)
+	d.awaitSync()
 	return d.change("syncs", name, func() error { return d.FS.SyncDir(name) })
 }
 
@@ -170,10 +170,12 @@ func (d drive) Rename(from, to string) error {
 	return d.change("replaces", to, func() error { return d.FS.Rename(from, to) })
 }
 
-const (
-	syncTime = 300 * time.Microsecond
-	latency  = 200 * time.Microsecond
-)
+// awaitSync takes a time that differs widely, so that a sync which began later may end sooner.
+func (d drive) awaitSync() {
+	time.Sleep(d.world.upTo([]time.Duration{200 * time.Microsecond, 2 * time.Millisecond}[d.world.intN(2)]))
+}
+
+const latency = 200 * time.Microsecond
 
 type file struct {
 	disk.File
@@ -184,7 +186,7 @@ type file struct {
 func (f file) change(verb string, do func() error) error { return f.drive.change(verb, f.name, do) }
 
 func (f file) Sync() error {
-	time.Sleep(syncTime)
+	f.drive.awaitSync()
 	return f.change("syncs", f.File.Sync)
 }
 
@@ -194,7 +196,7 @@ func (f file) WriteAt(p []byte, off int64) (n int, err error) {
 }
 
 func (f file) WriteDurably(p []byte, off int64) error {
-	time.Sleep(syncTime)
+	f.drive.awaitSync()
 	return f.change("syncs", func() error { return f.File.WriteDurably(p, off) })
 }
 

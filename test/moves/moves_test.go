@@ -67,7 +67,7 @@ func TestVolumeIsMovedUnderItsGuest(t *testing.T) {
 }
 
 func TestSnapshotIsOfTheMomentOfItsCut(t *testing.T) {
-	procedure{claim: true, hasOperator: true, lastPass: fault{"source removes overlay.map", 2, source, losesPower}, run: func(w *world, g *guest) {
+	procedure{claim: true, hasOperator: true, run: func(w *world, g *guest) {
 		stop := g.run()
 		defer stop()
 		from, _ := g.progress()
