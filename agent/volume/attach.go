@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
 
 	"google.golang.org/grpc/codes"
@@ -40,17 +39,16 @@ func (s *Set) Attach(ctx context.Context, id string, manyNodes bool) error {
 	return err
 }
 
-// Detach says that nothing on this node uses a volume any more.
+// Detach says that nothing on this node uses a volume any more. One that is broken must not keep its pod from ending, and
+// stays attached until it can be opened and is detached again.
 func (s *Set) Detach(ctx context.Context, id string) error {
 	return s.locks.Do(ctx, id, func() error {
-		v, err := s.Get(id)
-		if errors.Is(err, fs.ErrNotExist) {
+		e, _ := s.lookup(id)
+		if e.volume == nil || e.volume.state.Load().failure != nil {
 			return nil
-		} else if err != nil {
-			return err
 		}
-		v.move.touch()
-		return v.setPublished(ctx, false)
+		e.volume.move.touch()
+		return e.volume.setPublished(ctx, false)
 	})
 }
 

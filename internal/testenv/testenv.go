@@ -16,6 +16,12 @@ func Missing(t testing.TB, what string) {
 	if os.Getenv("CI") != "" {
 		t.Fatalf("CI must provide %s", what)
 	}
+	Unavailable(t, what)
+}
+
+// Unavailable skips the test, also in CI, for lack of something that cannot be installed.
+func Unavailable(t testing.TB, what string) {
+	t.Helper()
 	if err := noteSkip(what); err != nil {
 		t.Error(err)
 	}

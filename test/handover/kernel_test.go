@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/paceline-io/paceline/agent/mounter"
+	"github.com/paceline-io/paceline/internal/testenv"
 )
 
 // agent returns the agent's process id.
@@ -104,7 +105,7 @@ func TestBufferedReadDuringADirectWriteCachesNoOldBytes(t *testing.T) {
 func TestEveryThreadOfTheMounterIsAnIOFlusher(t *testing.T) {
 	// Container runtimes and some virtual machines withhold this even from root. `make test-kernel` has it.
 	if has, _ := unix.PrctlRetInt(unix.PR_CAPBSET_READ, unix.CAP_SYS_RESOURCE, 0, 0, 0); has != 1 {
-		t.Skip("this needs CAP_SYS_RESOURCE")
+		testenv.Unavailable(t, "the capability CAP_SYS_RESOURCE, which `make test-kernel` has")
 	}
 	n := newNode(t)
 	n.mount("volume", mounter.Filesystem)

@@ -54,7 +54,7 @@ func onlyAStreamLeavesThePageCache(t *testing.T) {
 
 	check(t, o.files.data.DropCache())
 	if residentBytes(t, data, 0, n) > 0 {
-		t.Skip("this file system keeps its pages")
+		testenv.Unavailable(t, "a folder for temporary files that is on a disk, which $TMPDIR can name")
 	}
 	if burst == 0 || stream > 0 {
 		t.Errorf("the page cache has %d bytes of a single write and %d of a stream", burst, stream)

@@ -17,7 +17,8 @@ func TestGrowthIsInterruptedAtEveryStep(t *testing.T) {
 	} {
 		for _, version1 := range []bool{false, true} {
 			t.Run(fmt.Sprint(c.from, " to ", c.to, ", version 1: ", version1), func(t *testing.T) {
-				for steps := int64(0); !growUntilKilled(t, c.from, c.to, version1, steps); steps++ {
+				for steps, finished := int64(0), false; !finished; steps++ {
+					finished = growUntilKilled(t, c.from, c.to, version1, steps)
 				}
 			})
 		}
