@@ -142,9 +142,9 @@ func (r *rebalance) handOver(ctx context.Context) error {
 	return err
 }
 
-func (r *rebalance) standing() peer.Standing {
+func (r *rebalance) status() peer.RebalanceStatus {
 	layout := r.agent.members.State().Layout
-	return peer.Standing{Epoch: layout.Epoch, Refilled: r.outcome.Load().layout == layout}
+	return peer.RebalanceStatus{Epoch: layout.Epoch, Refilled: r.outcome.Load().layout == layout}
 }
 
 // report adds the node's progress and the pool's losses to a report.

@@ -83,8 +83,8 @@ func (s service) chunk(ctx context.Context, request peer.ChunkRequest) (reply pe
 
 // hints answers from memory alone: from the node's view of the profile, or else its own copy. A reader that follows
 // another copy of the profile gets none, since it would have to start over.
-func (s service) hints(interest peer.Interest) prefetch.Update {
-	for _, source := range [...]func(peer.Interest) prefetch.Update{s.agent.views.Hints, s.agent.profiles.Hints} {
+func (s service) hints(interest peer.HintSubscription) prefetch.Update {
+	for _, source := range [...]func(peer.HintSubscription) prefetch.Update{s.agent.views.Hints, s.agent.profiles.Hints} {
 		update := source(interest)
 		continues := interest.Have.Origin == 0 || interest.Have.Origin == update.To.Origin
 		if continues && len(update.Hints) > 0 && len(update.Hints) <= hintsPerRead {

@@ -118,7 +118,7 @@ type interrupting struct {
 	after func()
 }
 
-func (i interrupting) Uses(ctx context.Context) (peer.Uses, error) {
+func (i interrupting) Uses(ctx context.Context) (peer.GCRoots, error) {
 	defer i.after()
 	return i.Peer.Uses(ctx)
 }

@@ -32,16 +32,21 @@ type Device interface {
 	Extent(ctx context.Context, off, limit int64) (n int64, zero bool, err error)
 }
 
-// Lender is a [Device] that holds some of its bytes in memory that never changes. The server sends those from where
+// ZeroCopyReader is a [Device] that holds some of its bytes in memory that never changes. The server sends those from where
 // they lie, with no copy and no change of goroutine.
-type Lender interface {
+type ZeroCopyReader interface {
 	// Lend appends to parts the n bytes at off, as ReadAt would give them. It reports false if it would have to wait
 	// for them, or fails in any way: the server then calls ReadAt.
 	Lend(ctx context.Context, parts [][]byte, off, n int64) ([][]byte, bool)
 }
 
+// Lender is the first release's name for [ZeroCopyReader].
+//
+// Deprecated: Use ZeroCopyReader.
+type Lender = ZeroCopyReader
+
 // CacheReader is a [Device] that can answer some reads at once. The server tries it for small reads, which then need no
-// change of goroutine. It takes the place of [Lender] on a device that is both.
+// change of goroutine. It takes the place of [ZeroCopyReader] on a device that is both.
 type CacheReader interface {
 	// ReadCached fills p as ReadAt would. It reports false if it would have to wait, or fails in any way: the server
 	// then calls ReadAt.

@@ -41,10 +41,10 @@ func (e oneExport) Export(name string) (Device, error) {
 			readOnlyDevice
 			CacheReader
 		}{readOnlyDevice{device}, fast}, nil
-	case Lender:
+	case ZeroCopyReader:
 		return struct {
 			readOnlyDevice
-			Lender
+			ZeroCopyReader
 		}{readOnlyDevice{device}, fast}, nil
 	}
 	return readOnlyDevice{device}, nil

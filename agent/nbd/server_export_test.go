@@ -16,9 +16,9 @@ func TestReadOnlyExportsKeepTheFastPaths(t *testing.T) {
 		device, err := oneExport{exports, name, true}.Export("")
 		check(t, err)
 		_, cached := device.(CacheReader)
-		_, lent := device.(Lender)
+		_, lent := device.(ZeroCopyReader)
 		if !isReadOnly(device) || cached != (name == "cached") || lent != (name == "lent") {
-			t.Errorf("%s: read-only %t, CacheReader %t, Lender %t", name, isReadOnly(device), cached, lent)
+			t.Errorf("%s: read-only %t, CacheReader %t, ZeroCopyReader %t", name, isReadOnly(device), cached, lent)
 		}
 	}
 }

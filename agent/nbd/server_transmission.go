@@ -31,9 +31,9 @@ const (
 // with the others that arrived together. Nor do the writes and flushes of a client that sends one at a time.
 type transmission struct {
 	terms
-	cache   CacheReader // the device, or nil
-	lender  Lender      // the device, or nil
-	drop    func()      // cancels the requests and stops the reader
+	cache   CacheReader    // the device, or nil
+	lender  ZeroCopyReader // the device, or nil
+	drop    func()         // cancels the requests and stops the reader
 	in      *bufio.Reader
 	polling *poller // under in, or nil
 	out     *outbox
@@ -56,7 +56,7 @@ type transmission struct {
 // run returns, with nil if the client said goodbye, when every request is finished.
 func (t *transmission) run(ctx context.Context) error {
 	if t.cache, _ = t.device.(CacheReader); t.cache == nil {
-		t.lender, _ = t.device.(Lender)
+		t.lender, _ = t.device.(ZeroCopyReader)
 	}
 	t.idle, t.ended = make(chan *job), make(chan error, 1)
 	t.watchdog.expired = func() { t.takeOver(ctx) }

@@ -19,8 +19,8 @@ func keyFromWire(m *wire.ProfileKey) (ProfileKey, error) {
 	return ProfileKey{Image: digest, Namespace: m.GetNamespace(), Name: m.GetName(), Generation: m.GetGeneration()}, err
 }
 
-func interestToWire(interest Interest) *wire.Interest {
-	if interest == (Interest{}) {
+func subscriptionToWire(interest HintSubscription) *wire.Interest {
+	if interest == (HintSubscription{}) {
 		return nil
 	}
 	return &wire.Interest{
@@ -29,12 +29,12 @@ func interestToWire(interest Interest) *wire.Interest {
 	}
 }
 
-func interestFromWire(m *wire.Interest) (Interest, error) {
+func subscriptionFromWire(m *wire.Interest) (HintSubscription, error) {
 	if m == nil {
-		return Interest{}, nil
+		return HintSubscription{}, nil
 	}
 	key, err := keyFromWire(m.GetKey())
-	return Interest{
+	return HintSubscription{
 		Key: key, Threshold: prefetch.Threshold(m.GetThresholdPercent()),
 		Have: prefetch.Cursor{Origin: m.GetOrigin(), Version: m.GetVersion()},
 	}, err
@@ -65,13 +65,13 @@ func updateFromWire(m *wire.Update) (prefetch.Update, error) {
 func chunkRequestToWire(request ChunkRequest) *wire.GetChunkRequest {
 	return &wire.GetChunkRequest{
 		Digest: request.Digest[:], Priority: wire.Priority(request.Priority), Route: wire.Route(request.Route),
-		Interest: interestToWire(request.Interest),
+		Interest: subscriptionToWire(request.Interest),
 	}
 }
 
 func chunkRequestFromWire(m *wire.GetChunkRequest) (ChunkRequest, error) {
 	digest, digestErr := wire.Digest(m.GetDigest())
-	interest, interestErr := interestFromWire(m.GetInterest())
+	interest, interestErr := subscriptionFromWire(m.GetInterest())
 	request := ChunkRequest{Digest: digest, Priority: Priority(m.GetPriority()), Route: Route(m.GetRoute()), Interest: interest}
 	return request, errors.Join(digestErr, interestErr)
 }
@@ -91,7 +91,7 @@ func chunkReplyFromWire(m *wire.GetChunkResponse) (ChunkReply, error) {
 
 func recordToWire(request RecordRequest) *wire.RecordRequest {
 	m := &wire.RecordRequest{
-		Interest: interestToWire(request.Interest), WantHints: request.WantHints, First: request.Batch.First, Last: request.Batch.Last,
+		Interest: subscriptionToWire(request.Interest), WantHints: request.WantHints, First: request.Batch.First, Last: request.Batch.Last,
 	}
 	for _, access := range request.Batch.Accesses {
 		m.Chunks = append(m.Chunks, access.Chunk)
@@ -109,6 +109,6 @@ func recordFromWire(m *wire.RecordRequest) (RecordRequest, error) {
 	for i, chunk := range chunks {
 		batch.Accesses = append(batch.Accesses, prefetch.Access{Chunk: chunk, At: time.Duration(times[i]) * time.Microsecond})
 	}
-	interest, err := interestFromWire(m.GetInterest())
+	interest, err := subscriptionFromWire(m.GetInterest())
 	return RecordRequest{Interest: interest, WantHints: m.GetWantHints(), Batch: batch}, err
 }

@@ -16,7 +16,7 @@ var ErrNotFound = errors.New("no copy of the chunk")
 
 // Peer is an agent as the others see it. Byte slices are read-only on both sides.
 type Peer interface {
-	Custodian
+	ReplicaVerifier
 	// GetChunk returns a chunk's stored form, which the caller must verify.
 	GetChunk(ctx context.Context, request ChunkRequest) (ChunkReply, error)
 	// HurryChunk says that an instance now waits for a chunk that was asked for in the background.
@@ -44,8 +44,8 @@ type ProfileKey struct {
 	Generation int64 `json:"generation"`
 }
 
-// Interest says which hints a reader wants, and which it has. The zero Interest wants none.
-type Interest struct {
+// HintSubscription says which hints a reader wants, and which it has. The zero value wants none.
+type HintSubscription struct {
 	Key       ProfileKey
 	Threshold prefetch.Threshold
 	Have      prefetch.Cursor
@@ -82,7 +82,7 @@ type ChunkRequest struct {
 	Route    Route
 	// From is the asking node. Over gRPC it is taken from the caller's certificate.
 	From     string
-	Interest Interest
+	Interest HintSubscription
 }
 
 // ChunkReply answers a ChunkRequest with either Stored or Relay.
@@ -98,7 +98,7 @@ type ChunkReply struct {
 
 // RecordRequest carries an instance's accesses to the profile named in its Interest.
 type RecordRequest struct {
-	Interest  Interest
+	Interest  HintSubscription
 	WantHints bool
 	Batch     prefetch.Batch
 }

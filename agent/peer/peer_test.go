@@ -23,7 +23,7 @@ import (
 var (
 	digest   = image.Sum([]byte("chunk"))
 	key      = ProfileKey{Image: digest, Namespace: "ns", Name: "boot", Generation: 3}
-	interest = Interest{Key: key, Threshold: 10, Have: prefetch.Cursor{Origin: 7, Version: 8}}
+	interest = HintSubscription{Key: key, Threshold: 10, Have: prefetch.Cursor{Origin: 7, Version: 8}}
 	update   = prefetch.Update{From: 8, To: prefetch.Cursor{Origin: 7, Version: 9}, Hints: []prefetch.Hint{{Chunk: 1, Count: 2, Mean: time.Second}}}
 	request  = ChunkRequest{Digest: digest, Priority: Upkeep, Route: AsRelay, From: "a", Interest: interest}
 	reply    = ChunkReply{Stored: make([]byte, image.MaxStoredSize), Relay: "c", Held: time.Millisecond, Disk: time.Second, Update: update}
@@ -104,7 +104,7 @@ func callAll(ctx context.Context, p Peer) []error {
 	if getErr == nil && recordErr == nil && (!reflect.DeepEqual(gotReply, reply) || !reflect.DeepEqual(gotUpdate, update)) {
 		getErr = errors.New("a reply changed on its way")
 	}
-	return append(callCustodian(ctx, p), getErr, recordErr, p.HurryChunk(ctx, digest), p.PutChunk(ctx, digest, reply.Stored), p.PutProfile(ctx, key, []byte("profile")))
+	return append(callReplicaVerifier(ctx, p), getErr, recordErr, p.HurryChunk(ctx, digest), p.PutChunk(ctx, digest, reply.Stored), p.PutProfile(ctx, key, []byte("profile")))
 }
 
 func TestNetworksCarryEveryCall(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 // Register serves local to the other agents of the pool.
 func Register(registrar grpc.ServiceRegistrar, local Peer) {
 	wire.RegisterPeerServer(registrar, server{local: local})
-	wire.RegisterCustodyServer(registrar, custodyServer{local: local})
+	wire.RegisterCustodyServer(registrar, replicaServer{local: local})
 	if host, ok := local.(wire.VolumeHost); ok {
 		wire.RegisterVolumesServer(registrar, host.VolumesServer())
 	}

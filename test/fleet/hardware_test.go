@@ -69,9 +69,9 @@ func (p port) Peer(node, address string) (peer.Peer, error) {
 // link is a peer at the other end of the fabric.
 type link struct {
 	port
-	peer.Custodian // no boot asks it anything
-	to             *host
-	remote         peer.Peer
+	peer.ReplicaVerifier // no boot asks it anything
+	to                   *host
+	remote               peer.Peer
 }
 
 // call carries a request there, and back a reply of the size that serve returns.

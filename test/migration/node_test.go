@@ -166,7 +166,7 @@ func (n *node) publish() (device string) {
 
 func (n *node) unpublish(device string) {
 	await(n.T, "the end of the pod's claim", func() bool {
-		_, err := n.kubelet.NodeUnpublishVolume(n.Context(), &spec.NodeUnpublishVolumeRequest{VolumeId: volumeID, TargetPath: device})
+		_, err := n.kubelet.NodeUnpublishVolume(context.WithoutCancel(n.Context()), &spec.NodeUnpublishVolumeRequest{VolumeId: volumeID, TargetPath: device})
 		return err == nil
 	})
 }

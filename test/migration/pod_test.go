@@ -97,17 +97,17 @@ func startPod(t *testing.T, n *node, debian string) *pod {
 	var log strings.Builder
 	libvirtd.Stderr = &log
 	ok(t, libvirtd.Start())
-	kill := sync.OnceFunc(func() {
+	kill := func() {
 		_ = libvirtd.Process.Kill()
 		if _ = libvirtd.Wait(); t.Failed() { // it says that it was killed
 			t.Logf("libvirtd on node %s:\n%s", n.name, &log)
 		}
-	})
-	t.Cleanup(kill)
-	p.end = func() {
+	}
+	p.end = sync.OnceFunc(func() {
 		kill()
 		n.unpublish(p.device)
-	}
+	})
+	t.Cleanup(p.end) // a loop device would outlast the sandbox
 	await(t, "libvirtd", func() bool {
 		if _, err := os.Stat(filepath.Join(p.dir, "ended")); err == nil {
 			t.Fatal("libvirtd has ended")

@@ -126,7 +126,7 @@ func (r *recorder) exchange(ctx context.Context, k *keeper, wantHints, last bool
 
 	var update prefetch.Update
 	err := r.members.Call(context.WithoutCancel(ctx), k.node, recordTimeout, func(ctx context.Context, p peer.Peer) (err error) {
-		update, err = p.Record(ctx, peer.RecordRequest{Interest: r.hints.Interest(), WantHints: wantHints, Batch: batch})
+		update, err = p.Record(ctx, peer.RecordRequest{Interest: r.hints.Subscription(), WantHints: wantHints, Batch: batch})
 		return err
 	})
 	k.failing.Store(err != nil)

@@ -50,7 +50,7 @@ func (m *Mover) HandOver(ctx context.Context, layout pool.Layout, send bool) (bo
 
 	var failure error
 	waiting := func(entry store.Entry) bool {
-		return slices.ContainsFunc(layout.Owners(entry.Digest.Key()), func(node string) bool { return !m.standings.refilled[node] })
+		return slices.ContainsFunc(layout.Owners(entry.Digest.Key()), func(node string) bool { return !m.backfills.refilled[node] })
 	}
 	for _, bucket := range buckets {
 		entries, err := m.surplusIn(layout, bucket)
@@ -76,28 +76,28 @@ func (m *Mover) surplusIn(layout pool.Layout, bucket byte) ([]store.Entry, error
 	}), err
 }
 
-// standings remembers which nodes have refilled for a layout, so that they are not asked again.
-type standings struct {
+// backfills remembers which nodes have refilled for a layout, so that they are not asked again.
+type backfills struct {
 	layout   pool.Layout
 	refilled map[string]bool
 }
 
 // awaitEveryNode fails unless every node has the layout.
 func (m *Mover) awaitEveryNode(ctx context.Context, layout pool.Layout) error {
-	s := &m.standings
+	s := &m.backfills
 	if s.layout != layout {
 		s.layout, s.refilled = layout, map[string]bool{}
 	}
 	var mu sync.Mutex
 	unsure := slices.DeleteFunc(m.members.All(), func(node string) bool { return s.refilled[node] })
 	return m.members.Each(ctx, unsure, func(ctx context.Context, node string, p peer.Peer) error {
-		standing, err := p.Standing(ctx)
-		if err == nil && standing.Epoch != layout.Epoch {
-			err = fmt.Errorf("it works from epoch %d, not %d", standing.Epoch, layout.Epoch)
+		status, err := p.Standing(ctx)
+		if err == nil && status.Epoch != layout.Epoch {
+			err = fmt.Errorf("it works from epoch %d, not %d", status.Epoch, layout.Epoch)
 		}
 		mu.Lock()
 		defer mu.Unlock()
-		s.refilled[node] = err == nil && standing.Refilled
+		s.refilled[node] = err == nil && status.Refilled
 		return err
 	})
 }

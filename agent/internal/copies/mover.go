@@ -38,7 +38,7 @@ type Mover struct {
 	limiter *rate.Limiter
 
 	missing, surplus atomic.Int64
-	standings        standings
+	backfills        backfills
 
 	mu      sync.Mutex
 	fetched int64     // what guests had drawn from peers when that was last seen to change

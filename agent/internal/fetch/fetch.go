@@ -29,7 +29,7 @@ const (
 
 // Hints is a reader's side of the hints that travel with remote reads.
 type Hints interface {
-	Interest() peer.Interest
+	Subscription() peer.HintSubscription
 	Merge(prefetch.Update)
 }
 

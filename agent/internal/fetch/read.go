@@ -177,7 +177,7 @@ func (f *Fetcher) getFrom(ctx context.Context, r *request, node string, route pe
 func (f *Fetcher) call(ctx context.Context, r *request, node string, route peer.Route) (got result, relay string, err error) {
 	message := peer.ChunkRequest{Digest: r.digest, Priority: r.priority(), Route: route, From: f.members.Self()}
 	if r.hints != nil {
-		message.Interest = r.hints.Interest()
+		message.Interest = r.hints.Subscription()
 	}
 	err = f.members.Call(ctx, node, answerTimeout, func(ctx context.Context, p peer.Peer) error {
 		if message.Priority != peer.Demand {

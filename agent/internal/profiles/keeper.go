@@ -114,7 +114,7 @@ func (k *Keeper) Record(ctx context.Context, request peer.RecordRequest) (prefet
 
 // Hints returns the hints that a reader lacks, if this node keeps the profile. It is called for every chunk that the node
 // serves, so a reader that follows another copy gets none: that would take a walk of the whole profile each time.
-func (k *Keeper) Hints(interest peer.Interest) prefetch.Update {
+func (k *Keeper) Hints(interest peer.HintSubscription) prefetch.Update {
 	profile := k.find(interest.Key)
 	if profile == nil || interest.Have.Origin != 0 && interest.Have.Origin != profile.Cursor().Origin {
 		return prefetch.Update{}

@@ -53,7 +53,7 @@ func (v *Views) Follow(profile peer.ProfileKey, threshold prefetch.Threshold, of
 }
 
 // Hints returns the hints that another node lacks, if this node has a view of the same profile.
-func (v *Views) Hints(interest peer.Interest) prefetch.Update {
+func (v *Views) Hints(interest peer.HintSubscription) prefetch.Update {
 	v.mu.Lock()
 	s := v.views[viewKey{interest.Key, interest.Threshold}]
 	v.mu.Unlock()
@@ -63,9 +63,9 @@ func (v *Views) Hints(interest peer.Interest) prefetch.Update {
 	return s.view.Since(interest.Have)
 }
 
-// Interest says what the node has of the profile.
-func (f *Follower) Interest() peer.Interest {
-	return peer.Interest{Key: f.key.profile, Threshold: f.key.threshold, Have: f.shared.view.Cursor()}
+// Subscription says what the node has of the profile.
+func (f *Follower) Subscription() peer.HintSubscription {
+	return peer.HintSubscription{Key: f.key.profile, Threshold: f.key.threshold, Have: f.shared.view.Cursor()}
 }
 
 // Merge adds hints to the view, and offers them to every instance that follows it.

@@ -33,7 +33,7 @@ func (c diskImages) Export(ctx context.Context, name, path string, progress func
 		return c.explain(err, name)
 	}
 	if Describe(img).State != Ready {
-		return fmt.Errorf("image %q is not Ready (%s)", name, standing(img))
+		return fmt.Errorf("image %q is not Ready (%s)", name, whyNotReady(img))
 	}
 	return sparse.Create(path, func(file *os.File) (err error) {
 		pod := exporter(img)

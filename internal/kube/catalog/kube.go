@@ -63,7 +63,7 @@ func (c diskImages) Import(ctx context.Context, name, source string, options Imp
 		img, err = c.await(ctx, img, importEnded(options))
 	}
 	if err != nil {
-		return Image{}, fmt.Errorf("waiting for image %q (%s): %w", name, standing(img), err)
+		return Image{}, fmt.Errorf("waiting for image %q (%s): %w", name, whyNotReady(img), err)
 	}
 	if cause := stalled(img); cause != nil {
 		return Image{}, fmt.Errorf("the import of image %q has stalled: %s: %s (delete the image to try again)", name, cause.Reason, cause.Message)
@@ -90,7 +90,7 @@ func importEnded(options ImportOptions) func(*v1alpha1.DiskImage) bool {
 		}
 		if !unremarkable[state] && options.Warn != nil {
 			unremarkable[state] = true
-			options.Warn("the import is held up: " + standing(img))
+			options.Warn("the import is held up: " + whyNotReady(img))
 		}
 		return false
 	}
@@ -164,7 +164,7 @@ func (c diskImages) Reset(ctx context.Context, name string, caches, profiles boo
 			return err
 		}
 		if before.Status.Digest == "" {
-			return fmt.Errorf("image %q has not been imported (%s)", name, standing(before))
+			return fmt.Errorf("image %q has not been imported (%s)", name, whyNotReady(before))
 		}
 		// The new number must differ from that in status too, or the reset would seem done at once.
 		img = before.DeepCopy()
@@ -244,8 +244,8 @@ func Describe(img *v1alpha1.DiskImage) Image {
 	return out
 }
 
-// standing says in words why an image is not Ready.
-func standing(img *v1alpha1.DiskImage) string {
+// whyNotReady says in words why an image is not Ready.
+func whyNotReady(img *v1alpha1.DiskImage) string {
 	if ready := meta.FindStatusCondition(img.Status.Conditions, v1alpha1.ConditionReady); ready != nil {
 		return ready.Reason + ": " + ready.Message
 	}

@@ -10,9 +10,9 @@ import (
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-func (c *client) Standing(ctx context.Context) (Standing, error) {
+func (c *client) Standing(ctx context.Context) (RebalanceStatus, error) {
 	response, err := wire.NewCustodyClient(c.conn).Standing(ctx, &wire.StandingRequest{})
-	return Standing{Epoch: response.GetEpoch(), Refilled: response.GetRefilled()}, err
+	return RebalanceStatus{Epoch: response.GetEpoch(), Refilled: response.GetRefilled()}, err
 }
 
 func (c *client) Holds(ctx context.Context, epoch uint64, digests []image.Digest) ([]bool, error) {
@@ -23,18 +23,18 @@ func (c *client) Holds(ctx context.Context, epoch uint64, digests []image.Digest
 	return response.GetHeld(), err
 }
 
-func (c *client) Uses(ctx context.Context) (Uses, error) {
+func (c *client) Uses(ctx context.Context) (GCRoots, error) {
 	response, err := wire.NewCustodyClient(c.conn).Uses(ctx, &wire.UsesRequest{})
 	if err != nil {
-		return Uses{}, err
+		return GCRoots{}, err
 	}
 	members, errMembers := wire.Digest(response.GetMembers())
 	roots, errRoots := digestsFromWire(response.GetRoots())
-	uses := Uses{Members: members, Offered: response.GetOffered(), Roots: roots, Keys: response.GetKeys()}
+	uses := GCRoots{Members: members, Offered: response.GetOffered(), Roots: roots, Keys: response.GetKeys()}
 	for _, i := range response.GetImages() {
 		digest, err := wire.Digest(i.GetDigest())
 		if err != nil {
-			return Uses{}, err
+			return GCRoots{}, err
 		}
 		uses.Images = append(uses.Images, pool.StoredImage{
 			Origin: i.GetOrigin(), Namespace: i.GetNamespace(), Name: i.GetName(), Source: i.GetSource(),
@@ -44,17 +44,17 @@ func (c *client) Uses(ctx context.Context) (Uses, error) {
 	return uses, errors.Join(errMembers, errRoots)
 }
 
-type custodyServer struct {
+type replicaServer struct {
 	wire.UnimplementedCustodyServer
-	local Custodian
+	local ReplicaVerifier
 }
 
-func (s custodyServer) Standing(ctx context.Context, _ *wire.StandingRequest) (*wire.StandingResponse, error) {
+func (s replicaServer) Standing(ctx context.Context, _ *wire.StandingRequest) (*wire.StandingResponse, error) {
 	standing, err := s.local.Standing(ctx)
 	return &wire.StandingResponse{Epoch: standing.Epoch, Refilled: standing.Refilled}, err
 }
 
-func (s custodyServer) Holds(ctx context.Context, message *wire.HoldsRequest) (*wire.HoldsResponse, error) {
+func (s replicaServer) Holds(ctx context.Context, message *wire.HoldsRequest) (*wire.HoldsResponse, error) {
 	digests, err := digestsFromWire(message.GetDigests())
 	if err != nil {
 		return nil, malformed(err)
@@ -63,7 +63,7 @@ func (s custodyServer) Holds(ctx context.Context, message *wire.HoldsRequest) (*
 	return &wire.HoldsResponse{Held: held}, err
 }
 
-func (s custodyServer) Uses(ctx context.Context, _ *wire.UsesRequest) (*wire.UsesResponse, error) {
+func (s replicaServer) Uses(ctx context.Context, _ *wire.UsesRequest) (*wire.UsesResponse, error) {
 	uses, err := s.local.Uses(ctx)
 	response := &wire.UsesResponse{Members: uses.Members[:], Offered: uses.Offered, Roots: digestsToWire(uses.Roots), Keys: uses.Keys}
 	for _, i := range uses.Images {

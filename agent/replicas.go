@@ -10,8 +10,8 @@ import (
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
-func (s service) Standing(context.Context) (peer.Standing, error) {
-	return s.agent.rebalance.standing(), nil
+func (s service) Standing(context.Context) (peer.RebalanceStatus, error) {
+	return s.agent.rebalance.status(), nil
 }
 
 func (s service) Holds(ctx context.Context, epoch uint64, digests []image.Digest) ([]bool, error) {
@@ -33,7 +33,7 @@ func (a *Agent) owns(digest image.Digest) bool {
 
 // Uses looks at things in the order in which a chunk passes from one to the next, so that it cannot slip between two:
 // an image that is offered gets a volume, that is committed by an import, and that becomes an image.
-func (s service) Uses(context.Context) (uses peer.Uses, err error) {
+func (s service) Uses(context.Context) (uses peer.GCRoots, err error) {
 	a := s.agent
 	uses.Members = members.Fingerprint(a.members.All())
 	for _, img := range a.members.State().Images {
