@@ -103,7 +103,11 @@ func TestEndsOfBoots(t *testing.T) {
 				g.read(21*second, 105+5*i)
 			}
 		}, pool.EndTimeLimit, 14 * 21 * second},
-		{"a pod that starts after the limit", func(g *scriptedGuest) {
+		{"a pod that reads and is Ready after the limit", func(g *scriptedGuest) {
+			g.read(10*time.Minute, 100)
+			g.tell(pool.PodReady)
+		}, pool.EndReady, 10 * time.Minute},
+		{"a VM that starts after the limit", func(g *scriptedGuest) {
 			time.Sleep(10 * time.Minute)
 			g.tell(pool.GuestStarting)
 			g.read(second, 100)

@@ -16,7 +16,7 @@ func (s *Set) AwaitBoot(ctx context.Context, id, instance string, event pool.Ins
 	if e, _ := s.lookup(id); started == nil || e.spec.Instance != instance {
 		return nil
 	}
-	if started.Missed() {
+	if event == pool.GuestStarting && started.Missed() {
 		if err := s.StartBoot(ctx, id, instance); err != nil {
 			return err
 		}
