@@ -48,7 +48,7 @@ type machineReconciliation struct {
 }
 
 func (p *machineReconciliation) steps() []step {
-	return []step{p.findMachines, p.shrink, p.checkTemplate, p.findImage, p.checkSize, p.findRollout, p.replace, p.grow, p.giveClaims, p.measure, p.summarize}
+	return []step{p.findMachines, p.shrink, p.checkTemplate, p.findImage, p.checkSize, p.checkRevision, p.replace, p.grow, p.giveClaims, p.measure, p.summarize}
 }
 
 func (p *machineReconciliation) findMachines(ctx context.Context) error {
@@ -146,17 +146,10 @@ func (p *machineReconciliation) checkTemplate(context.Context) (err error) {
 	return nil
 }
 
-func (p *machineReconciliation) findRollout(context.Context) (err error) {
-	p.rollout.revision, err = revisionHash(p.object, &p.image)
-	p.observe()
-	return err
-}
-
-// replace deletes as many outdated VMs as can be spared. Their disks go with them, so it first makes sure that the API
-// server would take their successors.
-func (p *machineReconciliation) replace(ctx context.Context) error {
-	if len(p.replaceable()) == 0 {
-		return nil
+// checkRevision makes sure that the API server would take the successors of VMs that are about to lose their disks.
+func (p *machineReconciliation) checkRevision(ctx context.Context) (err error) {
+	if p.rollout.revision, err = revisionHash(p.object, &p.image); err != nil || len(p.replaceable()) == 0 {
+		return err
 	}
 	trial, err := p.template.machine(0, &p.image, p.nextRollout())
 	if err == nil {
@@ -166,6 +159,12 @@ func (p *machineReconciliation) replace(ctx context.Context) error {
 	if client.IgnoreAlreadyExists(err) != nil && !strings.Contains(err.Error(), "exceeded quota") {
 		return p.refusal("VirtualMachineRefused", err)
 	}
+	return nil
+}
+
+// replace turns to the wanted revision, and deletes as many outdated VMs as can be spared.
+func (p *machineReconciliation) replace(ctx context.Context) error {
+	p.observe()
 	return p.remove(ctx, p.replaceable)
 }
 

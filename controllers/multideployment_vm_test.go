@@ -122,9 +122,18 @@ func TestRolloutReplacesVMsAFewAtATime(t *testing.T) {
 	f.change("virtualMachineTemplate: {spec: {template: {spec: {domain: {memroy: {guest: 2Gi}}}}}}")
 	awaitFault(t, f.object, "VirtualMachineRefused", "memroy")
 	equal(t, "a VM after a refused change", f.awaitMachines(0, 1)[1].GetUID(), old[1].GetUID())
+	equal(t, "the figures after a refused change", f.object.Status.Boot != nil, true)
 
+	// KubeVirt holds a VirtualMachine until its guest has shut down, and calls it ready until then.
+	patch(t, old[1].Unstructured, "metadata: {finalizers: [kubevirt.io/virtualMachineControllerFinalize]}")
 	w.importedImage("newer")
 	f.change("image: {name: newer}, virtualMachineTemplate: {spec: {template: {spec: {domain: {memroy: null}}}}}")
+	awaitReady(t, f.object, false, "Progressing")
+	settle()
+	stopping := f.awaitMachines(0, 1)
+	equal(t, "which VMs are leaving", []bool{stopping[0].leaving(), stopping[1].leaving()}, []bool{false, true})
+	equal(t, "ready replicas", f.object.Status.ReadyReplicas, 1)
+	patch(t, old[1].Unstructured, "metadata: {finalizers: null}")
 	f.awaitMachines(0)
 	f.collect(old[1])
 	mixed := f.awaitMachines(0, 1)

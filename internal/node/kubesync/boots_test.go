@@ -69,8 +69,9 @@ func TestLaunchersAreFollowedAsGuests(t *testing.T) {
 	stop := run(t, linkConfig(t, self, engine))
 	for _, pod := range []*corev1.Pod{withAgentPod, plainPod, movedPod} {
 		setStatus(t, pod, corev1.PodStatus{Phase: corev1.PodRunning})
-		setReady(t, pod, corev1.ConditionTrue)
 	}
+	// A readiness gate holds back the target of a migration, and a probe may hold back any launcher.
+	setReady(t, plainPod, corev1.ConditionTrue)
 	eventually(t, "the launchers to run", func() bool { return len(told()) >= 3 })
 	setGuestCondition(t, plain, "Ready")
 	setGuestCondition(t, withAgent, "AgentConnected")
