@@ -1,4 +1,4 @@
-# A VM on the claim of config/samples/claim.yaml. It has not been run against KubeVirt.
+# A VM on the claim of config/samples/claim.yaml. docs/kubevirt.md says what has been run.
 apiVersion: kubevirt.io/v1
 kind: VirtualMachine
 metadata:
