@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -60,4 +62,16 @@ func TestBlankVolumeGrowsAndMoves(t *testing.T) {
 		pool.Do(t, "volume", "create", "data", "--size", "1Mi", "--node", fmt.Sprint(node))
 		pool.Do(t, "volume", "delete", "data")
 	}
+}
+
+func TestMovedVolumeIsNotDeletedWhileItsHomeIsAway(t *testing.T) {
+	pool := cli.Up(t, t.TempDir(), 2)
+	pool.Do(t, "volume", "create", "data", "--size", "1Mi")
+	address, err := url.Parse(strings.TrimSpace(pool.Do(t, "volume", "move", "data", "--node", "1")))
+	ok(t, err)
+	socket := filepath.Join(filepath.Dir(address.Query().Get("socket")), "control.sock")
+	ok(t, os.Rename(socket, socket+".aside"))
+	expectError(t, "node 1 of the pool", "--local", pool.Dir, "volume", "delete", "data")
+	ok(t, os.Rename(socket+".aside", socket))
+	pool.Do(t, "volume", "delete", "data")
 }

@@ -36,6 +36,8 @@ type Volume struct {
 	spec pool.VolumeSpec
 	// forwarders are the other nodes that know the volume, and whose URIs for it go on working.
 	forwarders []int
+	// homeless says that only such nodes have listed it.
+	homeless bool
 }
 
 // VolumeOptions describes a volume to create.
@@ -62,6 +64,7 @@ func (p *Pool) Volumes(ctx context.Context) ([]Volume, error) {
 				volumes = append(volumes, volume)
 			} else {
 				volume.Error = cmp.Or(v.Error, fmt.Sprintf("it was last on %s, which does not list it now", home))
+				volume.homeless = true
 				forwarders = append(forwarders, volume)
 			}
 		}
@@ -82,9 +85,10 @@ func (p *Pool) volume(spec pool.VolumeSpec, node int) Volume {
 	return Volume{Name: spec.ID, Image: spec.ImageName, Node: node, Socket: socket, URI: nbd.URI(socket, spec.ID), spec: spec}
 }
 
+// findVolume fails if the volume's home may be a node that does not answer.
 func (p *Pool) findVolume(ctx context.Context, name string) (Volume, error) {
 	volumes, err := p.Volumes(ctx)
-	if at := slices.IndexFunc(volumes, func(v Volume) bool { return v.Name == name }); at >= 0 {
+	if at := slices.IndexFunc(volumes, func(v Volume) bool { return v.Name == name }); at >= 0 && (err == nil || !volumes[at].homeless) {
 		return volumes[at], nil
 	}
 	if err != nil {
@@ -127,8 +131,9 @@ func (p *Pool) PlanVolume(ctx context.Context, options VolumeOptions) (Volume, e
 	if err := spec.Validate(); err != nil {
 		return Volume{}, err
 	}
-	if other, err := p.findVolume(ctx, options.Name); err == nil {
-		return Volume{}, fmt.Errorf("there is already a volume named %q, on node %d", other.Name, other.Node)
+	others, _ := p.Volumes(ctx) // of the nodes that answer
+	if at := slices.IndexFunc(others, func(v Volume) bool { return v.Name == options.Name }); at >= 0 {
+		return Volume{}, fmt.Errorf("there is already a volume named %q, on node %d", options.Name, others[at].Node)
 	}
 	v := p.volume(spec, options.Node)
 	v.Bytes = max(spec.Size, img.VirtualBytes)
