@@ -65,7 +65,11 @@ func (v *Volume) cut(ctx context.Context, c cut) (pool.Cut, error) {
 		if len(st.Layers) >= maxLayers {
 			return fmt.Errorf("volume %q still has the layers of %d earlier commits", v.id, len(st.Layers)-1)
 		}
-		var err error
+		// A write that was lost must not get under a new layer, where the guest could not make it again.
+		err := st.layers.Flush(ctx)
+		if err != nil {
+			return err
+		}
 		if c.At, err = v.addLayer(ctx); err != nil {
 			return err
 		}

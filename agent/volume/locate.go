@@ -98,6 +98,7 @@ func (c *Config) search(ctx context.Context, volume *wire.VolumeRef) (latest *wi
 	defer found()
 	var mu sync.Mutex
 	var silent []string
+	var broken error
 	var asking errgroup.Group
 	asking.SetLimit(askedAtOnce)
 	for _, node := range c.Node.Members.All() {
@@ -114,6 +115,8 @@ func (c *Config) search(ctx context.Context, volume *wire.VolumeRef) (latest *wi
 				found()
 			case err == nil && !fromHome(latest) && answer.GetEpoch() >= latest.GetEpoch():
 				latest = answer
+			case code == codes.DataLoss:
+				broken = err
 			case err != nil && code != codes.NotFound && code != codes.Unimplemented:
 				silent = append(silent, node)
 			}
@@ -126,6 +129,8 @@ func (c *Config) search(ctx context.Context, volume *wire.VolumeRef) (latest *wi
 	}
 	slices.Sort(silent)
 	switch {
+	case broken != nil:
+		return latest, fmt.Errorf("%w: %s", pool.ErrHomeAway, broken.Error())
 	case latest != nil:
 		return latest, fmt.Errorf("%w: node %s does not answer for it", pool.ErrHomeAway, latest.GetHome())
 	case len(silent) > namedNodes:
@@ -152,7 +157,8 @@ func (v *Volume) findHome(ctx context.Context) error {
 			answer, _ = v.config.search(ctx, v.ref())
 		}
 		if answer != nil {
-			if err := v.learn(ctx, answer); err != nil {
+			// A node that cannot store a new epoch, as on a full disk, can still forward to the home that it knows.
+			if err := v.learn(ctx, answer); err != nil && (answer.GetHome() != st.Home || answer.GetSize() > st.Size) {
 				return err
 			}
 		}
@@ -162,6 +168,8 @@ func (v *Volume) findHome(ctx context.Context) error {
 		case now.Epoch > st.Epoch:
 		case status.Code(err) == codes.NotFound:
 			return fmt.Errorf("%w: node %s no longer has it: %w", pool.ErrHomeAway, st.Home, errHomeGone)
+		case status.Code(err) == codes.DataLoss:
+			return fmt.Errorf("%w: %s: %w", pool.ErrHomeAway, err.Error(), errHomeGone)
 		case !slices.Contains(v.config.Node.Members.All(), st.Home):
 			return fmt.Errorf("%w: node %s has left the pool: %w", pool.ErrHomeAway, st.Home, errHomeGone)
 		default:

@@ -3,7 +3,10 @@ package volume
 import (
 	"context"
 	"fmt"
+	"syscall"
 	"time"
+
+	"github.com/dustin/go-humanize"
 
 	"github.com/paceline-io/paceline/agent/internal/mirror"
 	"github.com/paceline-io/paceline/agent/internal/overlay"
@@ -48,6 +51,9 @@ func (v *Volume) merge(ctx context.Context) error {
 	}
 	height := len(st.Layers)
 	top, into := st.layers[height-1], st.layers[height-2]
+	if err := v.prepareMerge(ctx, top, into, st.Size); err != nil {
+		return err
+	}
 	m := mirror.Mirror{
 		Changes: &mirror.Changes{Patience: mergePatience},
 		Source:  func() overlay.Stack { return overlay.Stack{top} },
@@ -90,6 +96,33 @@ func (v *Volume) merge(ctx context.Context) error {
 		v.discard(st.Layers[height-1])
 	}
 	return err
+}
+
+// prepareMerge gives back the room of what the top layer has trimmed, and refuses a merge that then does not fit. That
+// would take all the room that guests have left, and keep it.
+func (v *Volume) prepareMerge(ctx context.Context, top, into *overlay.Overlay, size int64) error {
+	var needed int64
+	for off := int64(0); off < size && ctx.Err() == nil; {
+		n, above, err := top.Content(off, size-off)
+		below := overlay.Base
+		if err == nil && above != overlay.Base {
+			n, below, err = into.Content(off, n)
+		}
+		if err == nil && above == overlay.Zeros && below == overlay.Data {
+			err = into.Zero(ctx, off, n)
+		}
+		if err != nil {
+			return err
+		}
+		if off += n; above == overlay.Data && below != overlay.Data {
+			needed += n
+		}
+	}
+	if v.config.Room != nil && needed > v.config.Room() {
+		return fmt.Errorf("%w: that takes %s for a while, and the node has room for %s",
+			syscall.ENOSPC, humanize.IBytes(uint64(needed)), humanize.IBytes(uint64(v.config.Room())))
+	}
+	return ctx.Err()
 }
 
 // track has every write noted in changes, until stop is called.

@@ -37,7 +37,7 @@ func (s server) on(ref *wire.VolumeRef, call func(*Volume) error) error {
 		err = v.state.Load().failure // what the volume's description says is then not known
 	}
 	if err != nil {
-		return status.Error(codes.Unavailable, err.Error())
+		return brokenError{err}
 	}
 
 	err = call(v)
@@ -62,12 +62,21 @@ func (s server) on(ref *wire.VolumeRef, call func(*Volume) error) error {
 	return status.Error(code, err.Error())
 }
 
+// brokenError is why a node cannot serve a volume that it has. Only Locate tells it from the node's absence, so that a
+// forwarded request waits for a while before it fails.
+type brokenError struct{ error }
+
+func (e brokenError) GRPCStatus() *status.Status { return status.New(codes.Unavailable, e.Error()) }
+
 func (s server) Locate(ctx context.Context, ref *wire.VolumeRef) (answer *wire.Location, err error) {
 	err = s.on(ref, func(v *Volume) error {
 		err := v.identify(ctx)
 		answer = v.location(v.state.Load())
 		return err
 	})
+	if _, broken := errors.AsType[brokenError](err); broken {
+		err = status.Error(codes.DataLoss, err.Error())
+	}
 	return answer, err
 }
 

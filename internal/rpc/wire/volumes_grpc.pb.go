@@ -40,7 +40,7 @@ const (
 //
 // NOT_FOUND says that the agent has no record of the volume, and FAILED_PRECONDITION that it is not its home.
 type VolumesClient interface {
-	// Locate says what the agent knows of the volume.
+	// Locate says what the agent knows of the volume. DATA_LOSS says that it has the volume and cannot open it.
 	Locate(ctx context.Context, in *VolumeRef, opts ...grpc.CallOption) (*Location, error)
 	// Attach makes the caller one of a claim's users. ALREADY_EXISTS says that another is in the way.
 	Attach(ctx context.Context, in *AttachRequest, opts ...grpc.CallOption) (*Done, error)
@@ -188,7 +188,7 @@ func (c *volumesClient) Announce(ctx context.Context, in *Location, opts ...grpc
 //
 // NOT_FOUND says that the agent has no record of the volume, and FAILED_PRECONDITION that it is not its home.
 type VolumesServer interface {
-	// Locate says what the agent knows of the volume.
+	// Locate says what the agent knows of the volume. DATA_LOSS says that it has the volume and cannot open it.
 	Locate(context.Context, *VolumeRef) (*Location, error)
 	// Attach makes the caller one of a claim's users. ALREADY_EXISTS says that another is in the way.
 	Attach(context.Context, *AttachRequest) (*Done, error)
