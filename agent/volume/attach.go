@@ -45,7 +45,7 @@ func (s *Set) Detach(ctx context.Context, id string) error {
 	return s.locks.Do(ctx, id, func() error {
 		e, _ := s.lookup(id)
 		if e.volume == nil || e.volume.state.Load().failure != nil {
-			return nil
+			return nil //nolint:nilerr // the pod must be able to end
 		}
 		e.volume.move.touch()
 		return e.volume.setPublished(ctx, false)
