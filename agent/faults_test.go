@@ -182,6 +182,22 @@ func TestNodeWithAFullDiskGoesOnForwarding(t *testing.T) {
 	})
 }
 
+func TestNodeWithAFullDiskLetsGoOfAClaim(t *testing.T) {
+	withMovableClaim(t, func(p *testPool, _ []byte) {
+		var full atomic.Bool
+		p.watch(1, func(file string) error {
+			if full.Load() && strings.HasSuffix(file, ".tmp") {
+				return syscall.ENOSPC
+			}
+			return nil
+		})
+		p.ok(p.attach(1, true))
+		full.Store(true)
+		p.detach(1)
+		p.ok(p.attach(0, false))
+	})
+}
+
 // A process that waits for a volume cannot be killed, so its pod would never end.
 func TestForwardedIOFailsIfTheHomeCannotOpenTheVolume(t *testing.T) {
 	withMovableClaim(t, func(p *testPool, want []byte) {

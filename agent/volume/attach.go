@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"syscall"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -24,12 +25,12 @@ const attachTries = 4
 func (s *Set) Attach(ctx context.Context, id string, manyNodes bool) error {
 	v, err := s.adopt(ctx, id, func(v *Volume) error {
 		was := v.state.Load().Published
-		if err := v.setPublished(ctx, true); err != nil {
+		if err := v.publish(ctx); err != nil {
 			return err
 		}
 		err := v.register(ctx, manyNodes)
 		if err != nil && !was {
-			err = errors.Join(err, v.setPublished(context.WithoutCancel(ctx), false))
+			err = errors.Join(err, v.detach(context.WithoutCancel(ctx)))
 		}
 		return err
 	})
@@ -48,13 +49,31 @@ func (s *Set) Detach(ctx context.Context, id string) error {
 			return nil //nolint:nilerr // the pod must be able to end
 		}
 		e.volume.move.touch()
-		return e.volume.setPublished(ctx, false)
+		return e.volume.detach(ctx)
 	})
 }
 
-func (v *Volume) setPublished(ctx context.Context, published bool) error {
+// detach works on a full disk too. A restart would then find the volume attached, which keeps others waiting until the CSI
+// service sees that nothing uses it.
+func (v *Volume) detach(ctx context.Context) error {
+	return with(ctx, v.saving, 1, func() error {
+		err := v.edit(func(st *state) error {
+			st.Published = false
+			return nil
+		})
+		if !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT) {
+			return err
+		}
+		unsaved := *v.state.Load()
+		unsaved.Published = false
+		v.state.Store(&unsaved)
+		return nil
+	})
+}
+
+func (v *Volume) publish(ctx context.Context) error {
 	return v.update(ctx, func(st *state) error {
-		st.Published = published
+		st.Published = true
 		return nil
 	})
 }
