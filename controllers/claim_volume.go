@@ -134,7 +134,7 @@ func (o *operator) provision(ctx context.Context, plan claimPlan, segments []str
 	}
 	plan.volume.Digest = made.Image
 	return &spec.Volume{
-		VolumeId: made.ID, CapacityBytes: made.Size, VolumeContext: plan.volume.Map(), AccessibleTopology: []*spec.Topology{{Segments: reach}},
+		VolumeId: made.ID, CapacityBytes: made.Size, VolumeContext: plan.volume.ClaimMap(plan.movable), AccessibleTopology: []*spec.Topology{{Segments: reach}},
 	}, nil
 }
 

@@ -33,6 +33,9 @@ const (
 	keyRollout        = "rollout"
 	// keyMovable is a parameter of a StorageClass, and no attribute: a volume's ID says whether it may move.
 	keyMovable = "movable"
+	// keyNewerAgent is on the PersistentVolume of a movable claim, and means nothing to this release. An agent of the first
+	// release refuses it by name. Otherwise it would not find the volume on its node, and say to delete the claim.
+	keyNewerAgent = "needsNewerAgent"
 
 	// kubeletPrefix starts the keys in which the kubelet describes the pod, and the provisioner the claim.
 	kubeletPrefix = "csi.storage.k8s.io/"
@@ -129,7 +132,7 @@ func ParseClaim(attributes map[string]string) (Volume, error) {
 func parse(attributes map[string]string) (Volume, error) {
 	v := Volume{Prefetch: pool.DefaultPrefetch()}
 	for _, key := range slices.Sorted(maps.Keys(attributes)) {
-		if strings.HasPrefix(key, kubeletPrefix) || key == provisionerKey {
+		if strings.HasPrefix(key, kubeletPrefix) || key == provisionerKey || key == keyNewerAgent {
 			continue
 		}
 		if err := v.set(key, attributes[key]); err != nil {
@@ -200,6 +203,15 @@ func percent(value string) (int, error) {
 		return 0, fmt.Errorf("%q is not a whole number from 0 to 100", value)
 	}
 	return n, nil
+}
+
+// ClaimMap is Map for the PersistentVolume of a claim.
+func (v Volume) ClaimMap(movable bool) map[string]string {
+	attributes := v.Map()
+	if movable {
+		attributes[keyNewerAgent] = keyMovable
+	}
+	return attributes
 }
 
 // Map returns the attributes that Parse reads as v. Empty text and a zero digest are left out, and so take their
