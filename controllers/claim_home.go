@@ -152,6 +152,16 @@ func (o *operator) nodeOfVolume(ctx context.Context, id string) (*v1alpha1.Stora
 	return w.home()
 }
 
+// mayBeElsewhere reports whether another node lists a movable volume as its own. The given one may then be its former home,
+// whose status is out of date.
+func (o *operator) mayBeElsewhere(ctx context.Context, id string, node *v1alpha1.StorageNode) bool {
+	if !csiplugin.IsMovable(id) {
+		return false
+	}
+	w, err := o.locate(ctx, id)
+	return err != nil || slices.ContainsFunc(w.listing, func(n *v1alpha1.StorageNode) bool { return n.Name != node.Name && entryOf(n, id).Home == "" })
+}
+
 // agentOf returns the way to a node's agent, which is of the pool that it last worked for.
 func (o *operator) agentOf(ctx context.Context, node *v1alpha1.StorageNode) (control.Agent, error) {
 	if node.Status.AwaySince != nil || node.Status.Address == "" || node.Status.Repository == "" {

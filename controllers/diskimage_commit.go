@@ -55,14 +55,16 @@ func (p *imageReconciliation) commit(ctx context.Context) error {
 	err = o.calls.start("commit/"+string(diskImage.UID)+"/"+node.Name, commitPoll, func(ctx context.Context) error {
 		return o.store(ctx, diskImage, node, volume)
 	})
-	switch refusal := status.Convert(err); {
+	refusal := status.Convert(err)
+	switch {
 	case err == nil:
 		return waiting.because("Importing", "Node %s is committing the volume", node.Name)
 	case diskImage.Status.Cut != nil && (refusal.Code() == codes.FailedPrecondition || refusal.Code() == codes.NotFound && entryOf(node, volume) == nil):
-		return p.lostCut(refusal.Message())
-	default:
-		return faulty.because("CommitFailed", "%s (will try again)", refusal.Message())
+		if !p.mayBeElsewhere(ctx, volume, node) {
+			return p.lostCut(refusal.Message())
+		}
 	}
+	return faulty.because("CommitFailed", "%s (will try again)", refusal.Message())
 }
 
 const cutLost = "CutLost"
