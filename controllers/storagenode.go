@@ -151,9 +151,9 @@ func (p *nodeReconciliation) selectedBy(repository *v1alpha1.ImageRepository) bo
 	return p.node != nil && selector.Matches(labels.Set(p.node.Labels))
 }
 
-// needsPeers reports whether the node is a volume's home, or has a pod that uses one which is about to move here.
+// needsPeers reports whether the node is a volume's home, or may become one at any moment.
 func (p *nodeReconciliation) needsPeers() bool {
-	return slices.ContainsFunc(p.object.Status.Volumes, func(v v1alpha1.NodeVolume) bool { return v.Home == "" || v.Published })
+	return slices.ContainsFunc(p.object.Status.Volumes, func(v v1alpha1.NodeVolume) bool { return v.Home == "" || v.Published || v.Moving != "" })
 }
 
 func layoutOf(configMap client.Object) [2]string {

@@ -103,6 +103,8 @@ func (p *nodeReconciliation) describeRemoval(context.Context) error {
 		set(false, waiting.because("HoldsCopies", "The node may have copies that the others lack"))
 	case kube.HomeVolumes(status.Volumes) > 0:
 		set(false, waiting.because("HoldsVolumes", "What %s wrote is on this node alone", count(kube.HomeVolumes(status.Volumes), "volume")))
+	case p.needsPeers():
+		set(false, waiting.because("HoldsVolumes", "A movable claim is used on this node or is on its way here, and this may be its home by now"))
 	default:
 		set(true, fine.because("SafeToRemove", "The pool needs nothing that is on the node"))
 	}

@@ -48,7 +48,7 @@ func (l *Link) awaitReturn(ctx context.Context, checked func()) {
 // reportRetirement returns the taint for which the node is retired, or "". It writes that to the StorageNode, if there is one.
 func (l *Link) reportRetirement(ctx context.Context) (string, error) {
 	poolID := l.config.Engine.State().Layout.PoolID
-	needed := func(v pool.Volume) bool { return v.Home == "" || v.Published } // any other holds no data, and expires
+	needed := func(v pool.Volume) bool { return v.Home == "" || v.Published || v.Moving != "" } // any other holds no data, and expires
 	if l.config.Pod == "" || poolID == "" || slices.ContainsFunc(l.config.Engine.Report().Volumes, needed) {
 		return "", nil
 	}
