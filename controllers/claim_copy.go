@@ -89,7 +89,7 @@ func (o *operator) takeCopy(ctx context.Context, diskImage *v1alpha1.DiskImage, 
 	case err == nil:
 		return diskImage, nil
 	case refusal.Code() == codes.Unimplemented:
-		err = status.Errorf(codes.FailedPrecondition, "the agent of node %s is too old for snapshots and clones: finish the upgrade", node.Name)
+		return nil, status.Errorf(codes.Unavailable, "the agent of node %s is too old for snapshots and clones: finish the upgrade", node.Name)
 	case refusal.Code() != codes.NotFound:
 		return nil, status.Error(codes.Unavailable, refusal.Message())
 	}

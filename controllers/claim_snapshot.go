@@ -58,7 +58,7 @@ func (c csiController) CreateSnapshot(ctx context.Context, call *spec.CreateSnap
 	}
 
 	// Once a time has been reported, a later cut would be another snapshot under the same name.
-	reported, err := c.snapshotIsReported(ctx, parameters[keySnapshotContent])
+	reported, unwanted, err := c.readContent(ctx, parameters[keySnapshotContent])
 	switch {
 	case err != nil:
 		return nil, unavailable(err)
@@ -72,6 +72,13 @@ func (c csiController) CreateSnapshot(ctx context.Context, call *spec.CreateSnap
 		return nil, copyFailure(diskImage)
 	case reported:
 		return nil, status.Errorf(codes.FailedPrecondition, "DiskImage %s was deleted, or lost its status, before the snapshot was complete: take a new snapshot", c.own(name))
+	case unwanted: // and the snapshotter would not let go of it for as long as the cut fails with Unavailable
+		if diskImage != nil {
+			if err := c.deleteCopy(ctx, diskImage); err != nil {
+				return nil, err
+			}
+		}
+		return nil, status.Errorf(codes.FailedPrecondition, "snapshot %s was deleted before it was taken", name)
 	case diskImage != nil && diskImage.DeletionTimestamp != nil:
 		return nil, status.Errorf(codes.Aborted, "an earlier snapshot %s is being deleted", name)
 	}
@@ -82,18 +89,18 @@ func (c csiController) CreateSnapshot(ctx context.Context, call *spec.CreateSnap
 	return &spec.CreateSnapshotResponse{Snapshot: snapshotOf(diskImage)}, nil
 }
 
-// snapshotIsReported reports whether a VolumeSnapshotContent has a creation time.
-func (c csiController) snapshotIsReported(ctx context.Context, content string) (bool, error) {
+// readContent reports whether a VolumeSnapshotContent has a creation time, and whether it is being deleted.
+func (c csiController) readContent(ctx context.Context, content string) (reported, unwanted bool, err error) {
 	if content == "" {
-		return false, nil
+		return false, false, nil
 	}
 	object := &unstructured.Unstructured{}
 	object.SetGroupVersionKind(schema.GroupVersionKind{Group: "snapshot.storage.k8s.io", Version: "v1", Kind: "VolumeSnapshotContent"})
 	if found, err := find(ctx, c.live, client.ObjectKey{Name: content}, object); !found {
-		return false, err
+		return false, false, err
 	}
-	_, reported, err := unstructured.NestedFieldNoCopy(object.Object, "status", "creationTime")
-	return reported, err
+	_, reported, err = unstructured.NestedFieldNoCopy(object.Object, "status", "creationTime")
+	return reported, object.GetDeletionTimestamp() != nil, err
 }
 
 func snapshotOf(diskImage *v1alpha1.DiskImage) *spec.Snapshot {

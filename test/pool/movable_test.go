@@ -2,15 +2,19 @@ package pool
 
 import (
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 	"testing"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
 	"github.com/paceline-io/paceline/internal/csi/csiplugin"
 	"github.com/paceline-io/paceline/internal/pool"
 )
@@ -73,6 +77,15 @@ func TestMovableClaimLeavesADrainedNode(t *testing.T) {
 	from.await(v1alpha1.ConditionSafeToRemove, "SafeToRemove")
 	to.awaitEntry(busy, atHome)
 
+	// A VM migrates to the drained node, which becomes the home as soon as the VM's old pod has gone.
+	for _, n := range []*node{to, from} {
+		c.eventually(func() error { return n.daemon.Agent.AttachVolume(t.Context(), busy, true) })
+	}
+	from.await(v1alpha1.ConditionSafeToRemove, "HoldsVolumes")
+	c.ok(from.daemon.Agent.DetachVolume(t.Context(), busy))
+	c.ok(to.daemon.Agent.DetachVolume(t.Context(), busy))
+	from.await(v1alpha1.ConditionSafeToRemove, "SafeToRemove")
+
 	// With the node that they were made on wiped, the volumes are found by the status of their home.
 	from.wipe()
 	c.eventually(func() error {
@@ -106,4 +119,70 @@ func TestMovableClaimLeavesADrainedNode(t *testing.T) {
 			t.Errorf("%s still has %+v", n.object.Name, volumes)
 		}
 	}
+}
+
+// releasedAttributes are those that an agent of the first release knows. It refuses any other before it looks for the volume.
+var releasedAttributes = []string{"image", "imageNamespace", "digest", "mode", "prefetch", "profile", "thresholdPercent", "order", "readAhead", "rollout"}
+
+func TestReleasedAgentRefusesOnlyMovableClaims(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 1)
+	c.apply("../../config/node/storageclass.yaml", "../../config/node/storageclass-movable.yaml")
+	c.importImage("disk", content(1, 10))
+	for _, class := range []string{"paceline", "paceline-movable"} {
+		volume := c.awaitVolumeOf(c.addClaim(class, c.nodes[0].object.Name, "spec: {storageClassName: "+class+"}")).Spec.CSI
+		refuses := slices.ContainsFunc(slices.Collect(maps.Keys(volume.VolumeAttributes)), func(key string) bool { return !slices.Contains(releasedAttributes, key) })
+		if _, err := attributes.ParseClaim(volume.VolumeAttributes); err != nil || refuses != (class == "paceline-movable") {
+			t.Errorf("of %v, a released agent refuses some: %t, and this one says %v", volume, refuses, err)
+		}
+	}
+}
+
+func TestSnapshotOutlastsTheStaleStatusOfAFormerHome(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 3)
+	former, home, third := c.nodes[0], c.nodes[1], c.nodes[2]
+	movable, data := map[string]string{"movable": "true"}, content(1, 60)
+	volume := c.provision(former.order("data", movable, nil))
+	former.write(volume, data)
+	former.awaitEntry(volume, atHome)
+	former.stopLink()
+	c.eventually(func() error { return home.daemon.Agent.MoveVolume(t.Context(), volume) })
+	home.awaitEntry(volume, atHome)
+
+	third.stop() // which holds up the commit
+	former.setReady(corev1.ConditionFalse)
+	former.await(v1alpha1.ConditionReady, "Away")
+	id := c.snapshot("one", volume, false).GetSnapshotId()
+
+	// Of the two nodes that list the volume as their own, only the wrong one is present.
+	former.setReady(corev1.ConditionTrue)
+	home.setReady(corev1.ConditionFalse)
+	c.eventually(func() error {
+		ready := meta.FindStatusCondition(c.copies()[0].Status.Conditions, v1alpha1.ConditionReady)
+		if ready == nil || !strings.Contains(ready.Message, pool.ErrNoCut.Error()) && !strings.Contains(ready.Message, pool.ErrNotHome.Error()) {
+			return fmt.Errorf("the former home has not been asked: %+v", ready)
+		} else if ready.Reason == "CutLost" {
+			t.Fatalf("the home has the cut, and the snapshot has failed: %s", ready.Message)
+		}
+		return nil
+	})
+	home.setReady(corev1.ConditionTrue)
+	former.stop()
+	former.start()
+	third.start()
+	c.snapshot("one", volume, true)
+
+	// A restored volume can still change nodes once its snapshot has been deleted.
+	restored := c.provision(home.order("restored", movable, ofSnapshot(id)))
+	home.awaitEntry(restored, atHome)
+	_, err := c.driver().DeleteSnapshot(t.Context(), &spec.DeleteSnapshotRequest{SnapshotId: id})
+	c.ok(err)
+	c.eventually(func() error {
+		if slices.ContainsFunc(third.daemon.Agent.State().Images, func(img pool.Image) bool { return !img.Deleting }) {
+			return fmt.Errorf("%s has not heard of the deletion", third.object.Name)
+		}
+		return third.daemon.Agent.MoveVolume(t.Context(), restored)
+	})
+	third.expectVolume(restored, data)
 }

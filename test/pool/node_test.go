@@ -36,6 +36,7 @@ type node struct {
 	dir, socket string
 	daemon      *daemon.Daemon
 	stopAgent   func()
+	stopLink    func() // after which the agent serves on, and its status goes stale
 }
 
 func (c *cluster) addNode() *node {
@@ -73,7 +74,7 @@ func (n *node) start() {
 	})
 	n.ok(err)
 	stopLink := n.background(func(ctx context.Context) error { l.Run(ctx); return nil })
-	n.stopAgent = func() { stopLink(); stopDaemon() }
+	n.stopLink, n.stopAgent = stopLink, func() { stopLink(); stopDaemon() }
 	n.setReady(corev1.ConditionTrue)
 }
 

@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"testing"
 
+	spec "github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc/codes"
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -116,10 +118,45 @@ func (c *cluster) awaitSnapshot(name, field, words string) *unstructured.Unstruc
 	return snapshot
 }
 
-func TestStockSidecarsServeTheSamples(t *testing.T) {
+func needSidecars(t *testing.T) {
 	if _, err := os.Stat(sidecars + "/crd"); err != nil {
 		testenv.Missing(t, "bin/sidecars, which `make test` builds")
 	}
+}
+
+func (c *cluster) installSnapshotDefinitions() {
+	_, err := envtest.InstallCRDs(c.config, envtest.CRDInstallOptions{Paths: []string{sidecars + "/crd"}, ErrorIfPathMissing: true, MaxTime: patience})
+	c.ok(err)
+}
+
+// The snapshotter lets go of a VolumeSnapshotContent only after a success or a final error, which Unavailable is not.
+func TestSnapshotThatCannotBeCutCanBeDeleted(t *testing.T) {
+	needSidecars(t)
+	t.Parallel()
+	c := newCluster(t, 2)
+	c.installSnapshotDefinitions()
+	volume, driver := c.provision(c.nodes[0].order("data", nil, nil)), c.driver()
+	c.nodes[0].write(volume, content(1, 20))
+	c.nodes[1].stop()
+	const most = 7
+	for i := range most {
+		c.snapshot(fmt.Sprint(i), volume, false)
+	}
+	object := c.createFrom(`{apiVersion: snapshot.storage.k8s.io/v1, kind: VolumeSnapshotContent, metadata: {name: extra, finalizers: [test.paceline.io/sidecar]},
+  spec: {driver: csi.paceline.io, deletionPolicy: Delete, source: {volumeHandle: ` + volume + `}, volumeSnapshotRef: {namespace: default, name: extra}}}`)
+	call := &spec.CreateSnapshotRequest{Name: "extra", SourceVolumeId: volume, Parameters: map[string]string{"csi.storage.k8s.io/volumesnapshotcontent/name": "extra"}}
+	c.eventually(func() error {
+		_, err := driver.CreateSnapshot(t.Context(), call)
+		return refused(err, codes.Unavailable, "earlier commits")
+	})
+	c.ok(c.api.Delete(t.Context(), object))
+	_, err := driver.CreateSnapshot(t.Context(), call)
+	c.ok(refused(err, codes.FailedPrecondition, "was deleted before"))
+	c.awaitCopies(most)
+}
+
+func TestStockSidecarsServeTheSamples(t *testing.T) {
+	needSidecars(t)
 	t.Parallel()
 	c := newCluster(t, 2)
 	home, other := c.nodes[0], c.nodes[1]
@@ -147,8 +184,7 @@ func TestStockSidecarsServeTheSamples(t *testing.T) {
 		t.Errorf("the movable clone is reached from %s", reach(clonePV))
 	}
 
-	_, err := envtest.InstallCRDs(c.config, envtest.CRDInstallOptions{Paths: []string{sidecars + "/crd"}, ErrorIfPathMissing: true, MaxTime: patience})
-	c.ok(err)
+	c.installSnapshotDefinitions()
 	c.runStock(c.config, "snapshot-controller", "--feature-gates=CSIVolumeGroupSnapshot=false", "--retry-crd-interval-max=3m")
 	second := content(2, 30)
 	home.write(volume, second)

@@ -52,14 +52,17 @@ func TestSnapshotIsItsCutOrFails(t *testing.T) {
 	peer.start()
 	doomed := &diskImage{cluster: c, object: &v1alpha1.DiskImage{ObjectMeta: metav1.ObjectMeta{Namespace: system, Name: lost.GetSnapshotId()}}}
 	doomed.await(v1alpha1.ConditionStalled, "CutLost")
-	_, err := c.driver().CreateSnapshot(t.Context(), &spec.CreateSnapshotRequest{Name: "two", SourceVolumeId: volume})
-	c.ok(refused(err, codes.FailedPrecondition, "can no longer be stored as it was"))
+	driver := c.driver()
+	c.eventually(func() error { // the image says something else while the repository takes in the wiped node
+		_, err := driver.CreateSnapshot(t.Context(), &spec.CreateSnapshotRequest{Name: "two", SourceVolumeId: volume})
+		return refused(err, codes.FailedPrecondition, "can no longer be stored as it was")
+	})
 	c.awaitCopies(1)
 
 	// The complete snapshot has outlasted that disk, and a volume of it outlasts the snapshot.
 	restored := c.provision(home.order("restored", nil, ofSnapshot(ready.GetSnapshotId())))
 	home.awaitEntry(restored, atHome)
-	_, err = c.driver().DeleteSnapshot(t.Context(), &spec.DeleteSnapshotRequest{SnapshotId: ready.GetSnapshotId()})
+	_, err := driver.DeleteSnapshot(t.Context(), &spec.DeleteSnapshotRequest{SnapshotId: ready.GetSnapshotId()})
 	c.ok(err)
 	doomed.object.Name = ready.GetSnapshotId()
 	doomed.await(v1alpha1.ConditionReady, "InUse")
@@ -180,7 +183,12 @@ func TestReleasedAgentCommitsAndTakesNoSnapshot(t *testing.T) {
 	if got := <-agent.committed; got != volume+" "+string(img.object.UID) {
 		t.Errorf("the agent was asked to commit %s", got)
 	}
-	_, err = c.driver().CreateSnapshot(t.Context(), &spec.CreateSnapshotRequest{Name: "one", SourceVolumeId: volume})
-	c.ok(refused(err, codes.FailedPrecondition, "finish the upgrade"))
-	c.awaitCopies(0)
+	// The sidecar asks every few seconds until the upgrade is over, and each deleted DiskImage would take a tombstone.
+	for range 2 {
+		_, err = c.driver().CreateSnapshot(t.Context(), &spec.CreateSnapshotRequest{Name: "one", SourceVolumeId: volume})
+		c.ok(refused(err, codes.Unavailable, "finish the upgrade"))
+		if kept := c.copies(); len(kept) != 1 || kept[0].DeletionTimestamp != nil {
+			t.Fatalf("the driver keeps %+v", kept)
+		}
+	}
 }
