@@ -51,9 +51,9 @@ func startInformerCache[T any, P object[T]](ctx context.Context, source cache.Li
 		Handler: cache.ResourceEventHandlerFuncs{
 			AddFunc: func(item any) { changed(item.(P)) },
 			UpdateFunc: func(before, after any) {
-				old, item := *before.(P), after.(P)
-				P(&old).SetResourceVersion(item.GetResourceVersion())
-				if !equality.Semantic.DeepEqual(P(&old), item) {
+				old, item := before.(P).DeepCopyObject().(P), after.(P) // a shallow copy of an unstructured object shares its maps
+				old.SetResourceVersion(item.GetResourceVersion())
+				if !equality.Semantic.DeepEqual(old, item) {
 					changed(item)
 				}
 			},
