@@ -186,6 +186,7 @@ func newRepository(t *testing.T, nodes ...string) *repository {
 			ObjectMeta: metav1.ObjectMeta{Name: name},
 			Spec: v1alpha1.ImageRepositorySpec{
 				ChunkSize: kube.Bytes(4 << 10), WriteCache: v1alpha1.WriteCache{Size: kube.Bytes(1 << 20)},
+				KeepFreePercent: new(int32(0)), // however full the disk of the test is
 			},
 		}),
 		placement: create(t, &corev1.ConfigMap{
