@@ -146,6 +146,12 @@ func TestSnapshotOutlastsTheStaleStatusOfAFormerHome(t *testing.T) {
 	volume := c.provision(former.order("data", movable, nil))
 	former.write(volume, data)
 	former.awaitEntry(volume, atHome)
+	c.eventually(func() error {
+		if addresses := former.daemon.Agent.State().Addresses; len(addresses) < len(c.nodes) {
+			return fmt.Errorf("%s knows only %v", former.object.Name, addresses)
+		}
+		return nil
+	})
 	former.stopLink()
 	c.eventually(func() error { return home.daemon.Agent.MoveVolume(t.Context(), volume) })
 	home.awaitEntry(volume, atHome)
