@@ -36,6 +36,8 @@ type folder struct {
 	device nbd.Device
 	hits   *chunkmap.Client
 	log    *slog.Logger
+	// firstSize is what the volume had when this mounter began to serve it.
+	firstSize int64
 	// failures limits the log, since a guest repeats a failed request at once.
 	failures rate.Sometimes
 	// directOpenFlags are added to an open with O_DIRECT.
@@ -57,6 +59,7 @@ func newFolder(device nbd.Device, hits *chunkmap.Client, log *slog.Logger) *fold
 		device:        device,
 		hits:          hits,
 		log:           log,
+		firstSize:     device.Size(),
 		failures:      rate.Sometimes{First: 10, Interval: time.Second},
 		attrs:         map[uint64]fuse.Attr{folderNode: dir, fileNode: file},
 	}
@@ -115,7 +118,7 @@ func (f *folder) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOu
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	attr := f.sized(f.attrs[in.NodeId])
-	if size, ok := in.GetSize(); ok && size != attr.Size {
+	if size, ok := in.GetSize(); ok && size != attr.Size && !f.learnsOfGrowth(size, attr.Size) {
 		return fuse.EPERM
 	}
 	if mode, ok := in.GetMode(); ok {
@@ -133,6 +136,13 @@ func (f *folder) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOu
 	f.attrs[in.NodeId], out.Attr = attr, attr
 	out.SetTimeout(attrTime)
 	return fuse.OK
+}
+
+// learnsOfGrowth reports whether a truncation to asked is how a QEMU takes up the volume's growth to size. KubeVirt has it ask
+// for the claim's size less an allowance for a file system, 5.5% by default. QEMU measures the file if that succeeds, so it
+// does, and changes nothing.
+func (f *folder) learnsOfGrowth(asked, size uint64) bool {
+	return size > uint64(f.firstSize) && asked < size && asked > size/2
 }
 
 // StatFs describes a file system that the file fills exactly, so that nothing tries to grow it into free space.

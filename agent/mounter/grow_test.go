@@ -85,6 +85,30 @@ func TestDiskGrowsUnderItsUsers(t *testing.T) {
 	}
 }
 
+// KubeVirt has QEMU truncate a grown disk.img to 94.5% of the claim, which after a small step is less than the guest has.
+func TestGrownFileAcceptsKubeVirtsResize(t *testing.T) {
+	const before, after, asked = 100 * mib, 102 * mib, 96 * mib
+	n, disk := newNode(t), mountertest.NewDisk(before)
+	m := n.export("volume", disk, mounter.File)
+	n.mount(m)
+	file := open(t, dataPath(m), unix.O_DIRECT)
+	_, err := file.WriteAt(fill(7, 512), before-512)
+	must(t, err)
+	wantError(t, "truncating before any growth", file.Truncate(asked), unix.EPERM)
+
+	disk.Resize(after)
+	must(t, n.router().Grow(t.Context(), m.Export, after))
+	must(t, file.Truncate(asked))
+	if got := sizeOf(t, file); got != after {
+		t.Errorf("the file has %d bytes instead of %d", got, after)
+	}
+	wantFilled(t, disk, 7, before-512, 512)
+	wantError(t, "emptying", file.Truncate(0), unix.EPERM)
+	wantError(t, "growing further", file.Truncate(after+mib), unix.EPERM)
+	must(t, file.Close())
+	n.unmount(m)
+}
+
 func capacityOf(t *testing.T, target string) int64 {
 	t.Helper()
 	var stat unix.Statfs_t
