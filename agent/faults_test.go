@@ -156,15 +156,21 @@ func TestCutThatFailsOverALostWriteLeavesNoLayer(t *testing.T) {
 	})
 }
 
+// fillable returns a switch with which a node's disk has no room for a new description.
+func (p *testPool) fillable(node int) *atomic.Bool {
+	var full atomic.Bool
+	p.watch(node, func(file string) error {
+		if full.Load() && strings.HasSuffix(file, ".tmp") {
+			return syscall.ENOSPC
+		}
+		return nil
+	})
+	return &full
+}
+
 func TestNodeWithAFullDiskGoesOnForwarding(t *testing.T) {
 	withMovableClaim(t, func(p *testPool, want []byte) {
-		var full atomic.Bool
-		p.watch(1, func(file string) error {
-			if full.Load() && strings.HasSuffix(file, ".tmp") {
-				return syscall.ENOSPC
-			}
-			return nil
-		})
+		full := p.fillable(1)
 		p.ok(p.attach(1, true))
 		full.Store(true)
 		p.detach(0)
@@ -184,13 +190,7 @@ func TestNodeWithAFullDiskGoesOnForwarding(t *testing.T) {
 
 func TestNodeWithAFullDiskLetsGoOfAClaim(t *testing.T) {
 	withMovableClaim(t, func(p *testPool, _ []byte) {
-		var full atomic.Bool
-		p.watch(1, func(file string) error {
-			if full.Load() && strings.HasSuffix(file, ".tmp") {
-				return syscall.ENOSPC
-			}
-			return nil
-		})
+		full := p.fillable(1)
 		p.ok(p.attach(1, true))
 		full.Store(true)
 		p.detach(1)
