@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -184,7 +185,16 @@ func TestVolumeStaysWholeIfItCannotMove(t *testing.T) {
 				p.expectRefusal(p.agents[1].MoveVolume(p.Context(), "v"), nil, c.want)
 				p.ok(p.attach(1, false))
 				p.fill(p.volume(1, "v"), want, 2, 0, 512)
-				p.settle()
+				var saves atomic.Int64
+				p.watch(0, func(file string) error {
+					if strings.HasSuffix(file, "volume.json.tmp") && saves.Add(1) > 100 {
+						return errors.New("the attempts do not pause")
+					}
+					return nil
+				})
+				if p.settle(); saves.Load() > 100 {
+					p.Error("the attempts do not pause")
+				}
 				p.expectMoving(1, "node-0", c.want)
 				p.expectContent(p.volume(1, "v"), want)
 			})

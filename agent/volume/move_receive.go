@@ -15,20 +15,15 @@ import (
 	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
 
-const (
-	// movePoll is how often a caller that waits for a move looks at it.
-	movePoll = 10 * time.Millisecond
-	// longestRest bounds the pause after an attempt that failed, which is as long as the attempt took.
-	longestRest = time.Minute
-)
+// movePoll is how often a caller that waits for a move looks at it.
+const movePoll = 10 * time.Millisecond
 
 var errNoCopy = errors.New("the node is not receiving that copy of the volume, as after a restart of its agent")
 
 // receiver holds the copy that a node is being sent. The description lists that only once it is sealed, so a restart
 // discards it, and with it any write that a loss of power took.
 type receiver struct {
-	copy  atomic.Pointer[incoming] // changes under saving
-	began atomic.Int64             // of the last copy, in nanoseconds since 1970
+	copy atomic.Pointer[incoming] // changes under saving
 }
 
 type incoming struct {
@@ -68,6 +63,9 @@ func (v *Volume) wanted(st *state) bool { return st.Published || v.move.awaited(
 
 // pull asks the home for the volume, which is also how this node learns how far the move is.
 func (v *Volume) pull(ctx context.Context) error {
+	if v.move.resting() {
+		return errWaiting
+	}
 	asked := v.state.Load()
 	var progress *wire.MoveProgress
 	err := v.call(ctx, asked.Home, func(ctx context.Context, home wire.VolumesClient) (err error) {
@@ -84,21 +82,7 @@ func (v *Volume) pull(ctx context.Context) error {
 		return nil
 	}
 	v.move.setObstacle(err)
-	if err != nil {
-		v.rest(ctx)
-	}
 	return errWaiting
-}
-
-// rest keeps attempts that fail late from taking all of a link.
-func (v *Volume) rest(ctx context.Context) {
-	if began := v.receiver.began.Swap(0); began != 0 {
-		select {
-		case <-time.After(min(longestRest, time.Since(time.Unix(0, began)))):
-		case <-v.wake:
-		case <-ctx.Done():
-		}
-	}
 }
 
 // awaitOutcome asks what has become of the attempt that a copy is of, when the node no longer wants the volume.
@@ -125,7 +109,6 @@ func (v *Volume) beginCopy(ctx context.Context, from *wire.Location, written int
 		l, o, err := v.newLayer(from.GetSize())
 		if err == nil {
 			v.receiver.copy.Store(&incoming{from.GetEpoch() + 1, l, o})
-			v.receiver.began.Store(time.Now().UnixNano())
 		}
 		return err
 	})

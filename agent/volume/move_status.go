@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -9,17 +10,23 @@ import (
 	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
 
+// The pause after an attempt that failed doubles from shortestRest to usualRest. After a long attempt it is as long as that,
+// up to longestRest. So attempts that keep failing take neither a disk nor a link.
+const shortestRest, usualRest, longestRest = 500 * time.Millisecond, 10 * time.Second, time.Minute
+
 // moveStatus is what an agent knows of a volume's move and does not store.
 type moveStatus struct {
 	mu sync.Mutex
 	// At the home: who has asked for the volume, and why the last attempt failed.
 	requestedBy, failedFor string
 	failure                error
-	// On a node that wants the volume: how many callers wait for it, whether the home has taken their request, and what
-	// holds it up.
+	// On a node that wants the volume: how many callers wait for it, when the home took their request, and what holds it up.
 	waiters  int
-	asked    bool
+	asked    time.Time
 	obstacle error
+	// rest is the pause after the last attempt that failed.
+	rest      time.Duration
+	restUntil time.Time
 	// used is when the node last had a use for the volume.
 	used time.Time
 }
@@ -47,10 +54,25 @@ func (m *moveStatus) obstacleIn(progress *wire.MoveProgress) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	asked := m.asked
-	if m.asked = progress.GetObstacle() == ""; m.asked || progress.GetFailed() && !asked {
+	switch {
+	case progress.GetObstacle() == "":
+		m.asked = cmp.Or(asked, time.Now())
 		return nil
+	case progress.GetFailed() && asked.IsZero():
+		return nil
+	case progress.GetFailed():
+		m.rest = min(longestRest, max(shortestRest, min(2*m.rest, usualRest), time.Since(asked)))
+		m.restUntil = time.Now().Add(m.rest)
 	}
+	m.asked = time.Time{}
 	return errors.New(progress.GetObstacle())
+}
+
+// resting reports whether it is too soon after a failed attempt to ask for another.
+func (m *moveStatus) resting() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return time.Now().Before(m.restUntil)
 }
 
 func (m *moveStatus) requester() string {
@@ -73,7 +95,6 @@ func (m *moveStatus) wait() (done func()) {
 	add := func(n int) {
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		m.asked = m.asked && m.waiters > 0
 		m.waiters, m.used, m.obstacle = m.waiters+n, time.Now(), nil
 	}
 	add(1)
@@ -86,10 +107,11 @@ func (m *moveStatus) awaited() bool {
 	return m.waiters > 0
 }
 
+// touch notes a new use of the volume, which does not wait for the pause after an earlier one's attempt.
 func (m *moveStatus) touch() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.used = time.Now()
+	m.used, m.asked, m.rest, m.restUntil = time.Now(), time.Time{}, 0, time.Time{}
 }
 
 func (m *moveStatus) idleFor() time.Duration {

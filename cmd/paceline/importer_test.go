@@ -40,7 +40,9 @@ func soleAgent(t *testing.T, authority pki.Authority) *daemon.Daemon {
 	t.Cleanup(running.Wait)
 	layout, _, err := pool.NewLayout("p").Next(map[string]int64{"a": 1}, 1)
 	ok(t, err)
-	ok(t, d.Agent.Apply(t.Context(), pool.State{Layout: layout, Settings: pool.DefaultSettings()}))
+	settings := pool.DefaultSettings()
+	settings.KeepFreePercent = 0 // however full the disk of the test is
+	ok(t, d.Agent.Apply(t.Context(), pool.State{Layout: layout, Settings: settings}))
 	return d
 }
 
