@@ -145,7 +145,7 @@ func (v *Volume) moving(st *state) string {
 	case st.Home == "":
 		return ""
 	case v.wanted(st) && obstacle != nil:
-		return fmt.Sprintf("It is to come from node %s, but %v", st.Home, obstacle)
+		return fmt.Sprintf("It has yet to come here: %v", obstacle)
 	case v.wanted(st):
 		return "It is being copied from node " + st.Home
 	case st.Sealed != 0:
