@@ -67,8 +67,7 @@ func (p *nodeReconciliation) moveClaims(ctx context.Context) error {
 
 func moveKey(volume string) string { return "move/" + volume }
 
-// moveTargets returns the nodes to ask, in an order that spreads volumes over them and is the same at each attempt, so
-// that a copy goes on where it stopped.
+// moveTargets returns the nodes to ask, in an order that spreads volumes over them and is the same at each attempt.
 func moveTargets(members []v1alpha1.StorageNode, from, volume string) []v1alpha1.StorageNode {
 	targets := slices.DeleteFunc(slices.Clone(members), func(n v1alpha1.StorageNode) bool {
 		return n.Name == from || n.Spec.Drain || !working(&n) || !holds(&n, v1alpha1.ConditionReady)

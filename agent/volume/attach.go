@@ -84,7 +84,7 @@ func (v *Volume) register(ctx context.Context, manyNodes bool) (err error) {
 		if err = v.findHome(ctx); err != nil {
 			break
 		}
-		err = v.call(ctx, v.location(v.state.Load()).GetHome(), func(ctx context.Context, home wire.VolumesClient) error {
+		err = v.call(ctx, v.home(v.state.Load()), func(ctx context.Context, home wire.VolumesClient) error {
 			_, err := home.Attach(ctx, &wire.AttachRequest{Volume: v.ref(), ManyNodes: manyNodes})
 			return err
 		})

@@ -51,7 +51,7 @@ func (v *Volume) expireCuts(ctx context.Context, over func(imageID string) bool)
 
 func (v *Volume) forgettable() bool {
 	st := v.state.Load()
-	return st.Spec.Claim != "" && st.Home != "" && !st.Published && len(st.Layers) == 0 && v.receiver.current() == nil && v.move.idleFor() > forgetAfter
+	return st.Spec.Claim != "" && st.Home != "" && !st.Published && len(st.Layers) == 0 && v.incoming.Load() == nil && v.move.idleFor() > forgetAfter
 }
 
 func (s *Set) forget(ctx context.Context, v *Volume) error {
@@ -80,7 +80,7 @@ func (v *Volume) nextStep() func(context.Context) error {
 		return v.confirm
 	case v.wanted(st):
 		return v.pull
-	case st.Sealed != 0 || v.receiver.current() != nil:
+	case st.Sealed != 0 || v.incoming.Load() != nil:
 		return v.awaitOutcome
 	}
 	return nil

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -33,6 +34,9 @@ const (
 
 func (v *Volume) self() string { return v.config.Node.Members.Self() }
 
+// home names the node that a state takes for the home, which may be this one.
+func (v *Volume) home(st *state) string { return cmp.Or(st.Home, v.self()) }
+
 func (v *Volume) ref() *wire.VolumeRef {
 	return &wire.VolumeRef{Id: v.id, Identity: v.state.Load().Identity, From: v.self()}
 }
@@ -60,11 +64,7 @@ func (v *Volume) location(st *state) *wire.Location {
 	spec := st.Spec
 	spec.Instance = ""            // which is this node's
 	text, _ := json.Marshal(spec) //nolint:errchkjson // it has only text and numbers
-	home := st.Home
-	if home == "" {
-		home = v.self()
-	}
-	return &wire.Location{Volume: v.ref(), Home: home, Epoch: st.Epoch, Size: st.Size, Spec: text, Published: st.Published}
+	return &wire.Location{Volume: v.ref(), Home: v.home(st), Epoch: st.Epoch, Size: st.Size, Spec: text, Published: st.Published}
 }
 
 // identify gives a volume of the first release its identity.

@@ -57,15 +57,8 @@ func (v *Volume) merge(ctx context.Context) error {
 	m := mirror.Mirror{
 		Changes: &mirror.Changes{Patience: mergePatience},
 		Source:  func() overlay.Stack { return overlay.Stack{top} },
-		Put: func(ctx context.Context, runs []overlay.Run) error {
-			for _, r := range runs {
-				if err := v.admitRun(into, r); err != nil {
-					return err
-				}
-			}
-			return into.Apply(ctx, runs)
-		},
-		Flush: into.Flush,
+		Put:     func(ctx context.Context, runs []overlay.Run) error { return v.copyRuns(ctx, into, runs) },
+		Flush:   into.Flush,
 	}
 	defer v.track(m.Changes)()
 	if err := m.Converge(ctx, v.Size()); err != nil {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -20,19 +19,13 @@ const movePoll = 10 * time.Millisecond
 
 var errNoCopy = errors.New("the node is not receiving that copy of the volume, as after a restart of its agent")
 
-// receiver holds the copy that a node is being sent. The description lists that only once it is sealed, so a restart
-// discards it, and with it any write that a loss of power took.
-type receiver struct {
-	copy atomic.Pointer[incoming] // changes under saving
-}
-
+// incoming is the copy that a node is being sent. The description lists it only once it is sealed, so a restart discards
+// it, and with it any write that a loss of power took.
 type incoming struct {
 	epoch   uint64
 	layer   layer
 	overlay *overlay.Overlay
 }
-
-func (r *receiver) current() *incoming { return r.copy.Load() }
 
 // Move returns once this node is a volume's home. It fails with the first attempt, or if the volume cannot move now.
 func (s *Set) Move(ctx context.Context, id string) error {
@@ -103,12 +96,12 @@ func (v *Volume) beginCopy(ctx context.Context, from *wire.Location, written int
 		switch st := v.state.Load(); {
 		case v.life.Err() != nil || !v.wanted(st):
 			return fmt.Errorf("node %s no longer wants the volume", v.self())
-		case st.Home == "" || st.Epoch != from.GetEpoch() || len(st.Layers) > 0 || v.receiver.current() != nil:
+		case st.Home == "" || st.Epoch != from.GetEpoch() || len(st.Layers) > 0 || v.incoming.Load() != nil:
 			return fmt.Errorf("the attempt of epoch %d is over", from.GetEpoch())
 		}
 		l, o, err := v.newLayer(from.GetSize())
 		if err == nil {
-			v.receiver.copy.Store(&incoming{from.GetEpoch() + 1, l, o})
+			v.incoming.Store(&incoming{from.GetEpoch() + 1, l, o})
 		}
 		return err
 	})
@@ -116,7 +109,7 @@ func (v *Volume) beginCopy(ctx context.Context, from *wire.Location, written int
 
 // copyOf returns the copy for an epoch, with at least the given size.
 func (v *Volume) copyOf(ctx context.Context, epoch uint64, size int64) (*incoming, error) {
-	switch in := v.receiver.current(); {
+	switch in := v.incoming.Load(); {
 	case in == nil || in.epoch != epoch:
 		return nil, errNoCopy
 	case !v.wanted(v.state.Load()):
@@ -134,12 +127,7 @@ func (v *Volume) putCopy(ctx context.Context, epoch uint64, size int64, runs []o
 	} else if len(runs) == 0 {
 		return in.overlay.Flush(ctx)
 	}
-	for _, r := range runs {
-		if err := v.admitRun(in.overlay, r); err != nil {
-			return err
-		}
-	}
-	return in.overlay.Apply(ctx, runs)
+	return v.copyRuns(ctx, in.overlay, runs)
 }
 
 func (v *Volume) sealCopy(ctx context.Context, epoch uint64, size int64, users []string) error {
@@ -156,7 +144,7 @@ func (v *Volume) sealCopy(ctx context.Context, epoch uint64, size int64, users [
 			})
 		}
 		if err == nil {
-			v.receiver.copy.Store(nil)
+			v.incoming.Store(nil)
 		}
 		return err
 	})
@@ -195,8 +183,8 @@ func (v *Volume) learn(ctx context.Context, news *wire.Location) error {
 	}
 	defer v.wakeUp()
 	return with(ctx, v.saving, 1, func() error {
-		if in := v.receiver.current(); in != nil && in.epoch <= v.state.Load().Epoch && v.life.Err() == nil {
-			v.receiver.copy.Store(nil)
+		if in := v.incoming.Load(); in != nil && in.epoch <= v.state.Load().Epoch && v.life.Err() == nil {
+			v.incoming.Store(nil)
 			v.discard(in.layer)
 		}
 		return nil

@@ -46,7 +46,7 @@ type Volume struct {
 	sessions    sessions                       // of the nodes that forward to this one
 	forwarder   forwarder
 	move        moveStatus
-	receiver    receiver
+	incoming    atomic.Pointer[incoming] // nil unless a copy is on its way here; it changes under saving
 
 	// The volume's background work lasts until it is closed.
 	life       context.Context

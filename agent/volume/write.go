@@ -84,6 +84,16 @@ func (v *Volume) admitRun(into *overlay.Overlay, r overlay.Run) error {
 	return nil
 }
 
+// copyRuns stores a batch of a merge or a move, which needs room as a guest's writes do.
+func (v *Volume) copyRuns(ctx context.Context, into *overlay.Overlay, runs []overlay.Run) error {
+	for _, r := range runs {
+		if err := v.admitRun(into, r); err != nil {
+			return err
+		}
+	}
+	return into.Apply(ctx, runs)
+}
+
 // patch changes part of one sector. No other write may come between reading the sector and writing it back.
 func (v *Volume) patch(ctx context.Context, r overlay.Run, from *session) error {
 	sector := overlay.Run{Range: overlay.Range{Offset: floor(r.Offset), Length: sectorSize}, Data: make([]byte, sectorSize)}

@@ -65,13 +65,8 @@ func isAll(contentOf func(off, limit int64) (int64, Content, error), want Conten
 	return true
 }
 
-// Unwritten reports whether none of a range has been written or zeroed.
-func (o *Overlay) Unwritten(off, n int64) (bool, error) {
-	return span{off, off + n}.all(false, o.Extent)
-}
-
-// KnownUnwritten is Unwritten from memory alone, for a caller that must not wait for the drive. It reports false if the
-// answer needs a part of the map that is not there.
+// KnownUnwritten reports whether none of a range has been written or zeroed. It is for a caller that must not wait for the
+// drive, and reports false if the answer needs a part of the map that is not there.
 func (o *Overlay) KnownUnwritten(off, n int64) bool {
 	if o.check(off, n) != nil {
 		return false
