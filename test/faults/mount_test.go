@@ -60,9 +60,8 @@ func (r *rig) mount(n *node, volume string) *directfile.File {
 	return file
 }
 
-// awaitHits waits until a node's mounter answers a repeated read while the agent is stopped. It returns how many
-// descriptors the mounter has open then.
-func (r *rig) awaitHits(n *node) (descriptors int) {
+// awaitHits waits until a node's mounter answers a repeated read while the agent is stopped.
+func (r *rig) awaitHits(n *node) {
 	read := func() error { return n.guest.verify(r.Context(), imageSize-sector, sector) } // which no lane writes to
 	pid := int(n.pid.Load())
 	r.eventually(func() error {
@@ -81,6 +80,9 @@ func (r *rig) awaitHits(n *node) (descriptors int) {
 			return fmt.Errorf("the mounter of node %d asks its agent for every read", n.number)
 		}
 	})
+}
+
+func (r *rig) mounterDescriptors(n *node) int {
 	open, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", n.mounterPID))
 	r.ok(err)
 	return len(open)

@@ -28,7 +28,8 @@ func TestSoak(t *testing.T) {
 		for _, n := range r.nodes {
 			r.addGuest(n)
 			if n.mounterPID != 0 {
-				mounterDescriptors[n] = r.awaitHits(n)
+				r.awaitHits(n)
+				mounterDescriptors[n] = r.mounterDescriptors(n)
 			}
 		}
 		for i := range before {
@@ -48,9 +49,13 @@ func TestSoak(t *testing.T) {
 		}
 		r.awaitFullCopies()
 		for n, was := range mounterDescriptors {
-			if now := r.awaitHits(n); now > was {
-				r.Errorf("the mounter of node %d grew from %d to %d descriptors", n.number, was, now)
-			}
+			r.awaitHits(n)
+			r.eventually(func() error { // a mounter connects for a moment whenever it asks for its volume's size
+				if now := r.mounterDescriptors(n); now > was {
+					return fmt.Errorf("the mounter of node %d grew from %d to %d descriptors", n.number, was, now)
+				}
+				return nil
+			})
 		}
 		for i, was := range before {
 			// The store keeps the copies that it has served in memory, and a change of capacity may have given it more.
