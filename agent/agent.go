@@ -25,6 +25,7 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/relay"
 	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/base/bucket"
 	"github.com/paceline-io/paceline/internal/base/record"
 	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
@@ -59,6 +60,8 @@ type Config struct {
 	Queued func() time.Duration
 	// Busy says whether the node has no processor to spare at this moment. It must not block, and nil stands for false.
 	Busy func() bool
+	// OpenBucket returns a bucket without any I/O. An agent that lacks it can use no object store.
+	OpenBucket func(bucket.Location) (bucket.Bucket, error)
 	// Decode stands in for image.Decode, unless it is nil. With it a simulated fleet shares one copy of each chunk.
 	Decode func(digest image.Digest, stored []byte) ([]byte, error)
 }

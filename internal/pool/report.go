@@ -30,6 +30,9 @@ type Report struct {
 	Losses []Loss `json:"losses,omitempty"`
 	// Unclaimed lists the images that the agent remembers, that have no tombstone, and that are not in its State.
 	Unclaimed []StoredImage `json:"unclaimed,omitempty"`
+	// Withdrawn lists the IDs of the images that it knows to be Deleting, and of which it is making no volume.
+	Withdrawn   []string          `json:"withdrawn,omitempty"`
+	ObjectStore ObjectStoreReport `json:"objectStore,omitzero"`
 	// Troubles lists the background work that keeps failing.
 	Troubles []Trouble `json:"troubles,omitempty"`
 	// Images lists the images that the agent knows, by ID, each with the last reset that it has carried out.

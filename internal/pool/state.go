@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/base/bucket"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/nvcache"
 )
@@ -22,11 +23,15 @@ type State struct {
 	// Addresses maps a node's name to the host:port of its peer service. They change without a new epoch. A node that
 	// the control plane has given up has no entry, and one whose address is not known yet has an empty one.
 	Addresses map[string]string `json:"addresses"`
+	// ComputeNodes holds those of Addresses that run instances and have no copy of any chunk. Nobody waits for one.
+	ComputeNodes map[string]bool `json:"computeNodes,omitempty"`
 	// Limits bounds, by node, all that an agent keeps on its disk. An agent needs only its own entry, and may have none.
 	Limits map[string]int64 `json:"limits,omitempty"`
 	// Images holds the images whose import is complete, and no others.
 	Images     []Image    `json:"images"`
 	Tombstones Tombstones `json:"tombstones,omitempty"`
+	// Roots is nil until the control plane has gathered them for these tombstones. Without them, nothing is deleted.
+	Roots *Roots `json:"roots,omitempty"`
 }
 
 // Settings is the repository's configuration.
@@ -58,6 +63,8 @@ type Settings struct {
 	MountNamespaces []string `json:"mountNamespaces,omitempty"`
 	// AllVolumesMove lets any volume change nodes, as in a local pool. Otherwise only movable claims do.
 	AllVolumesMove bool `json:"allVolumesMove,omitempty"`
+	// ObjectStore is the bucket that keeps the pool's images, if it has one.
+	ObjectStore bucket.Location `json:"objectStore,omitzero"`
 }
 
 // WriteCache configures each node's non-volatile write cache. The rest but for Bytes is an [nvcache.Cleaning].
