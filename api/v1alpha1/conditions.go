@@ -18,6 +18,9 @@ const (
 	ConditionDegraded = "Degraded"
 	// ConditionIntact says whether some copy of every chunk of a DiskImage is left, as far as agents know.
 	ConditionIntact = "Intact"
+	// ConditionInObjectStore says whether the repository's bucket alone has all of a DiskImage, or every image of an
+	// ImageRepository, unclaimed ones too. It is absent without a bucket.
+	ConditionInObjectStore = "InObjectStore"
 	// ConditionConflict is present while more than one ImageRepository selects a node.
 	ConditionConflict = "Conflict"
 	// ConditionStalled is present while the operator has stopped trying and waits for someone to act.

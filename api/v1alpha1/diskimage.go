@@ -36,6 +36,7 @@ type DiskImage struct {
 // +kubebuilder:validation:XValidation:rule="!has(self.source.upload) || has(self.checksum)",message="an upload needs a checksum",fieldPath=".checksum"
 // +kubebuilder:validation:XValidation:rule="has(self.member) == has(oldSelf.member) && (!has(self.member) || self.member == oldSelf.member)",message="member is immutable",fieldPath=".member"
 // +kubebuilder:validation:XValidation:rule="!has(self.source.volume) || !has(self.member)",message="a volume has no members",fieldPath=".member"
+// +kubebuilder:validation:XValidation:rule="!has(self.source.adopt) || !has(self.member) && !has(self.checksum)",message="an adopted image has no member and no checksum: use source.adopt.digest",fieldPath=".source.adopt"
 type DiskImageSpec struct {
 	// repository names the ImageRepository that stores the image. It is immutable.
 	// +optional
@@ -125,6 +126,10 @@ type DiskImageStatus struct {
 	// storedSize is the size of one copy of the image's distinct chunks, compressed.
 	// +optional
 	StoredSize *resource.Quantity `json:"storedSize,omitempty"`
+
+	// objectStore is present while the repository has a bucket.
+	// +optional
+	ObjectStore ImageObjectStoreStatus `json:"objectStore,omitzero"`
 
 	// exporterImage is the container image from which `paceline image export` runs its pod.
 	// +optional

@@ -120,6 +120,18 @@ type ImageRepositorySpec struct {
 	// +listType=set
 	// +kubebuilder:validation:MaxItems=1024
 	MountNamespaces []NamespaceName `json:"mountNamespaces,omitempty"`
+
+	// objectStore is a bucket that keeps every image of the pool. A new image is then Ready once it is there, and chunks
+	// that no node has come back from it. It can be added to a running pool.
+	// +optional
+	ObjectStore *ObjectStore `json:"objectStore,omitempty"`
+
+	// adoptFrom lists the buckets of other pools from which DiskImages may adopt images.
+	// +optional
+	// +listType=map
+	// +listMapKey=name
+	// +kubebuilder:validation:MaxItems=16
+	AdoptFrom []AdoptionSource `json:"adoptFrom,omitempty"`
 }
 
 // NodeCache bounds what a node keeps of the chunks that it has read.
@@ -209,6 +221,10 @@ type ImageRepositoryStatus struct {
 	// +optional
 	// +listType=atomic
 	UnclaimedImages []UnclaimedImage `json:"unclaimedImages,omitempty"`
+
+	// objectStore describes the bucket, if the spec names one.
+	// +optional
+	ObjectStore *ObjectStoreStatus `json:"objectStore,omitempty"`
 
 	// layoutWantedFrom names the node whose agent is asked for a placement that the API server has lost.
 	// +optional

@@ -5,7 +5,7 @@ package v1alpha1
 const SourceSecretLabel = "paceline.io/image-source"
 
 // ImageSource is where an image is imported from. Its format and compression are told from its content.
-// +kubebuilder:validation:ExactlyOneOf=http;registry;upload;volume
+// +kubebuilder:validation:ExactlyOneOf=http;registry;upload;volume;adopt
 type ImageSource struct {
 	// http is a file on a web server.
 	// +optional
@@ -22,6 +22,10 @@ type ImageSource struct {
 	// volume is a volume to commit.
 	// +optional
 	Volume *VolumeSource `json:"volume,omitempty"`
+
+	// adopt is an image in the bucket of another pool, which is copied with its profiles.
+	// +optional
+	Adopt *AdoptSource `json:"adopt,omitempty"`
 }
 
 // HTTPSource is a file on a web server.

@@ -141,6 +141,10 @@ type AgentStatus struct {
 	// +listType=atomic
 	UnclaimedImages []UnclaimedImage `json:"unclaimedImages,omitempty"`
 
+	// objectStore is present while the agent's pool has a bucket.
+	// +optional
+	ObjectStore NodeObjectStore `json:"objectStore,omitzero"`
+
 	// layout is the agent's placement, while its repository's status.layoutWantedFrom names the node.
 	// +optional
 	Layout string `json:"layout,omitempty"`

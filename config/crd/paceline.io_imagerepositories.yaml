@@ -81,6 +81,110 @@ spec:
             description: spec selects the nodes and configures their agents. It may
               be empty.
             properties:
+              adoptFrom:
+                description: adoptFrom lists the buckets of other pools from which
+                  DiskImages may adopt images.
+                items:
+                  description: AdoptionSource is the bucket of another pool, and says
+                    who may adopt which of its images.
+                  properties:
+                    allow:
+                      description: allow lists the rights. An adoption needs one rule
+                        that has both its namespace and its image.
+                      items:
+                        description: AdoptionRule lets some namespaces adopt some
+                          images.
+                        properties:
+                          images:
+                            description: 'images lists images as the other pool calls
+                              them: NAMESPACE/NAME, or NAMESPACE/* for all of a namespace.'
+                            items:
+                              maxLength: 317
+                              pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?/(\*|[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$
+                              type: string
+                            maxItems: 1024
+                            minItems: 1
+                            type: array
+                            x-kubernetes-list-type: set
+                          namespaces:
+                            description: namespaces lists the namespaces of this cluster
+                              that may adopt. "*" stands for all.
+                            items:
+                              maxLength: 63
+                              pattern: ^(\*|[a-z0-9]([-a-z0-9]*[a-z0-9])?)$
+                              type: string
+                            maxItems: 1024
+                            minItems: 1
+                            type: array
+                            x-kubernetes-list-type: set
+                        required:
+                        - images
+                        - namespaces
+                        type: object
+                      maxItems: 64
+                      minItems: 1
+                      type: array
+                      x-kubernetes-list-type: atomic
+                    caBundle:
+                      description: caBundle holds certificates in PEM form, which
+                        are trusted in place of the public authorities.
+                      maxLength: 65536
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be certificates in PEM form, and no key
+                        rule: self.contains('-----BEGIN CERTIFICATE-----') && !self.contains('PRIVATE
+                          KEY-----')
+                    endpoint:
+                      description: endpoint is the URL of a server other than Amazon's,
+                        as in https://s3.example.com:9000.
+                      maxLength: 512
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be http:// or https:// and a host, without credentials
+                          or a path
+                        rule: self.matches(r'^https?://[^/?#@\s]+/?$')
+                    name:
+                      description: name is what a DiskImage gives as source.adopt.from.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    poolID:
+                      description: |-
+                        poolID names one pool in the bucket. In spec.objectStore, a repository that holds nothing takes over that pool and its
+                        images, so the pool must not be running anywhere else. In spec.adoptFrom, it chooses among pools that share the bucket.
+                      maxLength: 64
+                      pattern: ^[A-Za-z0-9][-A-Za-z0-9_]*$
+                      type: string
+                    region:
+                      description: region is the bucket's, as in eu-west-1.
+                      maxLength: 64
+                      pattern: ^[A-Za-z0-9][-A-Za-z0-9_]*$
+                      type: string
+                    secretName:
+                      description: |-
+                        secretName names a Secret in the operator's namespace with the keys AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and
+                        perhaps AWS_SESSION_TOKEN. Without it, each agent uses the identity of its pod.
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    url:
+                      description: url is s3://BUCKET or s3://BUCKET/PREFIX.
+                      maxLength: 512
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be s3://BUCKET or s3://BUCKET/PREFIX, without
+                          credentials or a query
+                        rule: self.matches(r'^s3://[A-Za-z0-9][-A-Za-z0-9._]*(/[^?#\s]*)?$')
+                  required:
+                  - allow
+                  - name
+                  - url
+                  type: object
+                maxItems: 16
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               cache:
                 default: {}
                 description: cache bounds what each node keeps of the chunks that
@@ -260,6 +364,59 @@ spec:
                     type: object
                 type: object
                 x-kubernetes-map-type: atomic
+              objectStore:
+                description: |-
+                  objectStore is a bucket that keeps every image of the pool. A new image is then Ready once it is there, and chunks
+                  that no node has come back from it. It can be added to a running pool.
+                properties:
+                  caBundle:
+                    description: caBundle holds certificates in PEM form, which are
+                      trusted in place of the public authorities.
+                    maxLength: 65536
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be certificates in PEM form, and no key
+                      rule: self.contains('-----BEGIN CERTIFICATE-----') && !self.contains('PRIVATE
+                        KEY-----')
+                  endpoint:
+                    description: endpoint is the URL of a server other than Amazon's,
+                      as in https://s3.example.com:9000.
+                    maxLength: 512
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be http:// or https:// and a host, without credentials
+                        or a path
+                      rule: self.matches(r'^https?://[^/?#@\s]+/?$')
+                  poolID:
+                    description: |-
+                      poolID names one pool in the bucket. In spec.objectStore, a repository that holds nothing takes over that pool and its
+                      images, so the pool must not be running anywhere else. In spec.adoptFrom, it chooses among pools that share the bucket.
+                    maxLength: 64
+                    pattern: ^[A-Za-z0-9][-A-Za-z0-9_]*$
+                    type: string
+                  region:
+                    description: region is the bucket's, as in eu-west-1.
+                    maxLength: 64
+                    pattern: ^[A-Za-z0-9][-A-Za-z0-9_]*$
+                    type: string
+                  secretName:
+                    description: |-
+                      secretName names a Secret in the operator's namespace with the keys AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and
+                      perhaps AWS_SESSION_TOKEN. Without it, each agent uses the identity of its pod.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  url:
+                    description: url is s3://BUCKET or s3://BUCKET/PREFIX.
+                    maxLength: 512
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be s3://BUCKET or s3://BUCKET/PREFIX, without
+                        credentials or a query
+                      rule: self.matches(r'^s3://[A-Za-z0-9][-A-Za-z0-9._]*(/[^?#\s]*)?$')
+                required:
+                - url
+                type: object
               placement:
                 default: {}
                 description: placement says how the copies are spread.
@@ -498,6 +655,64 @@ spec:
                   type: object
                 type: array
                 x-kubernetes-list-type: atomic
+              objectStore:
+                description: objectStore describes the bucket, if the spec names one.
+                properties:
+                  contents:
+                    description: contents is what the bucket held when an agent last
+                      listed it.
+                    properties:
+                      images:
+                        description: images counts the complete images.
+                        format: int64
+                        type: integer
+                      objects:
+                        description: objects counts their objects.
+                        format: int64
+                        type: integer
+                      size:
+                        anyOf:
+                        - type: integer
+                        - type: string
+                        description: size is the sum of the objects' sizes.
+                        pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                        x-kubernetes-int-or-string: true
+                    required:
+                    - images
+                    - objects
+                    - size
+                    type: object
+                  error:
+                    description: error is the cause on one of them, or says what is
+                      wrong with the spec or its Secret.
+                    type: string
+                  failingNodes:
+                    description: failingNodes counts the nodes whose requests or uploads
+                      keep failing.
+                    format: int64
+                    type: integer
+                  id:
+                    description: id is a hash of the URL and the endpoint that the
+                      rest is about.
+                    type: string
+                  pendingImages:
+                    description: pendingImages counts the pool's images that are not
+                      known to be in the bucket.
+                    format: int64
+                    type: integer
+                  pendingSince:
+                    description: pendingSince is when the one that has waited longest
+                      began to.
+                    format: date-time
+                    type: string
+                  unclaimedImages:
+                    description: unclaimedImages counts the unclaimed images that
+                      are known to be in the bucket.
+                    format: int64
+                    type: integer
+                required:
+                - id
+                type: object
               observedGeneration:
                 description: observedGeneration is the generation of the spec that
                   the operator last acted on.

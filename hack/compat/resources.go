@@ -71,6 +71,12 @@ var reviewedRules = map[string][]string{
 		// These hold for any object without the new field member.
 		`has(self.member) == has(oldSelf.member) && (!has(self.member) || self.member == oldSelf.member)`,
 		`!has(self.source.volume) || !has(self.member)`,
+		// This holds for any object without the new field source.adopt.
+		`!has(self.source.adopt) || !has(self.member) && !has(self.checksum)`,
+	},
+	"paceline.io/v1alpha1 DiskImage.spec.source": {
+		// This is the released rule for any object without the new field adopt.
+		`(has(self.http)?1:0)+(has(self.registry)?1:0)+(has(self.upload)?1:0)+(has(self.volume)?1:0)+(has(self.adopt)?1:0) == 1`,
 	},
 	"paceline.io/v1alpha1 DiskImage.spec.source.volume": {
 		// This is the released rule for any object without the new field volumeHandle.

@@ -130,6 +130,31 @@ spec:
               source:
                 description: source is where the image is imported from. It is immutable.
                 properties:
+                  adopt:
+                    description: adopt is an image in the bucket of another pool,
+                      which is copied with its profiles.
+                    properties:
+                      digest:
+                        description: digest is the status.digest that the image must
+                          have.
+                        maxLength: 71
+                        pattern: ^blake3:[0-9a-f]{64}$
+                        type: string
+                      from:
+                        description: from names an entry of the repository's spec.adoptFrom.
+                        maxLength: 63
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                        type: string
+                      image:
+                        description: image is what the other pool calls it, as in
+                          "default/debian".
+                        maxLength: 317
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?/[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - from
+                    - image
+                    type: object
                   http:
                     description: http is a file on a web server.
                     properties:
@@ -250,9 +275,9 @@ spec:
                 x-kubernetes-validations:
                 - message: source is immutable
                   rule: self == oldSelf
-                - message: exactly one of the fields in [http registry upload volume]
-                    must be set
-                  rule: (has(self.http)?1:0)+(has(self.registry)?1:0)+(has(self.upload)?1:0)+(has(self.volume)?1:0)
+                - message: exactly one of the fields in [http registry upload volume
+                    adopt] must be set
+                  rule: (has(self.http)?1:0)+(has(self.registry)?1:0)+(has(self.upload)?1:0)+(has(self.volume)?1:0)+(has(self.adopt)?1:0)
                     == 1
             required:
             - source
@@ -272,6 +297,9 @@ spec:
             - fieldPath: .member
               message: a volume has no members
               rule: '!has(self.source.volume) || !has(self.member)'
+            - fieldPath: .source.adopt
+              message: 'an adopted image has no member and no checksum: use source.adopt.digest'
+              rule: '!has(self.source.adopt) || !has(self.member) && !has(self.checksum)'
           status:
             description: status describes the import and what is known of the image.
             properties:
@@ -405,6 +433,24 @@ spec:
                 description: importedAt is when the digest was set.
                 format: date-time
                 type: string
+              objectStore:
+                description: objectStore is present while the repository has a bucket.
+                properties:
+                  awaited:
+                    description: awaited means that the image is new, and is not Ready
+                      until the bucket has it.
+                    type: boolean
+                  id:
+                    description: id is the repository's status.objectStore.id that
+                      the condition InObjectStore is about.
+                    type: string
+                  searched:
+                    description: searched means that a pool which was taken over has
+                      no such image, so that it may be imported.
+                    type: boolean
+                required:
+                - id
+                type: object
               observedGeneration:
                 description: observedGeneration is the generation of the spec that
                   the operator last acted on.

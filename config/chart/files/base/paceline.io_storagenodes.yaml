@@ -293,6 +293,101 @@ spec:
                 description: lost means that the agent has been away for longer than
                   the repository's rebalance.lostAfter.
                 type: boolean
+              objectStore:
+                description: objectStore is present while the agent's pool has a bucket.
+                properties:
+                  contents:
+                    description: contents is set by the one agent that lists the bucket.
+                    properties:
+                      images:
+                        description: images counts the complete images.
+                        format: int64
+                        type: integer
+                      objects:
+                        description: objects counts their objects.
+                        format: int64
+                        type: integer
+                      size:
+                        anyOf:
+                        - type: integer
+                        - type: string
+                        description: size is the sum of the objects' sizes.
+                        pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                        x-kubernetes-int-or-string: true
+                    required:
+                    - images
+                    - objects
+                    - size
+                    type: object
+                  error:
+                    description: error is the cause if the agent's requests keep failing.
+                    type: string
+                  id:
+                    description: id is a hash of the URL and the endpoint that the
+                      rest is about.
+                    type: string
+                  notFound:
+                    description: notFound lists the UIDs of up to 32 new DiskImages
+                      for which that agent has searched a pool that was taken over
+                      in vain.
+                    items:
+                      description: |-
+                        UID is a type that holds unique ID values, including UUIDs.  Because we
+                        don't ONLY use UUIDs, this is an alias to string.  Being a type captures
+                        intent and helps make sure that UIDs and names do not get conflated.
+                      type: string
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  secretVersion:
+                    description: |-
+                      secretVersion identifies the revision of the Secret whose credentials the operator has given the agent. It does not
+                      depend on them.
+                    type: string
+                  unclaimed:
+                    description: unclaimed counts the images without a DiskImage.
+                    properties:
+                      complete:
+                        description: complete counts those that it has put or found
+                          in the bucket.
+                        format: int64
+                        type: integer
+                      known:
+                        description: known counts all of them.
+                        format: int64
+                        type: integer
+                      pending:
+                        description: pending counts those that it has yet to put there.
+                        format: int64
+                        type: integer
+                    type: object
+                  uploads:
+                    description: uploads lists up to 32 images of which the agent
+                      knows more than their DiskImages say.
+                    items:
+                      description: NodeUpload says how far an image is in the bucket.
+                      properties:
+                        complete:
+                          description: complete means that the bucket alone has all
+                            of the image.
+                          type: boolean
+                        error:
+                          description: error is the cause if the last attempt failed.
+                          type: string
+                        imageUID:
+                          description: imageUID is the DiskImage's.
+                          type: string
+                        percent:
+                          description: percent of the image's chunks are there.
+                          format: int32
+                          type: integer
+                      required:
+                      - imageUID
+                      type: object
+                    type: array
+                    x-kubernetes-list-type: atomic
+                required:
+                - id
+                type: object
               observedGeneration:
                 description: observedGeneration is the generation of the spec that
                   the operator last acted on.
