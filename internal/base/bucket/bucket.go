@@ -23,7 +23,8 @@ type Bucket interface {
 	Put(ctx context.Context, key string, data []byte) error
 	// Delete succeeds also if there is no such object.
 	Delete(ctx context.Context, key string) error
-	// List returns, sorted by key, at least every object below a folder that exists for the whole call. folder ends in a slash.
+	// List returns, sorted by key, at least every object below a folder that exists for the whole call. folder ends in a slash,
+	// or is empty for the whole bucket.
 	List(ctx context.Context, folder string) ([]Object, error)
 }
 

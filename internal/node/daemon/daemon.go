@@ -19,6 +19,7 @@ import (
 	"github.com/paceline-io/paceline/agent/nbd"
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/agent/volume"
+	"github.com/paceline-io/paceline/internal/base/bucket"
 	"github.com/paceline-io/paceline/internal/base/memlimit"
 	"github.com/paceline-io/paceline/internal/base/unixsocket"
 	"github.com/paceline-io/paceline/internal/node/upload"
@@ -39,6 +40,8 @@ type Config struct {
 	NBDSocket     string
 	Credentials   *pki.Credentials
 	Log           *slog.Logger
+	// OpenBucket is as in agent.Config.
+	OpenBucket func(bucket.Location) (bucket.Bucket, error)
 }
 
 // Daemon is an agent with its sockets.
@@ -67,7 +70,7 @@ func (d *Daemon) open() (err error) {
 	d.closers = append(d.closers, network.Close)
 	runQueue := openRunQueue("/")
 	d.closers = append(d.closers, runQueue.close)
-	config := agent.Config{Node: d.config.Node, Network: network, Log: d.config.Log, Busy: runQueue.busy}
+	config := agent.Config{Node: d.config.Node, Network: network, Log: d.config.Log, Busy: runQueue.busy, OpenBucket: d.config.OpenBucket}
 	if config.Data, err = d.lock(d.config.DataDir); err != nil {
 		return err
 	}
