@@ -14,6 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/csi/attributes"
 	"github.com/paceline-io/paceline/internal/kube"
 )
 
@@ -31,6 +32,7 @@ func cacheOptions(namespace string) (cache.Options, error) {
 			&corev1.ConfigMap{}:             {Namespaces: own},
 			&corev1.Pod{}:                   {Label: ours, Transform: trimPod},
 			&corev1.PersistentVolumeClaim{}: {Transform: trimClaim},
+			&corev1.PersistentVolume{}:      {Transform: trimVolume},
 			&batchv1.Job{}:                  {Label: ours},
 			&appsv1.Deployment{}:            {Label: ours},
 		},
@@ -45,16 +47,34 @@ func trimPod(object any) (any, error) {
 	return object, nil
 }
 
-// trimClaim keeps only the name of a claim that is not of a DiskImage.
+// trimClaim keeps, of a claim that is not of a DiskImage, only what says whether and where it is about to get a volume.
 func trimClaim(object any) (any, error) {
 	claim, ok := object.(*corev1.PersistentVolumeClaim)
 	if !ok {
 		return object, nil
 	}
 	if claim.ManagedFields = nil; !populated(claim) {
-		claim = &corev1.PersistentVolumeClaim{ObjectMeta: metav1.ObjectMeta{Namespace: claim.Namespace, Name: claim.Name, ResourceVersion: claim.ResourceVersion}}
+		kept := &corev1.PersistentVolumeClaim{ObjectMeta: metav1.ObjectMeta{Namespace: claim.Namespace, Name: claim.Name, ResourceVersion: claim.ResourceVersion}}
+		if kept.Spec.VolumeName = claim.Spec.VolumeName; claim.Spec.VolumeName == "" {
+			kept.Annotations = map[string]string{selectedNode: claim.Annotations[selectedNode]}
+			kept.Spec.StorageClassName, kept.Spec.DataSourceRef = claim.Spec.StorageClassName, claim.Spec.DataSourceRef
+		}
+		claim = kept
 	}
 	return claim, nil
+}
+
+// trimVolume keeps a PersistentVolume's name, and its source if that is Paceline.
+func trimVolume(object any) (any, error) {
+	pv, ok := object.(*corev1.PersistentVolume)
+	if !ok {
+		return object, nil
+	}
+	kept := &corev1.PersistentVolume{ObjectMeta: metav1.ObjectMeta{Name: pv.Name, ResourceVersion: pv.ResourceVersion}}
+	if pv.Spec.CSI != nil && pv.Spec.CSI.Driver == attributes.Driver {
+		kept.Spec.CSI = pv.Spec.CSI
+	}
+	return kept, nil
 }
 
 // nodeMetadata returns an empty Node of which only the metadata is read and cached.
@@ -66,7 +86,7 @@ func nodeMetadata() *metav1.PartialObjectMetadata {
 const (
 	byRepository = "repository" // StorageNodes and DiskImages
 	byIdentity   = "identity"   // DiskImages, by UID and by digest
-	byImage      = "image"      // MultiDeployments by the image's namespace/name, and StorageNodes by that of their volumes' images; pods by its UID
+	byImage      = "image"      // MultiDeployments and PersistentVolumes by the image's namespace/name, and StorageNodes by that of their volumes' images; pods by its UID
 	byAgentNode  = "agentNode"  // the pods of agents that are ready
 	byAwaited    = "awaited"    // unbound claims, by their image and by their class
 	byRollout    = "rollout"    // MultiDeployments and pods
@@ -79,6 +99,7 @@ func (o *operator) addIndexes(ctx context.Context, indexer client.FieldIndexer) 
 		index(ctx, indexer, byIdentity, func(i *v1alpha1.DiskImage) []string { return []string{string(i.UID), i.Status.Digest} }),
 		index(ctx, indexer, byImage, func(d *v1alpha1.MultiDeployment) []string { return []string{imageKey(d).String()} }),
 		index(ctx, indexer, byImage, func(p *corev1.Pod) []string { return []string{p.Labels[kube.ImageUIDLabel]} }),
+		index(ctx, indexer, byImage, func(v *corev1.PersistentVolume) []string { return []string{imageOfVolume(v).String()} }),
 		index(ctx, indexer, byImage, imagesInUse),
 		index(ctx, indexer, byAwaited, awaitedBy),
 		index(ctx, indexer, byAgentNode, func(p *corev1.Pod) []string { return []string{o.agentNode(p)} }),

@@ -68,12 +68,16 @@ func populated(claim *corev1.PersistentVolumeClaim) bool {
 	return source != nil && ptr.Deref(source.APIGroup, "") == v1alpha1.GroupVersion.Group && source.Kind == "DiskImage"
 }
 
-// awaitedBy names the image and the class of a claim that has yet to be populated.
+// awaitedBy names the class of an unbound claim, and the image that it is to be populated from.
 func awaitedBy(claim *corev1.PersistentVolumeClaim) []string {
-	if !populated(claim) || claim.Spec.VolumeName != "" {
+	if claim.Spec.VolumeName != "" {
 		return nil
 	}
-	return []string{"image/" + claim.Spec.DataSourceRef.Name, "class/" + ptr.Deref(claim.Spec.StorageClassName, "")}
+	names := []string{"class/" + ptr.Deref(claim.Spec.StorageClassName, "")}
+	if populated(claim) {
+		names = append(names, "image/"+claim.Spec.DataSourceRef.Name)
+	}
+	return names
 }
 
 func volumeName(claim *corev1.PersistentVolumeClaim) string { return "pvc-" + string(claim.UID) }

@@ -79,6 +79,10 @@ func (r imageReconciler) register(manager ctrl.Manager) error {
 			}
 			return keys
 		})).
+		Watches(&v1alpha1.StorageNode{}, onChange(withdrawnBy, func(ctx context.Context, n *v1alpha1.StorageNode) []client.ObjectKey {
+			return images(ctx, byIdentity, withdrawnBy(n)...)
+		})).
+		Watches(&corev1.PersistentVolume{}, onChange(imageOfVolume, r.deletedImageOf)).
 		Complete(r)
 }
 
@@ -102,7 +106,9 @@ func imagesNamedBy(node *v1alpha1.StorageNode) (identities []string) {
 // imagesInUse returns the namespace/name of each image that a node has a volume of.
 func imagesInUse(node *v1alpha1.StorageNode) (keys []string) {
 	for _, volume := range node.Status.Volumes {
-		keys = append(keys, volume.Image)
+		if !vanished(node, volume) {
+			keys = append(keys, volume.Image)
+		}
 	}
 	slices.Sort(keys)
 	return slices.Compact(keys)

@@ -2,7 +2,6 @@ package controllers
 
 import (
 	"context"
-	"maps"
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
@@ -26,17 +25,41 @@ func (p *imageReconciliation) delete(ctx context.Context) (ctrl.Result, error) {
 	})
 }
 
-// awaitVolumes keeps an image while it has volumes, also on nodes that are away or have left. One that an agent has yet
-// to report is safe too, since sweeps ask the agents themselves.
+func withdrawnBy(node *v1alpha1.StorageNode) (uids []string) {
+	for _, uid := range node.Status.WithdrawnImages {
+		uids = append(uids, string(uid))
+	}
+	return uids
+}
+
+// deletedImageOf returns the image of a PersistentVolume if that is being deleted.
+func (o *operator) deletedImageOf(ctx context.Context, pv *corev1.PersistentVolume) []client.ObjectKey {
+	var diskImage v1alpha1.DiskImage
+	if found, _ := find(ctx, o.client, imageOfVolume(pv), &diskImage, shared); !found || diskImage.DeletionTimestamp == nil {
+		return nil
+	}
+	return []client.ObjectKey{imageOfVolume(pv)}
+}
+
+// awaitVolumes keeps an image while it has volumes or may have, also on nodes that are away or have left. A node's volumes
+// and its word that there will be no more must come from one report, so the nodes are listed once.
 func (p *imageReconciliation) awaitVolumes(ctx context.Context) error {
+	if _, err := find(ctx, p.client, client.ObjectKey{Name: p.object.Spec.Repository}, &p.repository, shared); err != nil {
+		return err
+	}
+	p.repository.Name = p.object.Spec.Repository // its pool may outlast it
 	var nodes v1alpha1.StorageNodeList
-	err := p.client.List(ctx, &nodes, client.MatchingFields{byImage: client.ObjectKeyFromObject(p.object).String()}, shared)
-	if err != nil || len(nodes.Items) == 0 {
+	if err := p.client.List(ctx, &nodes, shared); err != nil {
 		return err
 	}
 	var names []string
 	for i := range nodes.Items {
-		names = append(names, nodes.Items[i].Name)
+		if slices.Contains(imagesInUse(&nodes.Items[i]), client.ObjectKeyFromObject(p.object).String()) {
+			names = append(names, nodes.Items[i].Name)
+		}
+	}
+	if len(names) == 0 {
+		return p.awaitUnreported(ctx, nodes.Items)
 	}
 	slices.Sort(names)
 	return waiting.because("InUse", "The image gets no new volumes, and is deleted once it has none left on %s", some(names))
@@ -56,11 +79,11 @@ func (p *imageReconciliation) writeTombstone(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	data := kube.TombstonesData(tombstones.With(p.object.Status.Origin, string(p.object.UID)))
-	if maps.Equal(data, configMap.Data) {
+	more := tombstones.With(p.object.Status.Origin, string(p.object.UID))
+	if slices.Equal(more, tombstones) {
 		return nil
 	}
-	configMap.Data = data
+	configMap.Data, configMap.BinaryData = kube.TombstonesData(more), nil // the repository's reconciler gathers new roots
 	return p.refusal("TombstoneNotSaved", p.saveConfigMap(ctx, configMap))
 }
 

@@ -45,6 +45,12 @@ func (r repositoryReconciler) register(manager ctrl.Manager) error {
 			m.Status.Imports, m.Status.Volumes, m.Status.Profiles, m.Status.Resets = nil, nil, nil, nil
 			return m
 		}, all)).
+		Watches(&v1alpha1.StorageNode{}, onChange(rootsOf, func(ctx context.Context, n *v1alpha1.StorageNode) []client.ObjectKey { return all(ctx, n) })).
+		Watches(&v1alpha1.DiskImage{}, onChange(
+			func(i *v1alpha1.DiskImage) string { return i.Status.Digest },
+			func(_ context.Context, i *v1alpha1.DiskImage) []client.ObjectKey {
+				return []client.ObjectKey{{Name: i.Spec.Repository}}
+			})).
 		Complete(r)
 }
 
@@ -64,7 +70,7 @@ func (r repositoryReconciler) Reconcile(ctx context.Context, request ctrl.Reques
 		return ctrl.Result{}, err
 	}
 	p := &repositoryReconciliation{reconciliation: begun}
-	return p.run(ctx, p.loadPlacement, p.findMembers, p.recoverLayout, p.ensureAuthority, p.countNodes, p.place,
+	return p.run(ctx, p.renewRoots, p.loadPlacement, p.findMembers, p.recoverLayout, p.ensureAuthority, p.countNodes, p.place,
 		p.describeShares, p.describeProgress, p.listUnclaimed, p.summarize)
 }
 

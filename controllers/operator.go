@@ -13,6 +13,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	appsv1 "k8s.io/api/apps/v1"
 	batchv1 "k8s.io/api/batch/v1"
@@ -57,6 +58,8 @@ type operator struct {
 	live   client.Reader // reads from the API server
 	events events.EventRecorder
 	calls  *calls
+
+	lastScan atomic.Pointer[podScan]
 }
 
 // +kubebuilder:rbac:groups=events.k8s.io,resources=events,verbs=create;patch

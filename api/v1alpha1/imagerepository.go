@@ -19,6 +19,7 @@ import (
 // +kubebuilder:printcolumn:name="Usable",type=string,JSONPath=`.status.usable`
 // +kubebuilder:printcolumn:name="Used",type=string,JSONPath=`.status.used`
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+// +kubebuilder:printcolumn:name="Compute",type=integer,priority=1,JSONPath=`.status.computeNodes.serving`
 // +kubebuilder:printcolumn:name="Missing",type=integer,priority=1,JSONPath=`.status.rebalance.missingCopies`
 // +kubebuilder:printcolumn:name="Surplus",type=integer,priority=1,JSONPath=`.status.rebalance.surplusCopies`
 // +kubebuilder:printcolumn:name="Message",type=string,priority=1,JSONPath=`.status.conditions[?(@.type=="Ready")].message`
@@ -42,6 +43,11 @@ type ImageRepositorySpec struct {
 	// A node belongs to one repository, and stays with it for as long as it is selected.
 	// +optional
 	NodeSelector *metav1.LabelSelector `json:"nodeSelector,omitempty"`
+
+	// storageNodeSelector says which of the selected nodes keep copies of chunks. Without it, all do. The others are compute
+	// nodes: they run instances, and come and go without moving any data.
+	// +optional
+	StorageNodeSelector *metav1.LabelSelector `json:"storageNodeSelector,omitempty"`
 
 	// chunkSize is the unit in which images are stored and fetched: a power of two from 4Ki to 4Mi. It is immutable.
 	// +optional
@@ -182,7 +188,7 @@ type ImageRepositoryStatus struct {
 	// +optional
 	PoolID string `json:"poolID,omitempty"`
 
-	// epoch counts the pool's placements. It rises when a node joins or leaves, or a capacity, a zone, the strategy or
+	// epoch counts the pool's placements. It rises when a storing node joins or leaves, or a capacity, a zone, the strategy or
 	// copies changes.
 	// +optional
 	Epoch int64 `json:"epoch,omitempty"`
@@ -216,6 +222,10 @@ type ImageRepositoryStatus struct {
 	// +optional
 	// +listType=atomic
 	Nodes []NodeShare `json:"nodes,omitempty"`
+
+	// computeNodes counts the nodes that store nothing. It is absent if there are none.
+	// +optional
+	ComputeNodes ComputeNodes `json:"computeNodes,omitzero"`
 
 	// unclaimedImages lists up to 32 images whose DiskImages have gone without a tombstone. Their chunks are kept.
 	// +optional

@@ -18,6 +18,7 @@ import (
 // +kubebuilder:printcolumn:name="Capacity",type=string,JSONPath=`.status.capacity`
 // +kubebuilder:printcolumn:name="Used",type=string,JSONPath=`.status.used`
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+// +kubebuilder:printcolumn:name="Role",type=string,priority=1,JSONPath=`.status.role`
 // +kubebuilder:printcolumn:name="Removable",type=string,priority=1,JSONPath=`.status.conditions[?(@.type=="SafeToRemove")].status`
 // +kubebuilder:printcolumn:name="Override",type=string,priority=1,JSONPath=`.spec.capacity`
 // +kubebuilder:printcolumn:name="Address",type=string,priority=1,JSONPath=`.status.address`
@@ -31,7 +32,7 @@ type StorageNode struct {
 	// +kubebuilder:default={}
 	Spec StorageNodeSpec `json:"spec,omitzero"`
 
-	// status is written by the agent, except for repository, certificate, awaySince, lost, conditions and
+	// status is written by the agent, except for repository, role, certificate, awaySince, lost, conditions and
 	// observedGeneration.
 	// +optional
 	Status StorageNodeStatus `json:"status,omitzero"`
@@ -60,6 +61,10 @@ type StorageNodeStatus struct {
 	// repository is the ImageRepository that the node belongs to.
 	// +optional
 	Repository string `json:"repository,omitempty"`
+
+	// role is Compute once the repository's storageNodeSelector leaves the node out and it has no copies, and otherwise Storage.
+	// +optional
+	Role NodeRole `json:"role,omitempty"`
 
 	// certificate is the repository's answer to certificateRequest, in PEM.
 	// +optional
@@ -144,6 +149,11 @@ type AgentStatus struct {
 	// objectStore is present while the agent's pool has a bucket.
 	// +optional
 	ObjectStore NodeObjectStore `json:"objectStore,omitzero"`
+
+	// withdrawnImages lists the UIDs of deleted DiskImages of which the node has no volume but those in volumes, and makes no more.
+	// +optional
+	// +listType=atomic
+	WithdrawnImages []types.UID `json:"withdrawnImages,omitempty"`
 
 	// layout is the agent's placement, while its repository's status.layoutWantedFrom names the node.
 	// +optional
@@ -254,6 +264,10 @@ type NodeVolume struct {
 	// image is the namespace and name of the volume's DiskImage, as in "default/debian". A blank volume has none.
 	// +optional
 	Image string `json:"image,omitempty"`
+
+	// digest is that of the volume's image. An agent of the first release leaves it out.
+	// +optional
+	Digest string `json:"digest,omitempty"`
 
 	// size is the volume's present size.
 	// +optional

@@ -41,6 +41,10 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.computeNodes.serving
+      name: Compute
+      priority: 1
+      type: integer
     - jsonPath: .status.rebalance.missingCopies
       name: Missing
       priority: 1
@@ -484,6 +488,54 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a duration such as 168h, and at least 1s
                   rule: duration(self) >= duration('1s')
+              storageNodeSelector:
+                description: |-
+                  storageNodeSelector says which of the selected nodes keep copies of chunks. Without it, all do. The others are compute
+                  nodes: they run instances, and come and go without moving any data.
+                properties:
+                  matchExpressions:
+                    description: matchExpressions is a list of label selector requirements.
+                      The requirements are ANDed.
+                    items:
+                      description: |-
+                        A label selector requirement is a selector that contains values, a key, and an operator that
+                        relates the key and values.
+                      properties:
+                        key:
+                          description: key is the label key that the selector applies
+                            to.
+                          type: string
+                        operator:
+                          description: |-
+                            operator represents a key's relationship to a set of values.
+                            Valid operators are In, NotIn, Exists and DoesNotExist.
+                          type: string
+                        values:
+                          description: |-
+                            values is an array of string values. If the operator is In or NotIn,
+                            the values array must be non-empty. If the operator is Exists or DoesNotExist,
+                            the values array must be empty. This array is replaced during a strategic
+                            merge patch.
+                          items:
+                            type: string
+                          type: array
+                          x-kubernetes-list-type: atomic
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: |-
+                      matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels
+                      map is equivalent to an element of matchExpressions, whose key field is "key", the
+                      operator is "In", and the values array contains only "value". The requirements are ANDed.
+                    type: object
+                type: object
+                x-kubernetes-map-type: atomic
               writeCache:
                 default: {}
                 description: writeCache configures the non-volatile cache through
@@ -555,6 +607,22 @@ spec:
                 description: capacity is the sum of the capacities in the placement.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
+              computeNodes:
+                description: computeNodes counts the nodes that store nothing. It
+                  is absent if there are none.
+                properties:
+                  serving:
+                    description: serving counts those that can run instances.
+                    format: int32
+                    type: integer
+                  total:
+                    description: total includes those that are joining or away.
+                    format: int32
+                    type: integer
+                required:
+                - serving
+                - total
+                type: object
               conditions:
                 description: conditions describe the object's state. Ready says whether
                   it can be used, and if not, why.
@@ -618,7 +686,7 @@ spec:
                 x-kubernetes-list-type: map
               epoch:
                 description: |-
-                  epoch counts the pool's placements. It rises when a node joins or leaves, or a capacity, a zone, the strategy or
+                  epoch counts the pool's placements. It rises when a storing node joins or leaves, or a capacity, a zone, the strategy or
                   copies changes.
                 format: int64
                 type: integer

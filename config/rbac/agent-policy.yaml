@@ -20,7 +20,7 @@ spec:
       reason: Forbidden
     - expression: >-
         oldObject == null ||
-        ['repository', 'certificate', 'awaySince', 'lost', 'conditions', 'observedGeneration'].all(field,
+        ['repository', 'role', 'certificate', 'awaySince', 'lost', 'conditions', 'observedGeneration'].all(field,
           dyn(object).?status[?field] == dyn(oldObject).?status[?field])
       message: an agent may not write the operator's part of the status
       reason: Forbidden

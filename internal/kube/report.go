@@ -49,6 +49,9 @@ func AgentStatus(report pool.Report) v1alpha1.AgentStatus {
 			Digest: i.Digest.String(), VirtualBytes: i.VirtualBytes, StoredBytes: i.StoredBytes,
 		})
 	}
+	for _, id := range report.Withdrawn {
+		status.WithdrawnImages = append(status.WithdrawnImages, types.UID(id))
+	}
 	for _, id := range slices.Sorted(maps.Keys(report.Images)) {
 		if reset := report.Images[id]; reset != (pool.Reset{}) {
 			status.Resets = append(status.Resets, v1alpha1.NodeReset{ImageUID: types.UID(id), Reset: v1alpha1.Reset(reset)})
@@ -86,6 +89,9 @@ func nodeVolume(v pool.Volume) v1alpha1.NodeVolume {
 	out := v1alpha1.NodeVolume{
 		ID: v.Spec.ID, Image: v.Spec.ImageName, PodUID: types.UID(v.Spec.Instance), Rollout: v.Spec.Rollout, Error: v.Error, Damage: v.Damage,
 		Home: v.Home, Published: v.Published, Moving: Line(v.Moving, maxTrouble),
+	}
+	if !v.Spec.Image.IsZero() {
+		out.Digest = v.Spec.Image.String()
 	}
 	if v.Size > 0 {
 		out.Size = Bytes(v.Size)

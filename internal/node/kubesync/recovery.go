@@ -5,11 +5,9 @@ import (
 	"slices"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/pool"
 )
-
-// maxUnclaimed bounds the unclaimed images in a StorageNode's status, which every agent is sent.
-const maxUnclaimed = 32
 
 // gaps is what the API server lacks and agents may remember, as after it was restored from a backup.
 type gaps struct {
@@ -47,5 +45,5 @@ func (g gaps) fill(status *v1alpha1.AgentStatus, layout pool.Layout) {
 		return 1
 	}
 	slices.SortStableFunc(status.UnclaimedImages, func(a, b v1alpha1.UnclaimedImage) int { return rank(a) - rank(b) })
-	status.UnclaimedImages = status.UnclaimedImages[:min(len(status.UnclaimedImages), maxUnclaimed)]
+	status.UnclaimedImages = status.UnclaimedImages[:min(len(status.UnclaimedImages), kube.MaxUnclaimed)]
 }

@@ -95,9 +95,11 @@ func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement,
 	if err != nil {
 		return kube.Placement{}, err
 	}
-	tombstones, unreadable := kube.ReadTombstones(v.configMaps.get(l.config.Namespace, kube.TombstonesName(name)))
+	deletions := v.configMaps.get(l.config.Namespace, kube.TombstonesName(name))
+	roots := kube.ReadRoots(deletions)
+	tombstones, unreadable := kube.ReadTombstones(deletions)
 	if unreadable != nil { // which only delays deletions, and the operator reports
-		tombstones = l.config.Engine.State().Tombstones
+		tombstones, roots = l.config.Engine.State().Tombstones, nil
 	}
 	addresses := v.addressesOf(name, placement.Layout, l.config.Engine.State())
 	v.departures.forget(addresses, v, repository, placement.Layout)
@@ -108,6 +110,7 @@ func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement,
 		Limits:     v.limitOf(l.config.Node),
 		Images:     v.imagesOf(name, placement.Layout.PoolID),
 		Tombstones: tombstones,
+		Roots:      roots,
 	})
 }
 
@@ -119,6 +122,7 @@ func (l *Link) withdraw(ctx context.Context, v *view) error {
 		return nil
 	}
 	state.Images, state.Settings.MountNamespaces, state.Addresses = nil, nil, maps.Clone(state.Addresses)
+	state.Roots = nil // nobody renews them for it
 	for name := range state.Addresses {
 		if node := v.nodes.get("", name); node != nil && node.Status.Address != "" {
 			state.Addresses[name] = node.Status.Address

@@ -56,10 +56,13 @@ func (l *Link) reportStatus(ctx context.Context) {
 
 	var last write
 	var failure string
+	var confirmations withdrawals
 	pauses := retry.Jittered(2*writePause, longestPause)
 	for next := time.Duration(0); wake.Sleep(ctx, next); {
 		status, node := l.status(), nodes.get("", l.config.Node)
-		if !last.outdated(status, len(l.config.Engine.State().Addresses)) && (!nodes.informer.HasSynced() || !last.undone(node)) {
+		members := len(l.config.Engine.State().Addresses)
+		confirm := confirmations.due(status.WithdrawnImages, last.sent.WithdrawnImages, members)
+		if !confirm && !last.outdated(status, members) && (!nodes.informer.HasSynced() || !last.undone(node)) {
 			next = pollInterval
 			continue
 		}
@@ -100,6 +103,7 @@ func (l *Link) status() v1alpha1.AgentStatus {
 
 // outdated reports whether the agent has something new to say.
 func (w write) outdated(status v1alpha1.AgentStatus, nodes int) bool {
+	status.WithdrawnImages = w.sent.WithdrawnImages // which have a pace of their own
 	if time.Since(w.at) < max(countPause, time.Duration(nodes)*time.Second) {
 		status.Writes = w.sent.Writes
 	}

@@ -63,7 +63,7 @@ func (l *Link) startView(ctx context.Context) *view {
 		o.LabelSelector = kube.RepositoryLabel
 	})
 	v.configMaps = startInformerCache(ctx, labelled, func(kept, whole *corev1.ConfigMap) {
-		kept.Data = whole.Data
+		kept.Data, kept.BinaryData = whole.Data, whole.BinaryData
 	}, sending[corev1.ConfigMap](v.changed))
 	return v
 }

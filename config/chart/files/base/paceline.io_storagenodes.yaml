@@ -38,6 +38,10 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.role
+      name: Role
+      priority: 1
+      type: string
     - jsonPath: .status.conditions[?(@.type=="SafeToRemove")].status
       name: Removable
       priority: 1
@@ -104,7 +108,7 @@ spec:
             type: object
           status:
             description: |-
-              status is written by the agent, except for repository, certificate, awaySince, lost, conditions and
+              status is written by the agent, except for repository, role, certificate, awaySince, lost, conditions and
               observedGeneration.
             properties:
               address:
@@ -475,6 +479,13 @@ spec:
                   type: object
                 type: array
                 x-kubernetes-list-type: atomic
+              role:
+                description: role is Compute once the repository's storageNodeSelector
+                  leaves the node out and it has no copies, and otherwise Storage.
+                enum:
+                - Storage
+                - Compute
+                type: string
               storeID:
                 description: storeID is the random identity of the data folder. A
                   wiped disk gets a new one.
@@ -651,6 +662,10 @@ spec:
                         known to be damaged. Reads of them fail until they are written
                         again.
                       type: string
+                    digest:
+                      description: digest is that of the volume's image. An agent
+                        of the first release leaves it out.
+                      type: string
                     error:
                       description: error says why the volume could not be opened.
                       type: string
@@ -691,6 +706,18 @@ spec:
                   required:
                   - id
                   type: object
+                type: array
+                x-kubernetes-list-type: atomic
+              withdrawnImages:
+                description: withdrawnImages lists the UIDs of deleted DiskImages
+                  of which the node has no volume but those in volumes, and makes
+                  no more.
+                items:
+                  description: |-
+                    UID is a type that holds unique ID values, including UUIDs.  Because we
+                    don't ONLY use UUIDs, this is an alias to string.  Being a type captures
+                    intent and helps make sure that UIDs and names do not get conflated.
+                  type: string
                 type: array
                 x-kubernetes-list-type: atomic
               writes:
