@@ -15,7 +15,7 @@ func localCommand() *cobra.Command {
 
 func localUpCommand() *cobra.Command {
 	var dir, pprofAddress string
-	var nodes int
+	var nodes, computeNodes int
 	cmd := &cobra.Command{
 		Use:   "up --dir DIR",
 		Short: "Run the pool's agents until interrupted",
@@ -27,6 +27,9 @@ Run again on the same folder, the pool carries on from what is there. With fewer
 				return errors.New("--dir must name the pool's folder")
 			}
 			hosts, err := local.Loopback(nodes)
+			if err == nil {
+				hosts, err = local.WithComputeHosts(hosts, computeNodes)
+			}
 			if err == nil && pprofAddress != "" {
 				err = profileHosts(hosts, pprofAddress)
 			}
@@ -37,7 +40,8 @@ Run again on the same folder, the pool carries on from what is there. With fewer
 		},
 	}
 	cmd.Flags().StringVar(&dir, "dir", "", "keep the pool in `DIR`")
-	cmd.Flags().IntVar(&nodes, "nodes", 3, "number of nodes")
+	cmd.Flags().IntVar(&nodes, "nodes", 3, "number of nodes that store chunks")
+	cmd.Flags().IntVar(&computeNodes, "compute-nodes", 0, "number of further nodes, which run volumes and store no chunks")
 	cmd.Flags().StringVar(&pprofAddress, pprofFlag, "", "serve Go's /debug/pprof/ for node 0 at this loopback `ADDRESS`, and for node K at K ports above")
 	return cmd
 }

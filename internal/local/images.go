@@ -23,15 +23,17 @@ func (p *Pool) importOnce(ctx context.Context, name, location string, options ca
 	if err := pool.CheckName("an image", name); err != nil {
 		return catalog.Image{}, err
 	}
-	reports, err := p.Reports(ctx)
+	_, err := p.reportsWithin(ctx, 0) // any one node shows that the pool runs
 	if err == nil && !isURL(location) && location != catalog.StandardInput {
 		location, err = filepath.Abs(location)
 	}
 	if err != nil {
 		return catalog.Image{}, err
 	}
-	if img, err := p.image(name); err == nil && damaged(img, reports) {
-		return describe(img, nil), p.repair(ctx, img, location, options)
+	if img, err := p.image(name); err == nil {
+		if reports, _ := p.Reports(ctx); damaged(img, reports) { // those that answer will do
+			return describe(img, nil), p.repair(ctx, img, location, options)
+		}
 	}
 	from := repairSourceOf(location, options)
 	return p.makeImage(name, from, func(id string) (pool.Import, error) { return p.send(ctx, id, location, options) })
@@ -53,7 +55,7 @@ func (p *Pool) send(ctx context.Context, id, location string, options catalog.Im
 	if err != nil {
 		return pool.Import{}, err
 	}
-	result, err := upload.Send(ctx, c.addresses(), credentials, src)
+	result, err := upload.Send(ctx, c.receivers(), credentials, src)
 	if err == nil && options.Warn != nil {
 		for _, warning := range result.Info.Warnings {
 			options.Warn(warning)
@@ -94,7 +96,8 @@ func (p *Pool) makeImage(name string, from repairSource, store func(id string) (
 			if err := c.checkNewImage(name); err != nil {
 				return err
 			}
-			c.State.Images, c.Sources[id] = append(c.State.Images, img), from.location
+			c.addImage(img)
+			c.Sources[id] = from.location
 			if from.options != (sourceOptions{}) {
 				c.SourceOptions[id] = from.options
 			}
@@ -105,13 +108,6 @@ func (p *Pool) makeImage(name string, from repairSource, store func(id string) (
 		return catalog.Image{}, errors.Join(err, p.writeTombstone(id))
 	}
 	return describe(img, nil), nil
-}
-
-func (p *Pool) writeTombstone(id string) error {
-	return p.update(func(c *contents) error {
-		c.State.Tombstones = c.State.Tombstones.With(id)
-		return nil
-	})
 }
 
 func describe(img pool.Image, reports []pool.Report) catalog.Image {
@@ -145,7 +141,7 @@ func (p *Pool) image(name string) (pool.Image, error) {
 
 // List implements catalog.Catalog.
 func (p *Pool) List(ctx context.Context) ([]catalog.Image, error) {
-	reports, _ := p.Reports(ctx) // a pool that is not running is listed too
+	reports, _ := p.PromptReports(ctx) // a pool that is not running is listed too
 	c, err := p.read()
 	var images []catalog.Image
 	for _, img := range c.State.Images {
@@ -153,27 +149,6 @@ func (p *Pool) List(ctx context.Context) ([]catalog.Image, error) {
 	}
 	slices.SortFunc(images, func(a, b catalog.Image) int { return strings.Compare(a.Name, b.Name) })
 	return images, err
-}
-
-// Delete implements catalog.Catalog. It refuses an image that has volumes.
-func (p *Pool) Delete(ctx context.Context, name string) error {
-	volumes, err := p.Volumes(ctx)
-	if err != nil {
-		return err
-	}
-	if at := slices.IndexFunc(volumes, func(v Volume) bool { return v.Image == name }); at >= 0 {
-		return fmt.Errorf("image %q is in use by volume %q", name, volumes[at].Name)
-	}
-	return p.update(func(c *contents) error {
-		at, err := c.find(name)
-		if err == nil {
-			id := c.State.Images[at].ID
-			delete(c.Sources, id)
-			delete(c.SourceOptions, id)
-			c.State.Images, c.State.Tombstones = slices.Delete(c.State.Images, at, at+1), c.State.Tombstones.With(id)
-		}
-		return err
-	})
 }
 
 // Reset implements catalog.Catalog.

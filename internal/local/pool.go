@@ -79,12 +79,18 @@ func NodeName(node int) string { return "node-" + strconv.Itoa(node) }
 func (p *Pool) nodeDir(node int) string { return filepath.Join(p.dir, NodeName(node)) }
 
 func (p *Pool) read() (contents, error) {
-	c := contents{State: pool.State{Addresses: map[string]string{}}, Sources: map[string]string{}, SourceOptions: map[string]sourceOptions{}}
+	c := contents{
+		State: pool.State{Addresses: map[string]string{}, ComputeNodes: map[string]bool{}},
+		IPs:   map[string]string{}, Sources: map[string]string{}, SourceOptions: map[string]sourceOptions{},
+	}
 	if err := record.Read(p.files, poolFile, &c); err != nil {
 		return c, fmt.Errorf("the pool in %s: %w", p.dir, err)
 	}
 	return c, nil
 }
+
+// errUnchanged is what a change returns to leave the pool file as it is.
+var errUnchanged = errors.New("unchanged")
 
 // update changes the pool file, one process at a time. change gets empty contents if there is no file yet.
 func (p *Pool) update(change func(*contents) error) (err error) {
@@ -98,7 +104,9 @@ func (p *Pool) update(change func(*contents) error) (err error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if err := change(&c); err != nil {
+	if err := change(&c); errors.Is(err, errUnchanged) {
+		return nil
+	} else if err != nil {
 		return err
 	}
 	return record.Write(p.files, poolFile, c)
@@ -115,6 +123,16 @@ func (p *Pool) credentials(holder pki.Identity) (*pki.Credentials, error) {
 	}
 	var credentials pki.Credentials
 	return &credentials, credentials.Set(bundle)
+}
+
+// receivers returns the addresses of the agents that take imports. A compute node may leave in the middle of one.
+func (c contents) receivers() (addresses []string) {
+	for name, address := range c.State.Addresses {
+		if address != "" && !c.State.ComputeNodes[name] {
+			addresses = append(addresses, address)
+		}
+	}
+	return addresses
 }
 
 // addresses returns those of the agents that have started.

@@ -43,8 +43,8 @@ func (p *Pool) repair(ctx context.Context, img pool.Image, location string, opti
 func (p *Pool) repairLosses(ctx context.Context) {
 	failed := map[string]time.Time{}
 	for wake.Sleep(ctx, lossInterval) {
-		reports, _ := p.Reports(ctx) // those that answer will do
-		c, _ := p.read()             // the agents complain of that
+		reports, _ := p.PromptReports(ctx) // those that answer will do
+		c, _ := p.read()                   // the agents complain of that
 		for _, img := range c.State.Images {
 			location := c.Sources[img.ID]
 			if location == "" || !damaged(img, reports) || time.Since(failed[img.ID]) < repairPause {

@@ -2,7 +2,6 @@ package local
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
@@ -14,7 +13,6 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
 
-	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/rpc/control"
 	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
@@ -96,24 +94,4 @@ func (p *Pool) explain(ctx context.Context, node int, err error) error {
 	default:
 		return fmt.Errorf("node %d of the pool in %s %w: is `paceline local up` running? (%w)", node, p.dir, errNoAnswer, wire.Cause(err))
 	}
-}
-
-// Reports returns each node's report, made after it has caught up with the pool file. If some nodes do not answer,
-// their reports are empty, and the error is that of the first.
-func (p *Pool) Reports(ctx context.Context) ([]pool.Report, error) {
-	c, err := p.read()
-	reports := make([]pool.Report, c.Nodes)
-	for node := range reports {
-		failure := p.call(ctx, node, func(c *nodeClient) error {
-			response, err := c.Report(ctx, &wire.ReportRequest{})
-			if err != nil {
-				return err
-			}
-			return json.Unmarshal(response.GetReport(), &reports[node])
-		})
-		if err == nil {
-			err = failure
-		}
-	}
-	return reports, err
 }

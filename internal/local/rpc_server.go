@@ -8,6 +8,8 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/paceline-io/paceline/agent"
+	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/rpc/control"
 	"github.com/paceline-io/paceline/internal/rpc/wire"
 )
@@ -15,9 +17,20 @@ import (
 // newControlServer returns the server of a node's control socket, which only the pool's user can reach.
 func newControlServer(n *node) *grpc.Server {
 	server := grpc.NewServer(grpc.WaitForHandlers(true))
-	control.RegisterForAllVolumes(server, n.agent)
+	control.RegisterForAllVolumes(server, volumeServer{n.agent, n.pool})
 	wire.RegisterLocalServer(server, localServer{node: n})
 	return server
+}
+
+// volumeServer makes volumes only of images that exist. The agent's process holds the image's lock, and not the command,
+// which may be killed while its request goes on.
+type volumeServer struct {
+	*agent.Agent
+	pool *Pool
+}
+
+func (s volumeServer) CreateVolume(ctx context.Context, spec pool.VolumeSpec) error {
+	return s.pool.holdingImage(ctx, spec, func() error { return s.Agent.CreateVolume(ctx, spec) })
 }
 
 type localServer struct {

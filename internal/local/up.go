@@ -50,6 +50,8 @@ type Host struct {
 	Flags []string
 	// IP is where the agent serves its peers.
 	IP string
+	// Compute makes it a node that runs volumes and stores no chunks.
+	Compute bool
 	// Started, unless it is nil, is told the ID of each process that runs the agent.
 	Started func(pid int)
 }
@@ -98,15 +100,17 @@ func UpOn(ctx context.Context, dir string, hosts []Host, ready func(*Pool)) (err
 	}
 	defer func() { err = errors.Join(err, lock.Unlock()) }()
 	var before int
+	var draining []int
 	err = p.update(func(c *contents) error {
-		before = c.Nodes
+		before, draining = c.Nodes, c.assignRoles(hosts)
 		return p.prepare(c, hosts)
 	})
-	if err == nil && before > nodes {
-		err = p.run(ctx, append(hosts, make([]Host, before-nodes)...), func(ctx context.Context) error { return p.drain(ctx, nodes) })
-		if err == nil && ctx.Err() == nil {
-			err = p.removeNodes(nodes)
-		}
+	if err == nil && len(draining) > 0 {
+		all := slices.Concat(hosts, make([]Host, max(0, before-nodes)))
+		err = p.run(ctx, all, func(ctx context.Context) error { return p.drain(ctx, draining) })
+	}
+	if err == nil && ctx.Err() == nil && (before > nodes || len(draining) > 0) {
+		err = p.removeNodes(nodes, draining)
 	}
 	if err != nil || ctx.Err() != nil {
 		return err
@@ -143,6 +147,10 @@ func (p *Pool) run(ctx context.Context, hosts []Host, work func(context.Context)
 			return nil
 		}
 		serving.Store(true)
+		group.Go(func() error {
+			p.supplyRoots(ctx)
+			return nil
+		})
 		if err := work(ctx); ctx.Err() == nil {
 			return err
 		}
@@ -175,7 +183,9 @@ func (p *Pool) prepare(c *contents, hosts []Host) (err error) {
 	capacities := map[string]int64{}
 	c.IPs = map[string]string{}
 	for node, host := range hosts {
-		capacities[NodeName(node)] = nodeCapacity
+		if !host.Compute {
+			capacities[NodeName(node)] = nodeCapacity
+		}
 		if host.IP != "" {
 			c.IPs[NodeName(node)] = host.IP
 		}

@@ -55,6 +55,10 @@ type VolumeOptions struct {
 // Volumes lists the volumes by name. If a node does not answer, it returns those of the others, and an error.
 func (p *Pool) Volumes(ctx context.Context) ([]Volume, error) {
 	reports, err := p.Reports(ctx)
+	return p.volumesIn(reports), err
+}
+
+func (p *Pool) volumesIn(reports []pool.Report) []Volume {
 	var volumes, forwarders []Volume
 	for node, r := range reports {
 		for _, v := range r.Volumes {
@@ -77,7 +81,7 @@ func (p *Pool) Volumes(ctx context.Context) ([]Volume, error) {
 		}
 	}
 	slices.SortFunc(volumes, func(a, b Volume) int { return strings.Compare(a.Name, b.Name) })
-	return volumes, err
+	return volumes
 }
 
 func (p *Pool) volume(spec pool.VolumeSpec, node int) Volume {
@@ -97,7 +101,18 @@ func (p *Pool) findVolume(ctx context.Context, name string) (Volume, error) {
 	return Volume{}, fmt.Errorf("there is no volume named %q", name)
 }
 
-// CreateVolume makes a volume whose name no node that answers has yet.
+// findHome is findVolume for work that concerns only the home, and so need not wait for a frozen node elsewhere.
+func (p *Pool) findHome(ctx context.Context, name string) (Volume, error) {
+	reports, _ := p.PromptReports(ctx) // findVolume says what is wrong
+	for _, v := range p.volumesIn(reports) {
+		if v.Name == name && !v.homeless {
+			return v, nil
+		}
+	}
+	return p.findVolume(ctx, name)
+}
+
+// CreateVolume makes a volume whose name no node has yet.
 func (p *Pool) CreateVolume(ctx context.Context, options VolumeOptions) (Volume, error) {
 	v, err := p.PlanVolume(ctx, options)
 	if err != nil {
@@ -131,9 +146,10 @@ func (p *Pool) PlanVolume(ctx context.Context, options VolumeOptions) (Volume, e
 	if err := spec.Validate(); err != nil {
 		return Volume{}, err
 	}
-	others, _ := p.Volumes(ctx) // of the nodes that answer
-	if at := slices.IndexFunc(others, func(v Volume) bool { return v.Name == options.Name }); at >= 0 {
-		return Volume{}, fmt.Errorf("there is already a volume named %q, on node %d", options.Name, others[at].Node)
+	reports, _ := p.PromptReports(ctx) // if none answers, nor will the volume's node
+	others, _ := p.placedVolumes(reports)
+	if at := slices.IndexFunc(others, func(v placedVolume) bool { return v.spec.ID == options.Name }); at >= 0 {
+		return Volume{}, fmt.Errorf("there is already a volume named %q, on node %d", options.Name, others[at].node)
 	}
 	v := p.volume(spec, options.Node)
 	v.Bytes = max(spec.Size, img.VirtualBytes)
@@ -200,14 +216,22 @@ func (p *Pool) MoveVolume(ctx context.Context, name string, node int) (Volume, e
 }
 
 // CommitVolume makes a new image of a volume.
-func (p *Pool) CommitVolume(ctx context.Context, name, imageName string) (catalog.Image, error) {
-	v, err := p.findVolume(ctx, name)
+func (p *Pool) CommitVolume(ctx context.Context, name, imageName string) (img catalog.Image, err error) {
+	v, err := p.findHome(ctx, name)
 	if err != nil {
-		return catalog.Image{}, err
+		return img, err
 	}
+	err = p.holdingImage(ctx, v.spec, func() (err error) {
+		img, err = p.commit(ctx, v, imageName)
+		return err
+	})
+	return img, err
+}
+
+func (p *Pool) commit(ctx context.Context, v Volume, imageName string) (catalog.Image, error) {
 	return p.makeImage(imageName, repairSource{}, func(id string) (result pool.Import, err error) {
 		err = p.call(ctx, v.Node, func(c *nodeClient) (err error) {
-			result, err = c.volumes.CommitVolume(ctx, name, id)
+			result, err = c.volumes.CommitVolume(ctx, v.Name, id)
 			return err
 		})
 		if err == nil && result.Digest.IsZero() {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"google.golang.org/grpc"
 
@@ -15,6 +16,8 @@ import (
 	"github.com/paceline-io/paceline/internal/rpc/wire"
 	"github.com/paceline-io/paceline/pkg/image/source"
 )
+
+const askNextAfter = time.Second
 
 // Result describes an image whose every copy is durable.
 type Result struct {
@@ -27,17 +30,58 @@ type Result struct {
 func Send(ctx context.Context, addresses []string, own *pki.Credentials, src *source.Source) (Result, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	refusal := errors.New("there is none")
-	for _, address := range addresses {
-		s, err := open(ctx, own, address)
-		if err != nil {
-			refusal = fmt.Errorf("%s: %w", address, wire.Cause(err))
-			continue
-		}
-		defer s.conn.Close() // this pass of the loop is the last
-		return s.send(ctx, src)
+	s, err := openFirst(ctx, own, addresses)
+	if err != nil {
+		return Result{}, err
 	}
-	return Result{}, fmt.Errorf("no agent accepted the import: %w", refusal)
+	defer s.conn.Close()
+	return s.send(ctx, src)
+}
+
+// openFirst asks the agents in turn, and the next also when one has not answered within askNextAfter. So a frozen agent
+// costs that long, and a slow one is still heard. The rest of the requests are withdrawn.
+func openFirst(ctx context.Context, own *pki.Credentials, addresses []string) (*sender, error) {
+	type answer struct {
+		from   int
+		sender *sender
+		err    error
+	}
+	answers := make(chan answer, len(addresses))
+	pending := map[int]context.CancelFunc{}
+	defer func() {
+		for _, withdraw := range pending {
+			withdraw()
+		}
+		for range pending {
+			if late := <-answers; late.err == nil {
+				_ = late.sender.conn.Close()
+			}
+		}
+	}()
+
+	refusal := errors.New("there is none")
+	for next := 0; next < len(addresses) || len(pending) > 0; next++ {
+		var impatient <-chan time.Time
+		if next < len(addresses) {
+			var asking context.Context
+			asking, pending[next] = context.WithCancel(ctx)
+			go func(from int) {
+				s, err := open(asking, own, addresses[from])
+				answers <- answer{from, s, err}
+			}(next)
+			impatient = time.After(askNextAfter)
+		}
+		select {
+		case <-impatient:
+		case a := <-answers:
+			delete(pending, a.from) // its context ends with the caller's
+			if a.err == nil {
+				return a.sender, nil
+			}
+			refusal = fmt.Errorf("%s: %w", addresses[a.from], wire.Cause(a.err))
+		}
+	}
+	return nil, fmt.Errorf("no agent accepted the import: %w", refusal)
 }
 
 type sender struct {
