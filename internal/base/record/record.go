@@ -28,15 +28,21 @@ type envelope struct {
 
 // Write replaces the named file.
 func Write[T any](fs disk.FS, name string, value T) error {
+	text, err := Marshal(value)
+	if err != nil {
+		return err
+	}
+	return disk.WriteFile(fs, name, text)
+}
+
+// Marshal returns the text of a record.
+func Marshal[T any](value T) ([]byte, error) {
 	compact, err := json.Marshal(value)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	text, err := json.MarshalIndent(envelope{Format: format, CRC32: crc32.ChecksumIEEE(compact), Value: compact}, "", "  ")
-	if err != nil {
-		return err
-	}
-	return disk.WriteFile(fs, name, append(text, '\n'))
+	return append(text, '\n'), err
 }
 
 // Read fills value from the named file. The error wraps fs.ErrNotExist if there is none, and
@@ -46,6 +52,11 @@ func Read[T any](fs disk.FS, name string, value *T) error {
 	if err != nil {
 		return err
 	}
+	return Unmarshal(name, text, value)
+}
+
+// Unmarshal is Read for the text of the named record.
+func Unmarshal[T any](name string, text []byte, value *T) error {
 	var e envelope
 	if err := json.Unmarshal(text, &e); err != nil {
 		return fmt.Errorf("%s %w: %w", name, ErrDamaged, err)
