@@ -21,6 +21,7 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/fetch"
 	"github.com/paceline-io/paceline/agent/internal/imageindex"
 	"github.com/paceline-io/paceline/agent/internal/members"
+	"github.com/paceline-io/paceline/agent/internal/objectstore"
 	"github.com/paceline-io/paceline/agent/internal/profiles"
 	"github.com/paceline-io/paceline/agent/internal/relay"
 	"github.com/paceline-io/paceline/agent/internal/store"
@@ -39,6 +40,7 @@ const (
 	resetsFile  = "resets.json"
 	ledgerFile  = "images.json"
 	importsFile = "imports.json"
+	sendersFile = "senders.json"
 	chunksDir   = "chunks"
 	cacheDir    = "cache"
 	profilesDir = "profiles"
@@ -86,6 +88,8 @@ type Agent struct {
 	imageIndex *imageindex.Index
 	rebalance  *rebalance
 	sweeps     *sweeps
+	objects    *objectstore.Store
+	creating   creations
 	taskErrors taskErrors
 	writable   atomic.Pointer[writable] // nil until the pool's settings are known
 
@@ -151,7 +155,14 @@ func (a *Agent) load() (err error) {
 	if a.resets, err = openResets(a); err != nil {
 		return err
 	}
-	a.rebalance, a.sweeps = newRebalance(a), newSweeps(a)
+	if a.sweeps, err = openSweeps(a); err != nil {
+		return err
+	}
+	a.rebalance = newRebalance(a)
+	a.objects = objectstore.New(objectstore.Config{
+		Open: a.config.OpenBucket, Chunks: a.store, Fetcher: a.fetcher, Members: a.members, Images: a.imageIndex, Log: a.log,
+	})
+	a.profiles.Archive = a.objects.Archive
 	return a.restoreState()
 }
 
@@ -172,7 +183,10 @@ func (a *Agent) Report() pool.Report {
 	if err != nil {
 		a.log.Warn("Could not measure the disk", "error", err)
 	}
+	// The report follows a chunk from one user to the next, as pool.Roots must: a volume that is being made, a volume, an import.
 	state := a.members.State()
+	withdrawn := a.creating.withdrawn(state)
+	objectStore := a.objects.Report() // before the images that it has found
 	report := pool.Report{
 		StoreID:      a.storeID,
 		DiskBytes:    total,
@@ -182,7 +196,8 @@ func (a *Agent) Report() pool.Report {
 		Unclaimed:    a.imageIndex.Page().Unclaimed(state),
 		Troubles:     a.taskErrors.report(),
 		Images:       a.resets.report(),
-		Imports:      a.imports.report(),
+		Withdrawn:    withdrawn,
+		ObjectStore:  objectStore,
 		Profiles:     a.profiles.Summaries(),
 	}
 	a.rebalance.report(&report)
@@ -194,6 +209,7 @@ func (a *Agent) Report() pool.Report {
 			report.Troubles = append(report.Troubles, pool.Trouble{Task: "write cache", Error: err.Error()})
 		}
 	}
+	report.Imports = a.imports.report()
 	return report
 }
 
@@ -206,6 +222,7 @@ func (a *Agent) Close() error {
 		err = w.volumes.Close()
 	}
 	err = errors.Join(err, a.profiles.Close())
+	a.objects.Close()
 	a.fetcher.Wait()
 	a.store.Wait()
 	a.cache.Close()

@@ -19,7 +19,7 @@ import (
 const (
 	// importMemory is how long a complete import is kept if its image never turns up in the state.
 	importMemory = 24 * time.Hour
-	// keysLimit bounds the chunks of running imports that a sweep is told of. With more, sweeps wait for the imports.
+	// keysLimit bounds the chunks of running imports that other nodes are told of. With more, their pins all stay.
 	keysLimit = 1 << 19
 	// runningLimit bounds the imports that an agent receives at once, and so the memory that tenants can make it use.
 	runningLimit = 16
@@ -95,20 +95,28 @@ func (i *imports) over(imageID string) bool {
 		slices.ContainsFunc(i.agent.members.State().Images, func(img pool.Image) bool { return img.ID == imageID })
 }
 
-// uses returns the digests of the complete imports, and the keys of the chunks that the running ones have sent.
-func (i *imports) uses() (roots []image.Digest, keys []uint64, _ error) {
+// roots returns the digests of the complete imports.
+func (i *imports) roots() (roots []image.Digest) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	i.prune()
 	for _, c := range i.complete {
 		roots = append(roots, c.Import.Digest)
 	}
+	return roots
+}
+
+// keys returns those of the chunks that the running imports have sent.
+func (i *imports) keys() (keys []uint64, _ error) {
+	i.mu.Lock()
+	defer i.mu.Unlock()
+	i.prune()
 	for _, running := range i.running {
 		if keys = append(keys, running.keys...); len(keys) >= keysLimit {
-			return nil, nil, fmt.Errorf("it is importing more than %d chunks", keysLimit)
+			return nil, fmt.Errorf("it is importing more than %d chunks", keysLimit)
 		}
 	}
-	return roots, keys, nil
+	return keys, nil
 }
 
 func (i *imports) start(started *Import) error {

@@ -55,6 +55,12 @@ func (a *Agent) startMaintenance(ctx context.Context) {
 	scrubInterval := func() time.Duration {
 		return cmp.Or(a.members.State().Settings.ScrubInterval, pool.DefaultSettings().ScrubInterval)
 	}
+	betweenHandOvers := func() time.Duration {
+		if since, adopted := a.profiles.SinceAdoption(); adopted { // its owners may not know its image yet
+			return min(max(time.Second, since/2), handOverInterval)
+		}
+		return handOverInterval
+	}
 	storeScrubs, volumeScrubs := &scrubTimer{interval: scrubInterval}, &scrubTimer{interval: scrubInterval}
 	audit := func(context.Context) error {
 		shrunk, err := a.store.Audit()
@@ -67,6 +73,10 @@ func (a *Agent) startMaintenance(ctx context.Context) {
 		{name: "fetching copies", wake: a.rebalance.lacking, run: a.rebalance.backfill},
 		{name: "handing over copies", wake: a.rebalance.surplus, run: a.rebalance.handOver},
 		{name: "deleting unused chunks", wake: a.sweeps.wake, interval: a.sweeps.next, run: a.sweeps.run},
+		selfTimed("releasing pinned chunks", a.sweeps.pinned, a.sweeps.release),
+		selfTimed("uploading images", a.objects.UploadDue, a.objects.Upload),
+		selfTimed("cleaning the object store", a.objects.CollectDue, a.objects.Collect),
+		{name: "uploading profiles", interval: every(saveInterval), run: a.profiles.BackUp},
 		{name: "resetting images", wake: a.resets.wake, run: a.resets.run},
 		{name: "scrubbing", wake: a.scrubs, interval: storeScrubs.pause, run: storeScrubs.timed(a.store.Scrub)},
 		{name: "scrubbing volumes", wake: a.volumeScrubs, interval: volumeScrubs.pause, run: volumeScrubs.timed(a.scrubVolumes)},
@@ -79,11 +89,20 @@ func (a *Agent) startMaintenance(ctx context.Context) {
 		{name: "writing cached chunks", interval: every(writeBackInterval), run: func(ctx context.Context) error { a.cache.WriteBack(ctx); return nil }},
 		{name: "resetting chunk maps", interval: every(expiryInterval), run: a.mapResetter()},
 		{name: "saving profiles", interval: every(saveInterval), run: func(context.Context) error { return a.profiles.Save() }},
-		{name: "handing over profiles", wake: a.rebalance.moved, interval: every(handOverInterval), run: a.profiles.HandOver},
+		{name: "handing over profiles", wake: a.rebalance.moved, interval: betweenHandOvers, run: a.profiles.HandOver},
 	} {
 		a.maintenance.Go(func() { a.runTask(ctx, t) })
 	}
 	a.maintenance.Go(func() { a.rebalance.watchDamage(ctx) })
+}
+
+// selfTimed returns a task whose runs say when the next is due.
+func selfTimed(name string, wake <-chan struct{}, run func(context.Context) (time.Duration, error)) task {
+	var next time.Duration
+	return task{name: name, wake: wake, interval: func() time.Duration { return next }, run: func(ctx context.Context) (err error) {
+		next, err = run(ctx)
+		return err
+	}}
 }
 
 // scrubTimer spaces the runs of one scrub.

@@ -30,22 +30,27 @@ type testPool struct {
 	disks    []*disk.Memory
 	supplies map[int]*powered
 	agents   []*agent.Agent // nil while stopped
+	reports  map[int]pool.Report
+	buckets  map[string]*faultyBucket // by URL
 }
 
 func inPool(t *testing.T, nodes int, test func(*testPool)) {
-	testenv.InVirtualTime(t, func(t *testing.T) {
-		p := &testPool{T: t, copies: 2, supplies: map[int]*powered{}, state: pool.State{Layout: pool.NewLayout("pool"), Settings: pool.DefaultSettings()}}
-		p.state.Settings.ChunkSize = chunkSize
-		p.state.Settings.WriteCache.Bytes = 1 << 20
-		defer func() {
-			for node := range p.agents {
-				p.stop(node)
-			}
-			p.settle() // a call within the process can reach an agent that has just stopped
-		}()
-		p.resize(slices.Repeat([]int64{1}, nodes)...)
-		test(p)
-	})
+	testenv.InVirtualTime(t, func(t *testing.T) { withPool(t, "pool", nodes, test) })
+}
+
+func withPool(t *testing.T, id string, nodes int, test func(*testPool)) {
+	p := &testPool{T: t, copies: 2, supplies: map[int]*powered{}, reports: map[int]pool.Report{}, buckets: map[string]*faultyBucket{},
+		state: pool.State{Layout: pool.NewLayout(id), Settings: pool.DefaultSettings()}}
+	p.state.Settings.ChunkSize = chunkSize
+	p.state.Settings.WriteCache.Bytes = 1 << 20
+	defer func() {
+		for node := range p.agents {
+			p.stop(node)
+		}
+		p.settle() // a call within the process can reach an agent that has just stopped
+	}()
+	p.resize(slices.Repeat([]int64{1}, nodes)...)
+	test(p)
 }
 
 func (p *testPool) ok(err error) {
@@ -60,7 +65,7 @@ func name(node int) string { return fmt.Sprint("node-", node) }
 func (p *testPool) start(node int) {
 	p.Helper()
 	p.supplies[node] = &powered{FS: p.disks[node]}
-	a, err := agent.Open(agent.Config{Node: name(node), Data: p.supplies[node], Network: &p.network, Log: slog.New(slog.DiscardHandler)})
+	a, err := agent.Open(agent.Config{Node: name(node), Data: p.supplies[node], Network: &p.network, OpenBucket: p.openBucket, Log: slog.New(slog.DiscardHandler)})
 	p.ok(err)
 	p.agents[node] = a
 	p.network.Listen(name(node), a.Peer())
@@ -110,6 +115,7 @@ func (p *testPool) resize(capacities ...int64) {
 
 func (p *testPool) apply() {
 	p.Helper()
+	p.gatherRoots()
 	for _, a := range p.agents {
 		if a != nil {
 			state := p.state
@@ -117,6 +123,28 @@ func (p *testPool) apply() {
 			p.ok(a.Apply(p.Context(), state))
 		}
 	}
+}
+
+// gatherRoots does as a control plane, which has the last report of a node that is away.
+func (p *testPool) gatherRoots() {
+	var digests []image.Digest
+	for node, a := range p.agents {
+		if a != nil {
+			p.reports[node] = a.Report()
+		}
+		for _, v := range p.reports[node].Volumes {
+			digests = append(digests, v.Spec.Image)
+		}
+		for _, i := range p.reports[node].Imports {
+			if !slices.Contains(p.state.Tombstones, i.ImageID) {
+				digests = append(digests, i.Digest)
+			}
+		}
+	}
+	for _, img := range p.state.Images {
+		digests = append(digests, img.Digest)
+	}
+	p.state.Roots = pool.NewRoots(digests)
 }
 
 // settle lets background work finish.

@@ -32,6 +32,7 @@ type rebalance struct {
 	surplus wake.Signal // it may have copies that are not its own
 	moved   wake.Signal // the layout has changed
 	recheck atomic.Bool // copies that were there may have gone
+	strays  atomic.Bool // it has been sent copies that are not its own
 	outcome atomic.Pointer[refilled]
 
 	// Only backfill uses these.
@@ -85,8 +86,12 @@ func (r *rebalance) backfill(ctx context.Context) error {
 		}
 	}
 
+	var images []pool.StoredImage
+	if r.layout.Places(r.agent.config.Node) {
+		images = r.agent.imageIndex.Page().Live()
+	}
 	names, complete := map[image.Digest]string{}, map[image.Digest]bool{}
-	for _, img := range r.agent.imageIndex.Page().Live() {
+	for _, img := range images {
 		if complete[img.Digest] = r.complete[img.Digest]; !complete[img.Digest] {
 			names[img.Digest] = img.Namespace + "/" + img.Name
 		}
@@ -117,7 +122,7 @@ func (r *rebalance) backfill(ctx context.Context) error {
 // control plane has lost outlives them. If none answers, they still hand over its chunks.
 func (r *rebalance) learnImages(ctx context.Context, layout pool.Layout) {
 	a := r.agent
-	if layout.Previous == nil {
+	if layout.Previous == nil || !layout.Places(a.config.Node) {
 		return
 	}
 	nodes := layout.Previous.Nodes()
@@ -135,7 +140,7 @@ func (r *rebalance) learnImages(ctx context.Context, layout pool.Layout) {
 
 func (r *rebalance) handOver(ctx context.Context) error {
 	// What waits for a sweep is not worth sending, and its owner may have swept already.
-	done, err := r.mover.HandOver(ctx, r.agent.members.State().Layout, !r.agent.sweeps.imminent())
+	done, err := r.mover.HandOver(ctx, r.agent.members.State().Layout, !r.agent.sweeps.imminent(), r.agent.sweeps.pins.Keys)
 	if err == nil && !done {
 		return errNotYet
 	}

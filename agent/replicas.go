@@ -11,7 +11,9 @@ import (
 )
 
 func (s service) Standing(context.Context) (peer.RebalanceStatus, error) {
-	return s.agent.rebalance.status(), nil
+	status := s.agent.rebalance.status()
+	status.ObjectStore = s.agent.objects.View()
+	return status, nil
 }
 
 func (s service) Holds(ctx context.Context, epoch uint64, digests []image.Digest) ([]bool, error) {
@@ -33,6 +35,7 @@ func (a *Agent) owns(digest image.Digest) bool {
 
 // Uses looks at things in the order in which a chunk passes from one to the next, so that it cannot slip between two:
 // an image that is offered gets a volume, that is committed by an import, and that becomes an image.
+// Only agents of the first release need Members and Offered.
 func (s service) Uses(context.Context) (uses peer.GCRoots, err error) {
 	a := s.agent
 	uses.Members = members.Fingerprint(a.members.All())
@@ -41,14 +44,22 @@ func (s service) Uses(context.Context) (uses peer.GCRoots, err error) {
 			uses.Offered = append(uses.Offered, img.Stored().Origin)
 		}
 	}
+	uses.Roots = a.volumeRoots()
+	uses.Keys, err = a.imports.keys()
+	uses.Roots, uses.Images = append(uses.Roots, a.imports.roots()...), a.imageIndex.Page().Live()
+	return uses, err
+}
+
+// roots returns the digests of the images of the node's volumes, and then of its complete imports.
+func (a *Agent) roots() []image.Digest { return append(a.volumeRoots(), a.imports.roots()...) }
+
+func (a *Agent) volumeRoots() (roots []image.Digest) {
 	if volumes, err := a.volumes(); err == nil {
 		for _, volume := range volumes.List() {
-			if root := volume.Spec.Image; !root.IsZero() && !slices.Contains(uses.Roots, root) {
-				uses.Roots = append(uses.Roots, root)
+			if root := volume.Spec.Image; !root.IsZero() && !slices.Contains(roots, root) {
+				roots = append(roots, root)
 			}
 		}
 	}
-	roots, keys, err := a.imports.uses()
-	uses.Roots, uses.Keys, uses.Images = append(uses.Roots, roots...), keys, a.imageIndex.Page().Live()
-	return uses, err
+	return roots
 }

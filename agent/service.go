@@ -75,6 +75,9 @@ func (s service) chunk(ctx context.Context, request peer.ChunkRequest) (reply pe
 	} else {
 		chunk, err = a.store.Get(ctx, digest, request.Priority != peer.Demand)
 	}
+	if request.Route == peer.OrObjectStore && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, image.ErrCorrupt)) {
+		chunk, err = a.objects.Fill(ctx, digest)
+	}
 	if reply.Stored = chunk.Stored; time.Since(chunk.At) < recentRead {
 		reply.Disk = chunk.Took
 	}
@@ -100,13 +103,18 @@ func (s service) HurryChunk(_ context.Context, digest image.Digest) error {
 	return nil
 }
 
-func (s service) PutChunk(_ context.Context, digest image.Digest, stored []byte) error {
+func (s service) PutChunk(ctx context.Context, digest image.Digest, stored []byte) error {
 	if err := image.Verify(digest, stored); err != nil {
 		return err
 	}
+	if err := s.agent.sweeps.pin(ctx, wire.Sender(ctx), digest); err != nil {
+		return err
+	}
 	err := s.agent.store.Put(digest, stored)
-	if !s.agent.owns(digest) { // the sender has another epoch
-		s.agent.rebalance.surplus.Send()
+	if !s.agent.owns(digest) { // an owner is absent, or the sender has another epoch
+		if !s.agent.rebalance.strays.Swap(true) {
+			s.agent.sweeps.pinned.Send()
+		}
 	}
 	return err
 }

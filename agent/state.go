@@ -44,9 +44,13 @@ func (a *Agent) Apply(ctx context.Context, state pool.State) error {
 		// before the import that holds it sees it in the state, and is saved below.
 		_ = a.imageIndex.Follow(context.WithoutCancel(ctx), &state)
 		a.members.SetState(state)
+		a.objects.Follow()
 		a.resets.wake.Send()
 		a.rebalance.lacking.Send()
 		a.sweeps.wake.Send()
+		if _, adopted := a.profiles.SinceAdoption(); adopted {
+			a.rebalance.moved.Send()
+		}
 		if state.Settings.ScrubInterval != current.Settings.ScrubInterval {
 			a.scrubs.Send()
 			a.volumeScrubs.Send()
@@ -90,6 +94,7 @@ func (a *Agent) restoreState() error {
 		_ = a.imageIndex.Follow(context.Background(), &state) // the next Apply saves it
 	}
 	a.members.SetState(state)
+	a.objects.Follow()
 	return a.configure(&state)
 }
 

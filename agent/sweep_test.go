@@ -127,16 +127,18 @@ func TestImportThatBeginsDuringASweepKeepsItsChunks(t *testing.T) {
 	inPool(t, 2, func(p *testPool) {
 		data := content(1, 20)
 		p.importImage(data)
+		p.send(1, "pending", content(2, 20)) // so that node 0 has pins of node 1, and asks it
+		p.deleteImage("image-0")
+		time.Sleep(p.state.Settings.DeletionGrace - time.Millisecond)
 		imported := make(chan struct{})
 		var once sync.Once
 		p.network.Listen(name(1), interrupting{p.agents[1].Peer(), func() {
 			once.Do(func() {
-				time.Sleep(time.Second) // node 0 has asked itself by now, and node 1 has swept
+				time.Sleep(time.Second) // node 1 has swept by now
 				p.send(1, "again", data)
 				close(imported)
 			})
 		}})
-		p.deleteImage("image-0")
 		<-imported
 		p.outlastGrace()
 		p.expectCopies(data)
@@ -181,14 +183,24 @@ func TestSweepWaits(t *testing.T) {
 		// obstruct is called once both images are there, and returns what clears the way.
 		obstruct func(p *testPool) func()
 	}{
-		"for a node that is away": {"node-2", func(p *testPool) func() {
+		"for the sender of chunks after a restart": {"only node node-2 knows", func(p *testPool) func() {
+			p.send(2, "other", content(3, 20))
 			p.stop(2)
+			for node := range 2 {
+				p.stop(node)
+				p.start(node)
+			}
 			return func() { p.start(2) }
 		}},
-		"for a node that has not heard": {"has not heard of a deletion", func(p *testPool) func() {
-			stale := p.agents[2]
-			p.agents[2] = nil
-			return func() { p.agents[2] = stale }
+		"for a volume on a node that is away": {"", func(p *testPool) func() {
+			p.create(2, pool.VolumeSpec{ID: "v", Image: p.state.Images[0].Digest})
+			p.apply()
+			p.stop(2)
+			return func() {
+				p.start(2)
+				p.expectContent(p.volume(2, "v"), doomed)
+				p.ok(p.agents[2].DeleteVolume(p.Context(), "v"))
+			}
 		}},
 		"for a volume": {"", func(p *testPool) func() {
 			p.create(2, pool.VolumeSpec{ID: "v", Image: p.state.Images[0].Digest})
@@ -201,7 +213,10 @@ func TestSweepWaits(t *testing.T) {
 			for _, files := range p.disks {
 				_ = files.Remove(chunkFile(p.state.Images[1].Digest)) // two of them have it
 			}
-			p.reset(pool.Reset{Caches: 1})
+			for node := range p.agents { // which have the page in memory
+				p.stop(node)
+				p.start(node)
+			}
 			return func() { p.send(0, "image-1", kept) }
 		}},
 	} {

@@ -7,21 +7,58 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/gc"
 	"github.com/paceline-io/paceline/internal/base/wake"
+	"github.com/paceline-io/paceline/pkg/image"
 )
 
-// heldPause is how long a tombstone whose image still has a volume waits for its next sweep.
-const heldPause = time.Minute
+const (
+	// heldPause is how long a tombstone whose image still has a volume waits for its next sweep.
+	heldPause = time.Minute
+	// Senders are asked whether their chunks need their pins a releasePause after the first has come, and then ever
+	// less often, up to heldPause.
+	releasePause = 2 * time.Second
+)
 
 // sweeps runs a sweep once a tombstone's grace is over. Nothing else starts one.
 type sweeps struct {
 	agent *Agent
 	wake  wake.Signal
-	held  map[string]time.Time // until when, by tombstone; only run and next use it
-	stuck atomic.Bool          // the last sweep failed, or left a tombstone
+	node  gc.Node
+	pins  *gc.Pins
+	// pinned wakes release, and pinnedAt is when a chunk last came.
+	pinned   wake.Signal
+	pinnedAt atomic.Pointer[time.Time]
+	held     map[string]time.Time // until when, by tombstone; only run and next use it
+	stuck    atomic.Bool          // the last sweep failed, or left a tombstone
 }
 
-func newSweeps(a *Agent) *sweeps {
-	return &sweeps{agent: a, wake: wake.NewSignal(), held: map[string]time.Time{}}
+func openSweeps(a *Agent) (s *sweeps, err error) {
+	s = &sweeps{agent: a, wake: wake.NewSignal(), pinned: wake.NewSignal(), held: map[string]time.Time{}}
+	s.node = gc.Node{Store: a.store, Cache: a.cache, Fetcher: a.fetcher, Members: a.members, Images: a.imageIndex, Own: a.roots}
+	s.pinnedAt.Store(new(time.Now()))
+	s.pins, err = gc.OpenPins(s.node, a.disk, sendersFile)
+	return s, err
+}
+
+// pin protects a chunk that a node is sending.
+func (s *sweeps) pin(ctx context.Context, node string, digest image.Digest) error {
+	err := s.pins.Add(ctx, node, digest)
+	if before := s.pinnedAt.Swap(new(time.Now())); time.Since(*before) > releasePause {
+		s.pinned.Send()
+	}
+	return err
+}
+
+// release drops the pins that are no longer needed, and returns when it should be called again.
+func (s *sweeps) release(ctx context.Context) (time.Duration, error) {
+	left, err := s.pins.Release(ctx)
+	quiet := time.Since(*s.pinnedAt.Load())
+	if quiet >= releasePause && s.agent.rebalance.strays.Swap(false) {
+		s.agent.rebalance.surplus.Send()
+	}
+	if left || quiet <= releasePause {
+		return min(max(releasePause, quiet), heldPause), err
+	}
+	return forever, err
 }
 
 // imminent reports whether a sweep is to come, with nothing known to stand in its way.
@@ -54,7 +91,7 @@ func (s *sweeps) run(ctx context.Context) error {
 		return nil
 	}
 	s.stuck.Store(true)
-	result, err := gc.Run(ctx, gc.Node{Store: a.store, Cache: a.cache, Fetcher: a.fetcher, Members: a.members, Images: a.imageIndex}, due)
+	result, err := gc.Run(ctx, s.node, s.pins, due)
 	if err != nil {
 		return err
 	}

@@ -105,6 +105,7 @@ func (a *Agent) CreateVolume(ctx context.Context, spec pool.VolumeSpec) error {
 	if err != nil {
 		return err
 	}
+	defer a.creating.begin(spec.Image)()
 	return volumes.Create(ctx, spec)
 }
 

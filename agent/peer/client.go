@@ -3,6 +3,7 @@ package peer
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"sync"
 
@@ -88,6 +89,9 @@ func (c *client) GetChunk(ctx context.Context, request ChunkRequest) (ChunkReply
 	}
 	if status.Code(err) == codes.NotFound {
 		return ChunkReply{}, ErrNotFound
+	}
+	if status.Code(err) == codes.FailedPrecondition {
+		return ChunkReply{}, fmt.Errorf("%w: %w", ErrObjectStore, wire.Cause(err))
 	}
 	if err != nil {
 		return ChunkReply{}, err

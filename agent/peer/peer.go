@@ -14,6 +14,9 @@ import (
 // ErrNotFound means that the peer answered, and has no sound copy of the chunk.
 var ErrNotFound = errors.New("no copy of the chunk")
 
+// ErrObjectStore means that the peer answered, has no copy of the chunk, and cannot get it from the object store now.
+var ErrObjectStore = errors.New("the object store fails")
+
 // Peer is an agent as the others see it. Byte slices are read-only on both sides.
 type Peer interface {
 	ReplicaVerifier
@@ -73,6 +76,8 @@ const (
 	OrRelay
 	// AsRelay asks such a node for the chunk that it has cached or is fetching.
 	AsRelay
+	// OrObjectStore asks for the peer's placed copy, which it fetches from the pool's bucket if it has none.
+	OrObjectStore
 )
 
 // ChunkRequest asks for a chunk, and for any hints that the peer has at hand.

@@ -23,6 +23,8 @@ type RebalanceStatus struct {
 	Epoch uint64
 	// Refilled means that the agent has tried to fetch every copy that it knows the epoch to give it.
 	Refilled bool
+	// ObjectStore is a digest of the state from which the agent uploads and deletes. It is zero if it does not.
+	ObjectStore image.Digest
 }
 
 // GCRoots is what an agent needs the pool to keep.

@@ -12,7 +12,9 @@ import (
 
 func (c *client) Standing(ctx context.Context) (RebalanceStatus, error) {
 	response, err := wire.NewCustodyClient(c.conn).Standing(ctx, &wire.StandingRequest{})
-	return RebalanceStatus{Epoch: response.GetEpoch(), Refilled: response.GetRefilled()}, err
+	status := RebalanceStatus{Epoch: response.GetEpoch(), Refilled: response.GetRefilled()}
+	copy(status.ObjectStore[:], response.GetObjectStore())
+	return status, err
 }
 
 func (c *client) Holds(ctx context.Context, epoch uint64, digests []image.Digest) ([]bool, error) {
@@ -51,7 +53,7 @@ type replicaServer struct {
 
 func (s replicaServer) Standing(ctx context.Context, _ *wire.StandingRequest) (*wire.StandingResponse, error) {
 	standing, err := s.local.Standing(ctx)
-	return &wire.StandingResponse{Epoch: standing.Epoch, Refilled: standing.Refilled}, err
+	return &wire.StandingResponse{Epoch: standing.Epoch, Refilled: standing.Refilled, ObjectStore: standing.ObjectStore[:]}, err
 }
 
 func (s replicaServer) Holds(ctx context.Context, message *wire.HoldsRequest) (*wire.HoldsResponse, error) {

@@ -3,6 +3,7 @@ package peer
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -40,6 +41,9 @@ func (s server) getChunk(ctx context.Context, from string, message *wire.GetChun
 	reply, err := s.local.GetChunk(ctx, request)
 	if errors.Is(err, ErrNotFound) {
 		return nil, status.Error(codes.NotFound, err.Error())
+	}
+	if errors.Is(err, ErrObjectStore) {
+		return nil, status.Error(codes.FailedPrecondition, strings.TrimPrefix(err.Error(), ErrObjectStore.Error()+": "))
 	}
 	return chunkReplyToWire(reply), err
 }

@@ -75,10 +75,40 @@ func (l Layout) Owners(key uint64) []string {
 	return l.Table.Locate(nil, key)
 }
 
+// Places reports whether a node is to keep copies.
+func (l Layout) Places(node string) bool {
+	return l.Table != nil && slices.ContainsFunc(l.Table.Nodes(), func(n placement.Node) bool { return n.Name == node })
+}
+
 // PreviousOwners returns the nodes that kept them in the epoch before.
 func (l Layout) PreviousOwners(key uint64) []string {
 	if l.Previous == nil {
 		return nil
 	}
 	return l.Previous.Locate(nil, key)
+}
+
+// StandIns returns up to count nodes that take the place of a key's owners while those are absent. Nodes in zones that
+// have no owner come first.
+func (l Layout) StandIns(key uint64, count int) []string {
+	if l.Table == nil {
+		return nil
+	}
+	nodes, owners, zones := l.Table.Nodes(), l.Owners(key), map[string]bool{}
+	for _, node := range nodes {
+		if node.Zone != "" && slices.Contains(owners, node.Name) {
+			zones[node.Zone] = true
+		}
+	}
+	var apart, beside []string
+	for i, first := 0, int(key%uint64(len(nodes))); i < len(nodes) && len(apart) < count; i++ {
+		switch node := nodes[(first+i)%len(nodes)]; {
+		case slices.Contains(owners, node.Name):
+		case zones[node.Zone]:
+			beside = append(beside, node.Name)
+		default:
+			apart = append(apart, node.Name)
+		}
+	}
+	return append(apart, beside[:min(len(beside), count-len(apart))]...)
 }

@@ -1,6 +1,7 @@
 package copies
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,40 +24,41 @@ const (
 
 // HandOver drops the copies that the layout no longer places on the node, and reports whether none is left.
 //
-// It starts once every node has the layout, so that none looks for a chunk where it no longer is. A copy goes only
+// It starts once every storing node in reach has the layout, so that none looks for a chunk where it no longer is. It
+// leaves the chunks whose keys pinned returns, which their owners would not know to keep. A copy goes only
 // when each of its owners has read its own back from disk. Owners fetch for themselves; what one still lacks after
 // that belongs to no image that it knows, and is sent to it if send is true.
 //
 // Two nodes can never both drop a chunk on each other's word, whatever their layouts: a node asks within a removal,
 // and a removal spares what the node has vouched for since it began.
-func (m *Mover) HandOver(ctx context.Context, layout pool.Layout, send bool) (bool, error) {
-	var buckets []byte
+func (m *Mover) HandOver(ctx context.Context, layout pool.Layout, send bool, pinned func(context.Context) (map[uint64]bool, error)) (bool, error) {
+	var surplus [][]store.Entry
 	var total int64
 	for bucket := range store.Buckets {
 		entries, err := m.surplusIn(layout, byte(bucket))
 		if err != nil {
 			return false, err
 		}
-		if len(entries) > 0 {
-			buckets, total = append(buckets, byte(bucket)), total+int64(len(entries))
-		}
+		surplus, total = append(surplus, entries), total+int64(len(entries))
 	}
 	if m.surplus.Store(total); total == 0 {
 		return true, nil
 	}
-	if err := m.awaitEveryNode(ctx, layout); err != nil {
+	absence, err := m.awaitLayout(ctx, layout)
+	if err != nil {
+		return false, err
+	}
+	keys, err := pinned(ctx) // after the listing, so that they cover it
+	if err != nil {
 		return false, err
 	}
 
 	var failure error
 	waiting := func(entry store.Entry) bool {
-		return slices.ContainsFunc(layout.Owners(entry.Digest.Key()), func(node string) bool { return !m.backfills.refilled[node] })
+		_, isPinned := keys[entry.Digest.Key()]
+		return isPinned || slices.ContainsFunc(layout.Owners(entry.Digest.Key()), func(node string) bool { return !m.backfills.refilled[node] })
 	}
-	for _, bucket := range buckets {
-		entries, err := m.surplusIn(layout, bucket)
-		if err != nil {
-			return false, err
-		}
+	for _, entries := range surplus {
 		for batch := range slices.Chunk(slices.DeleteFunc(entries, waiting), batchSize) {
 			if err := m.current(ctx, layout); err != nil {
 				return false, err
@@ -66,7 +68,10 @@ func (m *Mover) HandOver(ctx context.Context, layout pool.Layout, send bool) (bo
 			}
 		}
 	}
-	return failure == nil && m.surplus.Load() <= 0, failure
+	if failure == nil && m.surplus.Load() <= 0 {
+		return true, nil
+	}
+	return false, cmp.Or(failure, absence)
 }
 
 func (m *Mover) surplusIn(layout pool.Layout, bucket byte) ([]store.Entry, error) {
@@ -82,24 +87,26 @@ type backfills struct {
 	refilled map[string]bool
 }
 
-// awaitEveryNode fails unless every node has the layout.
-func (m *Mover) awaitEveryNode(ctx context.Context, layout pool.Layout) error {
+// awaitLayout fails if a storing node has another layout. One that does not answer holds up only the copies that it owns.
+func (m *Mover) awaitLayout(ctx context.Context, layout pool.Layout) (absence, err error) {
 	s := &m.backfills
 	if s.layout != layout {
 		s.layout, s.refilled = layout, map[string]bool{}
 	}
 	var mu sync.Mutex
-	unsure := slices.DeleteFunc(m.members.All(), func(node string) bool { return s.refilled[node] })
-	return m.members.Each(ctx, unsure, func(ctx context.Context, node string, p peer.Peer) error {
-		status, err := p.Standing(ctx)
-		if err == nil && status.Epoch != layout.Epoch {
-			err = fmt.Errorf("it works from epoch %d, not %d", status.Epoch, layout.Epoch)
-		}
+	compute := m.members.State().ComputeNodes
+	unsure := slices.DeleteFunc(m.members.All(), func(node string) bool { return s.refilled[node] || compute[node] })
+	absence = m.members.Each(ctx, unsure, func(ctx context.Context, node string, p peer.Peer) error {
+		status, silence := p.Standing(ctx)
 		mu.Lock()
 		defer mu.Unlock()
-		s.refilled[node] = err == nil && status.Refilled
-		return err
+		if silence == nil && status.Epoch != layout.Epoch {
+			err = fmt.Errorf("node %s works from epoch %d, not %d", node, status.Epoch, layout.Epoch)
+		}
+		s.refilled[node] = silence == nil && status.Epoch == layout.Epoch && status.Refilled
+		return silence
 	})
+	return absence, err
 }
 
 func (m *Mover) handOver(ctx context.Context, layout pool.Layout, batch []store.Entry, send bool) error {
@@ -119,7 +126,9 @@ func (m *Mover) handOver(ctx context.Context, layout pool.Layout, batch []store.
 	var errs []error
 	for node, digests := range asks {
 		held, err := m.secure(ctx, layout, node, digests, send)
-		errs = append(errs, err)
+		if errs = append(errs, err); err != nil {
+			m.backfills.refilled[node] = false // so that the other batches do not wait for it
+		}
 		for _, digest := range held {
 			needed[digest]--
 		}
@@ -166,7 +175,5 @@ func (m *Mover) send(ctx context.Context, node string, digest image.Digest) erro
 	} else if err != nil {
 		return err
 	}
-	return m.members.Call(ctx, node, putTimeout, func(ctx context.Context, p peer.Peer) error {
-		return p.PutChunk(ctx, digest, chunk.Stored)
-	})
+	return putChunk(ctx, m.members, node, digest, chunk.Stored)
 }

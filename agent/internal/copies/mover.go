@@ -84,9 +84,9 @@ func (m *Mover) current(ctx context.Context, layout pool.Layout) error {
 	return ctx.Err()
 }
 
-// Walk visits every page and chunk of an image, as image.Manifest.Walk does, and leaves the caches as they are.
+// Walk visits every page and chunk of an image, as image.Manifest.Walk does, and leaves guests' caches as they are.
 func Walk(ctx context.Context, root image.Digest, f *fetch.Fetcher, visit func(index int64, digest image.Digest) error) error {
-	manifest, err := image.OpenManifest(ctx, root, f.GetUncached)
+	manifest, err := image.OpenManifest(ctx, root, f.ManifestPage)
 	if err != nil {
 		return err
 	}

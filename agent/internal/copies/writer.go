@@ -2,15 +2,11 @@ package copies
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paceline-io/paceline/agent/internal/members"
-	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -18,15 +14,14 @@ const (
 	// inFlightBytes of plain chunks are on their way at once, so that their syncs share the journal's commits.
 	inFlightBytes = 16 << 20
 	// sentLimit bounds the chunks remembered. One beyond it that repeats is sent and counted again, and stored once.
-	sentLimit  = 1 << 20
-	putTimeout = 30 * time.Second
-	// putPatience is how long an import waits for an owner that is out of reach.
+	sentLimit = 1 << 20
+	// putPatience is how long an import waits while too few nodes are in reach for all copies.
 	putPatience = 30 * time.Second
 )
 
 // Writer stores one image. One goroutine uses it, and must call Close.
 type Writer struct {
-	members   *members.Members
+	sender    sender
 	note      func(image.Digest)
 	chunkSize int
 	builder   *image.Builder
@@ -44,7 +39,7 @@ func NewWriter(ctx context.Context, m *members.Members, note func(image.Digest))
 	if state.Layout.Table == nil {
 		return nil, members.ErrNoPool
 	}
-	w := &Writer{members: m, note: note, chunkSize: state.Settings.ChunkSize, sent: map[image.Digest]struct{}{}}
+	w := &Writer{sender: sender{members: m, heardAt: map[string]time.Time{}}, note: note, chunkSize: state.Settings.ChunkSize, sent: map[image.Digest]struct{}{}}
 	var err error
 	w.builder, err = image.NewBuilder(w.chunkSize, func(_ context.Context, digest image.Digest, stored []byte) error {
 		return w.put(digest, stored)
@@ -114,30 +109,9 @@ func (w *Writer) put(digest image.Digest, stored []byte) error {
 	w.storedBytes += int64(len(stored))
 	w.puts.Go(func() error {
 		return members.Retry(w.ctx, putPatience, func() (final bool, err error) {
-			if err = w.sendToOwners(digest, stored); err == nil || errors.Is(err, syscall.ENOSPC) {
-				return true, err
-			}
-			// Only after a failure is it worth decoding here too, to tell a forged chunk from an owner in trouble.
-			if forged := image.Verify(digest, stored); forged != nil {
-				return true, forged
-			}
-			return false, err
+			err = w.sender.send(w.ctx, digest, stored)
+			return isFinal(err), err
 		})
 	})
-	return nil
-}
-
-func (w *Writer) sendToOwners(digest image.Digest, stored []byte) error {
-	var sends errgroup.Group
-	for _, node := range w.members.State().Layout.Owners(digest.Key()) {
-		sends.Go(func() error {
-			return w.members.Call(w.ctx, node, putTimeout, func(ctx context.Context, p peer.Peer) error {
-				return p.PutChunk(ctx, digest, stored)
-			})
-		})
-	}
-	if err := sends.Wait(); err != nil {
-		return fmt.Errorf("storing a copy: %w", err)
-	}
 	return nil
 }

@@ -1,5 +1,5 @@
 // Package fetch gets verified chunks for a node, from the nearest place that has them: its heap, its node cache,
-// its chunk store, its peers. All volumes of a node share one Fetcher, and so one copy of each chunk.
+// its chunk store, its peers, the object store. All volumes of a node share one Fetcher, and so one copy of each chunk.
 // read.go has the path of a miss, from top to bottom.
 package fetch
 
@@ -25,6 +25,8 @@ const (
 	demandLimit = 64
 	// cachingLimit bounds the chunks on their way to the node cache. Reads wait for the disk only beyond that.
 	cachingLimit = 64
+	// manifestBytes of pages name a million chunks.
+	manifestBytes = 32 << 20
 )
 
 // Hints is a reader's side of the hints that travel with remote reads.
@@ -56,6 +58,7 @@ type Fetcher struct {
 	memoryLimit atomic.Int64
 	spilled     atomic.Bool // memory may hold more than pages
 	relayable   *lru.Cache[[]byte]
+	manifests   *lru.Cache[[]byte] // the pages that maintenance has read
 	arrivals    *lru.Cache[*arrival]
 	background  *semaphore.Weighted
 	demands     *semaphore.Weighted
@@ -78,6 +81,7 @@ func New(c Config) *Fetcher {
 		store: c.Store, cache: c.Cache, members: c.Members, decode: c.Decode, log: c.Log,
 		memory:     lru.New[heapChunk](0),
 		relayable:  lru.New[[]byte](0),
+		manifests:  lru.New[[]byte](manifestBytes),
 		arrivals:   lru.New[*arrival](arrivalLimit),
 		background: semaphore.NewWeighted(backgroundLimit),
 		demands:    semaphore.NewWeighted(demandLimit),
@@ -100,6 +104,19 @@ func (f *Fetcher) GetUncached(ctx context.Context, digest image.Digest) ([]byte,
 	return got.plain, err
 }
 
+// ManifestPage is GetUncached for a page of a manifest, which it keeps in memory. Every node walks every manifest for each
+// backfill and sweep, and would otherwise ask the same few owners each time.
+func (f *Fetcher) ManifestPage(ctx context.Context, digest image.Digest) ([]byte, error) {
+	if page, ok := f.manifests.Get(digest); ok {
+		return page, nil
+	}
+	page, err := f.GetUncached(ctx, digest)
+	if err == nil {
+		f.manifests.Add(digest, page, int64(len(page)))
+	}
+	return page, err
+}
+
 // GetEncoded is GetUncached for the chunk's stored form, which it has verified.
 func (f *Fetcher) GetEncoded(ctx context.Context, digest image.Digest) ([]byte, error) {
 	got, err := f.trySources(ctx, newRequest(digest, peer.Upkeep, nil))
@@ -110,6 +127,7 @@ func (f *Fetcher) GetEncoded(ctx context.Context, digest image.Digest) ([]byte, 
 func (f *Fetcher) Forget(digest image.Digest) error {
 	f.memory.Remove(digest)
 	f.relayable.Remove(digest)
+	f.manifests.Remove(digest)
 	f.arrivals.Remove(digest)
 	return errors.Join(f.cache.Remove(digest), f.store.Cool(digest))
 }

@@ -18,14 +18,14 @@ import (
 //	Read, fetchOnDemand  wait for the one fetch that all concurrent misses of the chunk share
 //	run                  is that fetch, and afterwards puts the chunk in the node cache
 //	retry                tries again while a node that may have the chunk is out of reach
-//	trySources           asks the node's own store and then its peers, and hedges a slow one
+//	trySources           asks the node's own store, its peers and then the object store, and hedges a slow one
 //	getFrom              asks one node, or the relay that it names
 //	call                 makes one call, and verifies the chunk against its digest
 
 const (
 	// answerTimeout is how long one peer is given.
 	answerTimeout = 5 * time.Second
-	// backgroundHedge is how long a prefetch waits for one copy before it asks for another as well.
+	// backgroundHedge is how long a fetch in the background waits for one copy before it asks for another as well.
 	backgroundHedge = time.Second
 )
 
@@ -101,15 +101,12 @@ func (f *Fetcher) trySources(ctx context.Context, r *request) (result, error) {
 		node string
 		err  error
 	}
-	sources, answers, asked, open := sourceList{all: f.sources(r)}, make(chan answer), 0, map[string]time.Time{}
-	askNext := func() {
-		node, ok := sources.next()
-		if !ok {
+	answers, asked, open := make(chan answer), 0, map[string]time.Time{}
+	sources := sourceList{fetcher: f, request: r, open: open}
+	askNext := func(anyNode bool) {
+		node, route := sources.next(anyNode)
+		if node == "" {
 			return
-		}
-		route := peer.Direct
-		if asked == 0 && r.initial != peer.Upkeep && node != f.members.Self() {
-			route = peer.OrRelay
 		}
 		asked, open[node] = asked+1, time.Now()
 		f.running.Go(func() {
@@ -127,7 +124,7 @@ func (f *Fetcher) trySources(ctx context.Context, r *request) (result, error) {
 	}
 	hedge := time.NewTimer(backgroundHedge)
 	defer hedge.Stop()
-	for askNext(); len(open) > 0; {
+	for askNext(true); len(open) > 0; {
 		select {
 		case a := <-answers:
 			if a.err == nil {
@@ -138,17 +135,13 @@ func (f *Fetcher) trySources(ctx context.Context, r *request) (result, error) {
 				cause = a.err
 			}
 			delete(open, a.node)
-			if len(open) == 0 {
-				askNext()
-			}
+			askNext(len(open) == 0)
 		case <-promoted:
 			promoted = nil
 			hedge.Reset(f.latency.slow())
 		case <-hedge.C:
-			if r.initial != peer.Upkeep && asked < f.members.State().Layout.Copies {
-				askNext()
-				hedge.Reset(backgroundHedge)
-			}
+			askNext(asked < f.members.State().Layout.Copies)
+			hedge.Reset(backgroundHedge)
 		case <-ctx.Done():
 			return result{}, ctx.Err()
 		}

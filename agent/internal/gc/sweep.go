@@ -1,12 +1,15 @@
 // Package gc deletes the chunks on a node that nothing in the pool uses.
 //
-// Chunks are shared and carry no counts, so a sweep marks: it lists the node's chunks, asks every agent of the pool
-// what it uses, walks those manifests, and deletes what is left. It needs no leader and trusts no one agent's view:
+// Chunks are shared and carry no counts, so a sweep marks: it lists the node's chunks, walks the manifests that are in
+// use, and deletes what is left. It asks no node but those that have lately sent it chunks. A chunk stays for one of these:
 //
-//   - An image is safe if any agent remembers it. So an agent whose own view is stale deletes nothing that is new.
-//   - A running import is safe. What it sent before the agents were asked is in its agent's answer, and what it sends
-//     afterwards is spared by the store.
-//   - Without an answer from every agent, or with a manifest that cannot be read, nothing more is deleted.
+//   - The node remembers an image that has it and no tombstone, or has a volume or an import of its own that does.
+//   - The control plane's roots name such an image. They are later than the tombstones, so a node that has yet to hear
+//     of a commit does not take its chunks for those of the deleted image that it was made from.
+//   - It is pinned for the node that sent it, as for an import that runs or is not an image here yet. What is sent
+//     during the sweep is spared by the store.
+//
+// Without roots, or with a manifest that cannot be read, nothing more is deleted.
 package gc
 
 import (
@@ -14,19 +17,19 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/paceline-io/paceline/agent/internal/copies"
 	"github.com/paceline-io/paceline/agent/internal/fetch"
 	"github.com/paceline-io/paceline/agent/internal/imageindex"
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/internal/store"
-	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
 // passLimit bounds the chunks that are judged at once, and so memory. A larger store takes several passes.
 const passLimit = 1 << 19
+
+var errNoRoots = errors.New("the control plane has not said what the pool still uses")
 
 // Node is the node that sweeps.
 type Node struct {
@@ -35,31 +38,51 @@ type Node struct {
 	Fetcher *fetch.Fetcher
 	Members *members.Members
 	Images  *imageindex.Index
+	// Own returns the roots of the node's own volumes and complete imports.
+	Own func() []image.Digest
 }
 
 // Result says what a sweep found.
 type Result struct {
-	// Done lists the tombstones that need no other sweep. One whose image still has a volume is not among them.
+	// Done lists the tombstones that need no other sweep. One whose image still has a volume is not among them, and
+	// none is if a chunk has stayed only because its sender is away.
 	Done []string
 	// Unused lists the digests of their images, unless another image has the same.
 	Unused []image.Digest
 }
 
+type sweep struct {
+	Node
+	pins *Pins
+	due  []string
+
+	// These are of the last pass.
+	page   *imageindex.Page
+	images map[image.Digest]string // with a description for errors
+	held   map[image.Digest]bool   // by a volume, a complete import, or an image that the node does not know
+
+	doubtful bool
+}
+
 // Run sweeps the node for the given tombstones. The images of other tombstones are kept as far as they can be read.
-func Run(ctx context.Context, n Node, due []string) (Result, error) {
-	var r *roots
+func Run(ctx context.Context, n Node, pins *Pins, due []string) (result Result, err error) {
+	if n.Images.Page().Roots == nil {
+		return result, errNoRoots
+	}
+	s := &sweep{Node: n, pins: pins, due: due}
 	for bucket := 0; bucket < store.Buckets; {
-		var err error
-		if bucket, r, err = n.pass(ctx, bucket, due); err != nil {
-			return Result{}, err
+		if bucket, err = s.pass(ctx, bucket); err != nil {
+			return result, err
 		}
 	}
-	var result Result
+	if s.doubtful {
+		return result, nil
+	}
 	for _, id := range due {
-		digest := n.Images.Page().Images[id].Digest
-		if _, shared := r.images[digest]; shared || digest.IsZero() {
+		digest := s.page.Images[id].Digest
+		if _, shared := s.images[digest]; shared || digest.IsZero() {
 			result.Done = append(result.Done, id)
-		} else if !r.held[digest] {
+		} else if !s.held[digest] {
 			result.Done, result.Unused = append(result.Done, id), append(result.Unused, digest)
 		}
 	}
@@ -67,96 +90,77 @@ func Run(ctx context.Context, n Node, due []string) (Result, error) {
 }
 
 // pass sweeps buckets from the given one on, and returns the first that it has left.
-func (n Node) pass(ctx context.Context, bucket int, due []string) (int, *roots, error) {
-	removal := n.Store.BeginRemoval()
+func (s *sweep) pass(ctx context.Context, bucket int) (int, error) {
+	removal := s.Store.BeginRemoval()
 	defer removal.End()
 
 	unused := map[image.Digest]struct{}{}
 	for ; bucket < store.Buckets && len(unused) < passLimit; bucket++ {
-		placed, err := n.Store.List(byte(bucket))
+		placed, err := s.Store.List(byte(bucket))
 		if err != nil {
-			return 0, nil, err
+			return 0, err
 		}
-		for _, entry := range append(placed, n.Cache.List(byte(bucket))...) {
+		for _, entry := range append(placed, s.Cache.List(byte(bucket))...) {
 			unused[entry.Digest] = struct{}{}
 		}
 	}
-	r, err := n.gather(ctx)
+	// Pins come first, since a chunk loses its pin once the node knows its image.
+	pinned, err := s.pins.Keys(ctx)
+	if err == nil {
+		err = s.gather()
+	}
 	if err == nil && len(unused) > 0 {
-		err = n.mark(ctx, r, due, unused)
+		err = s.mark(ctx, unused)
 	}
 	if err != nil {
-		return 0, nil, err
+		return 0, err
 	}
 
 	for digest := range unused {
-		if r.keys[digest.Key()] {
+		if confirmed, isPinned := pinned[digest.Key()]; isPinned {
+			s.doubtful = s.doubtful || !confirmed
 			continue
 		}
 		if _, err := removal.Remove(digest); err != nil {
-			return 0, nil, err
+			return 0, err
 		}
-		if err := errors.Join(n.Fetcher.Forget(digest), ctx.Err()); err != nil {
-			return 0, nil, err
+		if err := errors.Join(s.Fetcher.Forget(digest), ctx.Err()); err != nil {
+			return 0, err
 		}
 	}
-	return bucket, r, nil
+	return bucket, nil
 }
 
-// roots is what the pool's agents use.
-type roots struct {
-	images map[image.Digest]string // with a description for errors
-	held   map[image.Digest]bool   // by a volume or a complete import
-	keys   map[uint64]bool
-}
-
-func (n Node) gather(ctx context.Context) (*roots, error) {
-	r := &roots{images: map[image.Digest]string{}, held: map[image.Digest]bool{}, keys: map[uint64]bool{}}
-	page, nodes := n.Images.Page(), n.Members.All()
-	known := members.Fingerprint(nodes)
-	var mu sync.Mutex
-	return r, n.Members.Each(ctx, nodes, func(ctx context.Context, _ string, p peer.Peer) error {
-		uses, err := p.Uses(ctx)
-		switch {
-		case err != nil:
-			return err
-		case uses.Members != known: // one of the two does not know of a node, which may be importing
-			return errors.New("it has another list of the pool's nodes")
-		case slices.ContainsFunc(uses.Offered, page.Deleted):
-			return errors.New("it has not heard of a deletion, and may still make a volume of the image")
-		}
-		mu.Lock()
-		defer mu.Unlock()
-		for _, img := range uses.Images {
-			if !page.Deleted(img.Origin) {
-				r.images[img.Digest] = fmt.Sprintf("image %s/%s (%s)", img.Namespace, img.Name, img.Origin)
-			}
-		}
-		for _, root := range uses.Roots {
-			r.held[root] = true
-		}
-		for _, key := range uses.Keys {
-			r.keys[key] = true
-		}
-		return nil
-	})
+func (s *sweep) gather() error {
+	own := s.Own()
+	if s.page = s.Images.Page(); s.page.Roots == nil {
+		return errNoRoots
+	}
+	s.images, s.held = map[image.Digest]string{}, map[image.Digest]bool{}
+	for _, img := range s.page.Live() {
+		s.images[img.Digest] = fmt.Sprintf("image %s/%s (%s)", img.Namespace, img.Name, img.Origin)
+	}
+	for _, root := range slices.Concat(own, s.page.Roots.Digests) {
+		s.held[root] = true
+	}
+	return nil
 }
 
 // mark takes what is in use out of unused.
-func (n Node) mark(ctx context.Context, r *roots, due []string, unused map[image.Digest]struct{}) error {
+func (s *sweep) mark(ctx context.Context, unused map[image.Digest]struct{}) error {
 	keep := func(root image.Digest) error {
-		return copies.Walk(ctx, root, n.Fetcher, func(_ int64, digest image.Digest) error {
+		return copies.Walk(ctx, root, s.Fetcher, func(_ int64, digest image.Digest) error {
 			delete(unused, digest)
 			return nil
 		})
 	}
-	for root, description := range r.images {
+	for root, description := range s.images {
 		if err := keep(root); err != nil {
 			return fmt.Errorf("the manifest of %s cannot be read: %w", description, err)
 		}
 	}
-	for root := range r.held {
-		if _, marked := r.images[root]; marked {
+	for root := range s.held {
+		if _, marked := s.images[root]; marked {
 			continue
 		}
 		if err := keep(root); err != nil {
@@ -164,9 +168,8 @@ func (n Node) mark(ctx context.Context, r *roots, due []string, unused map[image
 		}
 	}
 	// Another node's grace for these may be over, and their pages gone.
-	page := n.Images.Page()
-	for id := range page.Buried {
-		if img, known := page.Images[id]; known && !slices.Contains(due, id) {
+	for id := range s.page.Buried {
+		if img, known := s.page.Images[id]; known && !slices.Contains(s.due, id) {
 			if err := keep(img.Digest); err != nil && !errors.Is(err, fetch.ErrLost) {
 				return err
 			}

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"math"
 	"reflect"
 	"slices"
 	"sync/atomic"
@@ -30,6 +31,8 @@ type Page struct {
 	Buried map[string]time.Time `json:"buried"`
 	// Swept holds the other tombstones that the control plane still lists.
 	Swept map[string]bool `json:"swept"`
+	// Roots came with the tombstones, and is kept here so that it is never older than they are.
+	Roots *pool.Roots `json:"roots,omitempty"`
 }
 
 func blank(poolID string) Page {
@@ -40,6 +43,19 @@ func blank(poolID string) Page {
 func (p *Page) Deleted(id string) bool {
 	_, buried := p.Buried[id]
 	return buried || p.Swept[id]
+}
+
+// Expired returns the tombstones whose grace is over, and the time until that of another is.
+func (p *Page) Expired(grace time.Duration) (expired map[string]bool, next time.Duration) {
+	expired, next = maps.Clone(p.Swept), math.MaxInt64
+	for id, seen := range p.Buried {
+		if left := time.Until(seen.Add(grace)); left > 0 {
+			next = min(next, left)
+		} else {
+			expired[id] = true
+		}
+	}
+	return expired, next
 }
 
 // Live returns the images that have no tombstone, in a fixed order.
@@ -93,6 +109,7 @@ func (x *Index) Follow(ctx context.Context, state *pool.State) error {
 		if p.PoolID != state.Layout.PoolID {
 			*p = blank(state.Layout.PoolID)
 		}
+		p.Roots = state.Roots
 		offered, listed := map[string]bool{}, map[string]bool{}
 		for _, img := range state.Images {
 			origin := img.Stored().Origin
@@ -145,6 +162,7 @@ func (x *Index) change(ctx context.Context, edit func(*Page)) error {
 
 	before := x.page.Load()
 	page := blank(before.PoolID)
+	page.Roots = before.Roots
 	maps.Copy(page.Images, before.Images)
 	maps.Copy(page.Buried, before.Buried)
 	maps.Copy(page.Swept, before.Swept)

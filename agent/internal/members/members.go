@@ -39,13 +39,18 @@ type Members struct {
 	state   atomic.Pointer[pool.State]
 
 	mu       sync.Mutex
-	suspects map[string]time.Time // until when
+	suspects map[string]suspect
 	strikes  map[string]int
+}
+
+type suspect struct {
+	until time.Time
+	down  bool // it has failed, and was not merely slow
 }
 
 // New returns the view of the node self, whose own agent is local.
 func New(self string, local peer.Peer, network peer.Network) *Members {
-	m := &Members{self: self, local: local, network: network, suspects: map[string]time.Time{}, strikes: map[string]int{}}
+	m := &Members{self: self, local: local, network: network, suspects: map[string]suspect{}, strikes: map[string]int{}}
 	m.state.Store(&pool.State{})
 	return m
 }
@@ -56,8 +61,14 @@ func (m *Members) Self() string { return m.self }
 // State returns the current state, which is read-only.
 func (m *Members) State() *pool.State { return m.state.Load() }
 
-// SetState replaces it.
-func (m *Members) SetState(state pool.State) { m.state.Store(&state) }
+// SetState replaces it, and forgets the nodes that have left.
+func (m *Members) SetState(state pool.State) {
+	m.state.Store(&state)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	maps.DeleteFunc(m.suspects, func(_ string, s suspect) bool { return time.Now().After(s.until) })
+	maps.DeleteFunc(m.strikes, func(node string, _ int) bool { return state.Addresses[node] == "" })
+}
 
 // Peer returns the agent of a node, which may be this one.
 func (m *Members) Peer(node string) (peer.Peer, error) {
@@ -97,7 +108,7 @@ func (m *Members) Volumes(node string) (wire.VolumesClient, error) {
 	return nil, fmt.Errorf("node %s shares no volumes", node)
 }
 
-// Holders yields every other node once, the likeliest to hold the object first: its owners and its owners in the
+// Holders yields every other node that may have copies once, the likeliest to hold the object first: its owners and its owners in the
 // epoch before, suspects last among them, and then the rest. A former owner that has left the pool is not among them: it
 // can never answer, so a chunk that it once had would never count as lost.
 func (m *Members) Holders(key uint64) iter.Seq[string] {
@@ -106,7 +117,7 @@ func (m *Members) Holders(key uint64) iter.Seq[string] {
 		seen := map[string]bool{m.self: true}
 		offer := func(nodes []string, suspectsToo bool) bool {
 			for _, node := range nodes {
-				if !seen[node] && (suspectsToo || !m.Suspected(node)) {
+				if !seen[node] && !state.ComputeNodes[node] && (suspectsToo || !m.Suspected(node)) {
 					if seen[node] = true; !yield(node) {
 						return false
 					}
@@ -129,11 +140,10 @@ func (m *Members) Holders(key uint64) iter.Seq[string] {
 // Overtaken notes that another copy arrived while a node had yet to answer.
 func (m *Members) Overtaken(node string) {
 	m.mu.Lock()
-	m.strikes[node]++
-	out := m.strikes[node] >= strikeLimit
-	m.mu.Unlock()
-	if out {
-		m.Suspect(node)
+	defer m.mu.Unlock()
+	if m.strikes[node]++; m.strikes[node] >= strikeLimit {
+		s := m.suspects[node]
+		m.suspects[node] = newSuspect(s.down && time.Now().Before(s.until))
 	}
 }
 
@@ -149,14 +159,26 @@ func (m *Members) Trust(node string) {
 func (m *Members) Suspect(node string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.suspects[node] = time.Now().Add(suspicion/2 + rand.N(suspicion))
+	m.suspects[node] = newSuspect(true)
 }
 
-// Suspected reports whether a node has recently failed to answer.
+func newSuspect(down bool) suspect {
+	return suspect{until: time.Now().Add(suspicion/2 + rand.N(suspicion)), down: down}
+}
+
+// Suspected reports whether a node has recently failed to answer, or been slow to.
 func (m *Members) Suspected(node string) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return time.Now().Before(m.suspects[node])
+	return time.Now().Before(m.suspects[node].until)
+}
+
+// Down reports whether a node has recently failed to answer.
+func (m *Members) Down(node string) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	s := m.suspects[node]
+	return s.down && time.Now().Before(s.until)
 }
 
 // Retry calls try until it succeeds, says that its error is final, or the timeout has passed.

@@ -15,7 +15,7 @@ import (
 
 const (
 	askedAtOnce   = 16
-	answerTimeout = 15 * time.Second
+	answerTimeout = 10 * time.Second
 )
 
 // All returns the sorted names of the pool's nodes: this one, those with an address, and those in the placement. A
@@ -35,9 +35,9 @@ func (m *Members) All() []string {
 // Fingerprint returns a digest of a list that All returned.
 func Fingerprint(nodes []string) image.Digest { return image.Sum([]byte(strings.Join(nodes, "\n"))) }
 
-// Each calls the agents of the nodes, some at a time, until one call fails.
+// Each calls the agents of the nodes, some at a time. It returns the error of the first of them that failed.
 func (m *Members) Each(ctx context.Context, nodes []string, call func(ctx context.Context, node string, p peer.Peer) error) error {
-	calls, ctx := errgroup.WithContext(ctx)
+	var calls errgroup.Group
 	calls.SetLimit(askedAtOnce)
 	for _, node := range nodes {
 		calls.Go(func() error {

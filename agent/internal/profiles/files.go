@@ -12,6 +12,7 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/internal/base/record"
+	"github.com/paceline-io/paceline/internal/pool/archive"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
@@ -30,6 +31,7 @@ func Open(fs disk.FS, dir string, m *members.Members, pages image.GetFunc, log *
 		fs: fs, dir: dir, members: m, pages: pages, log: log, saving: make(chan struct{}, 1),
 		profiles: map[peer.ProfileKey]*prefetch.Profile{}, due: map[peer.ProfileKey]time.Time{},
 		used: map[peer.ProfileKey]time.Time{}, heirs: map[peer.ProfileKey]chan struct{}{},
+		backups: map[peer.ProfileKey]backup{}, adopted: map[peer.ProfileKey]time.Time{}, Archive: func() *archive.Archive { return nil },
 	}
 	k.life, k.stop = context.WithCancel(context.Background())
 	if err := fs.MkdirAll(dir); err != nil {

@@ -23,14 +23,14 @@ func familyOf(key peer.ProfileKey) peer.ProfileKey {
 	return peer.ProfileKey{Namespace: key.Namespace, Name: key.Name}
 }
 
-// inherit gives an image that has no profile that of the most similar image in its family, for the chunks that they
-// share. It searches once. An image whose profiles have been reset inherits nothing: its user wants to start afresh.
+// inherit gives an image that has no profile the one in the bucket, or else that of the most similar image in its family,
+// for the chunks that they share. It searches once. An image whose profiles have been reset inherits nothing: its user wants to start afresh.
 func (k *Keeper) inherit(ctx context.Context, key peer.ProfileKey) {
 	k.mu.Lock()
 	done, searched := k.heirs[key]
 	if !searched {
-		candidates := k.candidates(key)
-		if len(candidates) == 0 {
+		candidates, from := k.candidates(key), k.Archive()
+		if k.profiles[key] != nil || len(candidates) == 0 && from == nil {
 			k.mu.Unlock()
 			return
 		}
@@ -38,6 +38,13 @@ func (k *Keeper) inherit(ctx context.Context, key peer.ProfileKey) {
 		k.heirs[key] = done
 		k.searches.Go(func() {
 			defer close(done)
+			if from != nil {
+				ctx, cancel := context.WithTimeout(k.life, restoreTimeout)
+				defer cancel()
+				if stored, _ := k.restore(ctx, from, key); stored != nil { // after a failure, BackUp looks again
+					return
+				}
+			}
 			k.search(key, candidates)
 		})
 	}
@@ -52,7 +59,7 @@ func (k *Keeper) inherit(ctx context.Context, key peer.ProfileKey) {
 
 // candidates returns the profiles that key may inherit from. The caller holds mu.
 func (k *Keeper) candidates(key peer.ProfileKey) map[image.Digest]*prefetch.Profile {
-	if k.profiles[key] != nil || key.Generation != 0 {
+	if key.Generation != 0 {
 		return nil
 	}
 	family := k.byUse(func(other peer.ProfileKey) bool { return familyOf(other) == familyOf(key) })

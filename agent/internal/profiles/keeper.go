@@ -16,6 +16,7 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/pool/archive"
 	"github.com/paceline-io/paceline/pkg/disk"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/pkg/prefetch"
@@ -34,6 +35,9 @@ var errOtherGeneration = errors.New("the profile is of another generation")
 
 // Keeper holds a node's copies of profiles. It is safe for concurrent use.
 type Keeper struct {
+	// Archive returns the pool's part of its bucket, or nil. It may be replaced before the keeper is used.
+	Archive func() *archive.Archive
+
 	fs      disk.FS
 	dir     string
 	members *members.Members
@@ -50,6 +54,8 @@ type Keeper struct {
 	due      map[peer.ProfileKey]time.Time     // when a change is to be saved; a key without a profile was dropped
 	used     map[peer.ProfileKey]time.Time     // when an instance last recorded
 	heirs    map[peer.ProfileKey]chan struct{} // closed when the search for an inheritance is over
+	backups  map[peer.ProfileKey]backup
+	adopted  map[peer.ProfileKey]time.Time
 }
 
 // Key returns the key under which an instance uses a profile now.
@@ -184,7 +190,7 @@ func (k *Keeper) HandOver(ctx context.Context) error {
 				}))
 			}
 		}
-		if err == nil && len(owners) > 0 && !slices.Contains(owners, k.members.Self()) {
+		if err == nil && len(owners) > 0 && !slices.Contains(owners, k.members.Self()) && !k.isAdopted(key) {
 			k.drop(key)
 		}
 		errs = append(errs, err)
@@ -239,5 +245,7 @@ func (k *Keeper) forget(key peer.ProfileKey) {
 	delete(k.profiles, key)
 	delete(k.used, key)
 	delete(k.heirs, key)
+	delete(k.backups, key)
+	delete(k.adopted, key)
 	k.saveWithin(key, 0)
 }

@@ -32,7 +32,9 @@ func (s *Store) VerifyAndPin(ctx context.Context, digests []image.Digest) ([]boo
 		s.hot.Remove(digest)
 		switch _, err := s.Peek(ctx, digest); {
 		case err == nil:
-			held[i], folders[path.Dir(s.folder.name(digest))] = true, true
+			if held[i] = !s.Lacks(digest); held[i] { // or it was only remembered
+				folders[path.Dir(s.folder.name(digest))] = true
+			}
 		case !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, image.ErrCorrupt):
 			return nil, err
 		}

@@ -95,6 +95,11 @@ func (s *Store) Peek(ctx context.Context, digest image.Digest) (Chunk, error) {
 	return chunk, errors.Join(err, s.Cool(digest))
 }
 
+// Remember keeps a chunk in memory for a while, as if it had been read from the disk. That does not make it a copy.
+func (s *Store) Remember(digest image.Digest, chunk Chunk) {
+	s.hot.Add(digest, chunk, int64(len(chunk.Stored)))
+}
+
 // Promote starts a background read of the chunk at once, if one is waiting for its turn.
 func (s *Store) Promote(digest image.Digest) { s.reads.promote(digest) }
 

@@ -49,6 +49,21 @@ func Caller(ctx context.Context) (identity pki.Identity) {
 	return identity
 }
 
+type senderKey struct{}
+
+// WithSender names the node that makes a call within the process, where there is no certificate to name it.
+func WithSender(ctx context.Context, node string) context.Context {
+	return context.WithValue(ctx, senderKey{}, node)
+}
+
+// Sender returns the node that makes a call, or "".
+func Sender(ctx context.Context) string {
+	if node, ok := ctx.Value(senderKey{}).(string); ok {
+		return node
+	}
+	return Caller(ctx).Name
+}
+
 func certificateOf(auth credentials.AuthInfo) *x509.Certificate {
 	if info, ok := auth.(credentials.TLSInfo); ok && len(info.State.PeerCertificates) > 0 {
 		return info.State.PeerCertificates[0]

@@ -58,9 +58,11 @@ func (*StandingRequest) Descriptor() ([]byte, []int) {
 }
 
 type StandingResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	Refilled      bool                   `protobuf:"varint,2,opt,name=refilled,proto3" json:"refilled,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Epoch    uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Refilled bool                   `protobuf:"varint,2,opt,name=refilled,proto3" json:"refilled,omitempty"`
+	// Empty from an agent that cannot work with an object store.
+	ObjectStore   []byte `protobuf:"bytes,3,opt,name=object_store,json=objectStore,proto3" json:"object_store,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -107,6 +109,13 @@ func (x *StandingResponse) GetRefilled() bool {
 		return x.Refilled
 	}
 	return false
+}
+
+func (x *StandingResponse) GetObjectStore() []byte {
+	if x != nil {
+		return x.ObjectStore
+	}
+	return nil
 }
 
 type HoldsRequest struct {
@@ -415,10 +424,11 @@ var File_internal_rpc_wire_custody_proto protoreflect.FileDescriptor
 const file_internal_rpc_wire_custody_proto_rawDesc = "" +
 	"\n" +
 	"\x1finternal/rpc/wire/custody.proto\x12\x10paceline.wire.v1\"\x11\n" +
-	"\x0fStandingRequest\"D\n" +
+	"\x0fStandingRequest\"g\n" +
 	"\x10StandingResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x1a\n" +
-	"\brefilled\x18\x02 \x01(\bR\brefilled\">\n" +
+	"\brefilled\x18\x02 \x01(\bR\brefilled\x12!\n" +
+	"\fobject_store\x18\x03 \x01(\fR\vobjectStore\">\n" +
 	"\fHoldsRequest\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x18\n" +
 	"\adigests\x18\x02 \x03(\fR\adigests\"#\n" +

@@ -78,6 +78,8 @@ const (
 	Route_ROUTE_DIRECT   Route = 0
 	Route_ROUTE_OR_RELAY Route = 1
 	Route_ROUTE_AS_RELAY Route = 2
+	// The first release takes it for ROUTE_DIRECT.
+	Route_ROUTE_OR_OBJECT_STORE Route = 3
 )
 
 // Enum value maps for Route.
@@ -86,11 +88,13 @@ var (
 		0: "ROUTE_DIRECT",
 		1: "ROUTE_OR_RELAY",
 		2: "ROUTE_AS_RELAY",
+		3: "ROUTE_OR_OBJECT_STORE",
 	}
 	Route_value = map[string]int32{
-		"ROUTE_DIRECT":   0,
-		"ROUTE_OR_RELAY": 1,
-		"ROUTE_AS_RELAY": 2,
+		"ROUTE_DIRECT":          0,
+		"ROUTE_OR_RELAY":        1,
+		"ROUTE_AS_RELAY":        2,
+		"ROUTE_OR_OBJECT_STORE": 3,
 	}
 )
 
@@ -863,11 +867,12 @@ const file_internal_rpc_wire_peer_proto_rawDesc = "" +
 	"\bPriority\x12\x13\n" +
 	"\x0fPRIORITY_DEMAND\x10\x00\x12\x15\n" +
 	"\x11PRIORITY_PREFETCH\x10\x01\x12\x13\n" +
-	"\x0fPRIORITY_UPKEEP\x10\x02*A\n" +
+	"\x0fPRIORITY_UPKEEP\x10\x02*\\\n" +
 	"\x05Route\x12\x10\n" +
 	"\fROUTE_DIRECT\x10\x00\x12\x12\n" +
 	"\x0eROUTE_OR_RELAY\x10\x01\x12\x12\n" +
-	"\x0eROUTE_AS_RELAY\x10\x022\xd6\x03\n" +
+	"\x0eROUTE_AS_RELAY\x10\x02\x12\x19\n" +
+	"\x15ROUTE_OR_OBJECT_STORE\x10\x032\xd6\x03\n" +
 	"\x04Peer\x12Q\n" +
 	"\bGetChunk\x12!.paceline.wire.v1.GetChunkRequest\x1a\".paceline.wire.v1.GetChunkResponse\x12Y\n" +
 	"\fStreamChunks\x12!.paceline.wire.v1.GetChunkRequest\x1a\".paceline.wire.v1.GetChunkResponse(\x010\x01\x12I\n" +
