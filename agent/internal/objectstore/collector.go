@@ -55,16 +55,20 @@ func (s *Store) Collect(ctx context.Context) (time.Duration, error) {
 	if k.due.Swap(false) {
 		k.again = time.Time{}
 	}
-	if wait := max(time.Until(k.again), time.Until(k.rest)); wait > 0 {
-		return min(wait, graceLeft), nil
-	}
-
 	earlier, comes := s.before(collectorWork)
+	next := graceLeft
+	if len(earlier) > 0 {
+		next = min(next, standbyInterval, max(unablePatience, time.Since(k.changed)))
+	}
 	if k.roster.newRound(); !comes || k.roster.anyAble(ctx, s, earlier) {
 		k.contents.Store(nil)
-		k.again = time.Now().Add(standbyInterval)
-		return min(standbyInterval, graceLeft), nil
+		k.again = time.Time{}
+		return next, nil
 	}
+	if wait := max(time.Until(k.again), time.Until(k.rest)); wait > 0 {
+		return min(wait, next), nil
+	}
+
 	began := time.Now()
 	settled, err := s.collect(ctx, c, page, deleted)
 	if err != nil {
@@ -73,12 +77,12 @@ func (s *Store) Collect(ctx context.Context) (time.Duration, error) {
 	if k.settled && !settled {
 		k.changed = time.Now()
 	}
-	next := s.auditInterval()
+	pause := s.auditInterval()
 	if k.settled = settled; !settled {
-		next = min(next, max(firstLook, time.Since(k.changed)/2))
+		pause = min(pause, max(firstLook, time.Since(k.changed)/2))
 	}
-	k.again, k.rest = time.Now().Add(next), time.Now().Add(min(collectorRest*time.Since(began), longestRest))
-	return min(next, graceLeft), nil
+	k.again, k.rest = time.Now().Add(pause), time.Now().Add(min(collectorRest*time.Since(began), longestRest))
+	return min(pause, next), nil
 }
 
 // collect reports whether it has left nothing to wait for.

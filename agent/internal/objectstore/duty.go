@@ -14,8 +14,10 @@ const (
 	// dutyStandIns is how many nodes after a key's owners may take its work over.
 	dutyStandIns = 2
 	dutyTimeout  = 3 * time.Second
-	// stalePatience is how long work is left to a node whose state differs from this one's.
-	stalePatience = 15 * time.Second
+	// Work is left for stalePatience to a node whose state differs from this one's and does not change. A node that cannot
+	// do the work may be about to hear of the bucket, and gets unablePatience.
+	stalePatience  = 15 * time.Second
+	unablePatience = 3 * time.Second
 )
 
 // View returns a digest of the state that the node's work with the bucket follows from. It is zero if the node cannot do
@@ -40,14 +42,19 @@ func (s *Store) view() image.Digest {
 // roster decides which node does a piece of work: the first of its key's owners and stand-ins that is able to. That only
 // saves effort, and nothing goes wrong if two nodes do it. One goroutine uses a roster.
 type roster struct {
-	able       map[string]bool // by node, for this round
-	staleSince map[string]time.Time
+	able  map[string]bool // by node, for this round
+	stale map[string]staleView
+}
+
+type staleView struct {
+	view  image.Digest
+	since time.Time
 }
 
 // newRound forgets what the nodes have answered.
 func (r *roster) newRound() {
-	if r.able = map[string]bool{}; r.staleSince == nil {
-		r.staleSince = map[string]time.Time{}
+	if r.able = map[string]bool{}; r.stale == nil {
+		r.stale = map[string]staleView{}
 	}
 }
 
@@ -75,12 +82,16 @@ func (r *roster) ask(ctx context.Context, s *Store, node string) bool {
 		status, err = p.Standing(ctx)
 		return err
 	})
-	if err != nil || status.ObjectStore.IsZero() || status.ObjectStore == s.view() {
-		delete(r.staleSince, node)
-		return err == nil && !status.ObjectStore.IsZero()
+	view := status.ObjectStore
+	if err != nil || view == s.view() {
+		delete(r.stale, node)
+		return err == nil
 	}
-	if r.staleSince[node].IsZero() {
-		r.staleSince[node] = time.Now()
+	if known, ok := r.stale[node]; !ok || known.view != view {
+		r.stale[node] = staleView{view, time.Now()}
 	}
-	return time.Since(r.staleSince[node]) < stalePatience
+	if view.IsZero() {
+		return time.Since(r.stale[node].since) < unablePatience
+	}
+	return time.Since(r.stale[node].since) < stalePatience
 }
