@@ -30,6 +30,7 @@ func cacheOptions(namespace string) (cache.Options, error) {
 		ByObject: map[client.Object]cache.ByObject{
 			&corev1.Secret{}:                {Namespaces: own},
 			&corev1.ConfigMap{}:             {Namespaces: own},
+			&corev1.Node{}:                  {Transform: trimNode},
 			&corev1.Pod{}:                   {Label: ours, Transform: trimPod},
 			&corev1.PersistentVolumeClaim{}: {Transform: trimClaim},
 			&corev1.PersistentVolume{}:      {Transform: trimVolume},
@@ -77,15 +78,10 @@ func trimVolume(object any) (any, error) {
 	return kept, nil
 }
 
-// nodeMetadata returns an empty Node of which only the metadata is read and cached.
-func nodeMetadata() *metav1.PartialObjectMetadata {
-	return &metav1.PartialObjectMetadata{TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Node"}}
-}
-
 // The indexes of the caches.
 const (
 	byRepository = "repository" // StorageNodes and DiskImages
-	byIdentity   = "identity"   // DiskImages, by UID and by digest
+	byIdentity   = "identity"   // DiskImages, by UID, by digest and as awaitingAll says
 	byImage      = "image"      // MultiDeployments and PersistentVolumes by the image's namespace/name, and StorageNodes by that of their volumes' images; pods by its UID
 	byAgentNode  = "agentNode"  // the pods of agents that are ready
 	byAwaited    = "awaited"    // unbound claims, by their image and by their class
@@ -96,7 +92,7 @@ func (o *operator) addIndexes(ctx context.Context, indexer client.FieldIndexer) 
 	return errors.Join(
 		index(ctx, indexer, byRepository, func(n *v1alpha1.StorageNode) []string { return []string{n.Status.Repository} }),
 		index(ctx, indexer, byRepository, func(i *v1alpha1.DiskImage) []string { return []string{i.Spec.Repository} }),
-		index(ctx, indexer, byIdentity, func(i *v1alpha1.DiskImage) []string { return []string{string(i.UID), i.Status.Digest} }),
+		index(ctx, indexer, byIdentity, identitiesOf),
 		index(ctx, indexer, byImage, func(d *v1alpha1.MultiDeployment) []string { return []string{imageKey(d).String()} }),
 		index(ctx, indexer, byImage, func(p *corev1.Pod) []string { return []string{p.Labels[kube.ImageUIDLabel]} }),
 		index(ctx, indexer, byImage, func(v *corev1.PersistentVolume) []string { return []string{imageOfVolume(v).String()} }),

@@ -174,7 +174,7 @@ func (o *operator) chooseNode(ctx context.Context, plan claimPlan, segments []st
 	switch {
 	case len(segments) == 0 && len(nodes) > 0:
 		return new(slices.MinFunc(nodes, func(a, b v1alpha1.StorageNode) int {
-			return strings.Compare(hash(plan.name, a.Name), hash(plan.name, b.Name))
+			return cmp.Or(storingFirst(&a, &b), strings.Compare(hash(plan.name, a.Name), hash(plan.name, b.Name)))
 		})), nil
 	case plan.repository == "":
 		return nil, status.Errorf(codes.ResourceExhausted, "the pod's node is in no ImageRepository: give the pod the node selector %s=NAME", kube.RepositoryLabel)

@@ -63,6 +63,9 @@ func (r imageReconciler) register(manager ctrl.Manager) error {
 				return membership{n.Status.Repository, n.Status.PoolID, n.Status.Address, n.Status.Epoch, working(n), n.Status.Lost}
 			},
 			func(ctx context.Context, n *v1alpha1.StorageNode) []client.ObjectKey {
+				if isCompute(n) { // whose coming and going is nothing to most images
+					return images(ctx, byIdentity, awaitingAll(n.Status.Repository))
+				}
 				return images(ctx, byRepository, n.Status.Repository)
 			})).
 		Watches(&v1alpha1.StorageNode{}, onChange(
@@ -240,6 +243,9 @@ func (p *imageReconciliation) readResets(context.Context) error {
 	}
 	caches, profiles := true, true
 	for i := range p.nodes {
+		if isCompute(&p.nodes[i]) && !working(&p.nodes[i]) { // it does so if it ever serves again
+			continue
+		}
 		var done v1alpha1.Reset
 		for _, reset := range p.nodes[i].Status.Resets {
 			if reset.ImageUID == p.object.UID {

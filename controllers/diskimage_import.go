@@ -186,15 +186,26 @@ func (p *imageReconciliation) jobIsSpent() bool {
 	return moved || p.reached(p.job.CreationTimestamp.Add(importerLifetime/2))
 }
 
-// agentAddresses picks agents that place by the current epoch, in an order that spreads imports over them.
+// agentAddresses picks agents that place by the current epoch, in an order that spreads imports over them. A compute node may
+// go at any moment, so those are picked only if there is no other.
 func (p *imageReconciliation) agentAddresses() []string {
-	var addresses []string
+	var storing, compute []string
 	rank := map[string]string{}
 	for i := range p.nodes {
-		if node := &p.nodes[i]; working(node) && node.Status.Epoch >= p.repository.Status.Epoch {
-			addresses = append(addresses, node.Status.Address)
-			rank[node.Status.Address] = hash(string(p.object.UID), node.Name)
+		node := &p.nodes[i]
+		if !working(node) || node.Status.Epoch < p.repository.Status.Epoch {
+			continue
 		}
+		rank[node.Status.Address] = hash(string(p.object.UID), node.Name)
+		if isCompute(node) {
+			compute = append(compute, node.Status.Address)
+		} else {
+			storing = append(storing, node.Status.Address)
+		}
+	}
+	addresses := storing
+	if len(storing) == 0 {
+		addresses = compute
 	}
 	slices.SortFunc(addresses, func(a, b string) int { return strings.Compare(rank[a], rank[b]) })
 	return addresses[:min(len(addresses), maxAgents)]

@@ -7,7 +7,6 @@ import (
 	"maps"
 
 	corev1 "k8s.io/api/core/v1"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	ctrl "sigs.k8s.io/controller-runtime"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -37,11 +36,11 @@ func (r repositoryReconciler) register(manager ctrl.Manager) error {
 		Watches(&v1alpha1.ImageRepository{}, onChange(anything, namesake)).
 		Watches(&corev1.ConfigMap{}, onChange(anything, all)).
 		Watches(&corev1.Secret{}, onChange(anything, all)).
-		Watches(nodeMetadata(), onChange(client.Object.GetLabels, all)).
+		Watches(&corev1.Node{}, onChange(client.Object.GetLabels, all)).
 		Watches(&v1alpha1.StorageNode{}, onChange(func(object client.Object) membership {
 			n := object.(*v1alpha1.StorageNode)
 			m := membership{n.Spec, n.Status, working(n), len(n.Status.Imports)+len(n.Status.Volumes) > 0}
-			m.Status.Observation = v1alpha1.Observation{}
+			m.Status.Observation, m.Status.WithdrawnImages = v1alpha1.Observation{}, nil
 			m.Status.Imports, m.Status.Volumes, m.Status.Profiles, m.Status.Resets = nil, nil, nil, nil
 			return m
 		}, all)).
@@ -71,7 +70,7 @@ func (r repositoryReconciler) Reconcile(ctx context.Context, request ctrl.Reques
 	}
 	p := &repositoryReconciliation{reconciliation: begun}
 	return p.run(ctx, p.renewRoots, p.loadPlacement, p.findMembers, p.recoverLayout, p.ensureAuthority, p.countNodes, p.place,
-		p.describeShares, p.describeProgress, p.listUnclaimed, p.summarize)
+		p.countComputeNodes, p.describeShares, p.describeProgress, p.listUnclaimed, p.summarize)
 }
 
 // loadPlacement reads past the cache, since each layout must derive from the latest. A table cannot be worked out
@@ -120,11 +119,15 @@ func (p *repositoryReconciliation) countNodes(ctx context.Context) error {
 	if err != nil {
 		return stalled.because("InvalidSelector", "spec.nodeSelector: %v", err)
 	}
-	nodes := metav1.PartialObjectMetadataList{TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "NodeList"}}
+	storing, err := storageSelector(p.object)
+	if err != nil {
+		return stalled.because("InvalidSelector", "spec.storageNodeSelector: %v", err)
+	}
+	var nodes corev1.NodeList
 	if err := p.client.List(ctx, &nodes, client.MatchingLabelsSelector{Selector: selector}, shared); err != nil {
 		return err
 	}
-	p.census = takeCensus(p.object, p.placement.Layout, nodes.Items, p.storageNodes)
+	p.census = takeCensus(p.object, p.placement.Layout, nodes.Items, storing, p.storageNodes)
 	p.setFault(v1alpha1.ConditionConflict, p.census.conflict())
 	return nil
 }

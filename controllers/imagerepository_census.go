@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
@@ -28,14 +29,15 @@ type census struct {
 	// allReporting means that every node of the present layout has said how much it holds.
 	allReporting bool
 	// taken lists the selected nodes that belong to another repository.
-	taken                   []string
-	agents, drained, failed int // among the selected
+	taken                            []string
+	agents, compute, drained, failed int // among the selected
 }
 
-func takeCensus(repository *v1alpha1.ImageRepository, layout pool.Layout, selected []metav1.PartialObjectMetadata, storageNodes []v1alpha1.StorageNode) census {
-	c, zones := census{selected: map[string]bool{}}, map[string]string{}
+func takeCensus(repository *v1alpha1.ImageRepository, layout pool.Layout, selected []corev1.Node, storing labels.Selector, storageNodes []v1alpha1.StorageNode) census {
+	c, zones, stores := census{selected: map[string]bool{}}, map[string]string{}, map[string]bool{}
 	for i := range selected {
 		c.selected[selected[i].Name] = true
+		stores[selected[i].Name] = storing.Matches(labels.Set(selected[i].Labels))
 		zones[selected[i].Name] = selected[i].Labels[repository.Spec.Placement.TopologyKey]
 	}
 	placed, reporting := placedCapacities(layout), 0
@@ -54,6 +56,9 @@ func takeCensus(repository *v1alpha1.ImageRepository, layout pool.Layout, select
 		switch disk := bytesOf(node.Status.Capacity); {
 		case owner != repository.Name && owner != "":
 			c.taken = append(c.taken, fmt.Sprintf("%s (in %s)", node.Name, owner))
+			continue
+		case !stores[node.Name]:
+			c.compute++
 			continue
 		case node.Spec.Drain:
 			c.drained++
@@ -95,7 +100,9 @@ func (c census) whyEmpty() string {
 		return "no selected Node has a StorageNode, so check that the agents' DaemonSet runs there"
 	case len(c.taken) == c.agents:
 		return "every selected node belongs to another repository"
-	case len(c.taken)+c.drained == c.agents:
+	case len(c.taken)+c.compute == c.agents:
+		return "spec.storageNodeSelector matches none of those that run an agent"
+	case len(c.taken)+c.compute+c.drained == c.agents:
 		return "every node that it could use has spec.drain set"
 	case c.failed > 0:
 		return "an agent cannot take up the pool's state: see kubectl get storagenodes -o wide"

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	ctrl "sigs.k8s.io/controller-runtime"
@@ -21,7 +22,7 @@ import (
 // agentLifetime is that of an agent's certificate. Half of it is how long agents outlast an absent operator.
 const agentLifetime = 90 * 24 * time.Hour
 
-// nodeReconciler gives a node its repository, its certificate and its label. A reconcile costs the same whatever the
+// nodeReconciler gives a node its repository, its role, its certificate, its label and its marks. A reconcile costs the same whatever the
 // number of nodes.
 type nodeReconciler struct {
 	*operator
@@ -43,8 +44,13 @@ func (r nodeReconciler) register(manager ctrl.Manager) error {
 	all := func(ctx context.Context, _ client.Object) []client.ObjectKey {
 		return r.keys(ctx, &v1alpha1.StorageNodeList{})
 	}
+	type progress struct {
+		Generation, SettledEpoch int64
+		InBucketSince            metav1.Time
+		InBucket                 bool
+	}
 	return ctrl.NewControllerManagedBy(manager).For(&v1alpha1.StorageNode{}).
-		Watches(nodeMetadata(), onChange(client.Object.GetLabels, namesake)).
+		Watches(&corev1.Node{}, onChange(viewOfNode, func(ctx context.Context, node *corev1.Node) []client.ObjectKey { return namesake(ctx, node) })).
 		Watches(&corev1.Pod{}, onChange(r.agentNode, func(_ context.Context, pod *corev1.Pod) []client.ObjectKey {
 			if node := r.agentNode(pod); node != "" {
 				return []client.ObjectKey{{Name: node}}
@@ -53,8 +59,9 @@ func (r nodeReconciler) register(manager ctrl.Manager) error {
 		})).
 		Watches(&corev1.ConfigMap{}, onChange(layoutOf, all)).
 		Watches(&corev1.Secret{}, onChange(anything, all)).
-		Watches(&v1alpha1.ImageRepository{}, onChange(func(object client.Object) [2]int64 {
-			return [2]int64{object.GetGeneration(), settledEpoch(object.(*v1alpha1.ImageRepository))}
+		Watches(&v1alpha1.ImageRepository{}, onChange(func(object client.Object) progress {
+			repository := object.(*v1alpha1.ImageRepository)
+			return progress{repository.Generation, settledEpoch(repository), condition(repository, v1alpha1.ConditionInObjectStore).LastTransitionTime, inBucket(repository)}
 		}, all)).
 		Complete(r)
 }
@@ -62,29 +69,38 @@ func (r nodeReconciler) register(manager ctrl.Manager) error {
 type nodeReconciliation struct {
 	*reconciliation[*v1alpha1.StorageNode]
 	reconciler nodeReconciler
-	node       *metav1.PartialObjectMetadata // nil if there is no such Node
+	node       *corev1.Node // nil if there is no such Node
 
 	repository *v1alpha1.ImageRepository // nil if the node belongs to none
 	placement  *knownPlacement
 	leaving    bool
-	outage     bool // the node would be lost if most of the others were not away too
+	// storesNothing says that the repository's storageNodeSelector leaves the node out, which may still have copies.
+	storesNothing bool
+	outage        bool // the node would be lost if most of the others were not away too
 }
 
 func (r nodeReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
-	node := nodeMetadata()
+	node := &corev1.Node{}
 	if found, err := find(ctx, r.client, request.NamespacedName, node); err != nil {
 		return ctrl.Result{}, err
 	} else if !found {
 		node = nil
 	}
 	begun, err := begin(ctx, r.operator, request, &v1alpha1.StorageNode{})
-	if err != nil {
+	switch {
+	case err != nil:
 		return ctrl.Result{}, err
-	} else if begun == nil {
-		return ctrl.Result{}, r.label(ctx, node, "")
+	case begun == nil:
+		if err = r.releaseNode(ctx, node); apierrors.IsConflict(err) {
+			return ctrl.Result{RequeueAfter: batchDelay}, nil
+		}
+		return ctrl.Result{}, err
+	case node == nil && isCompute(begun.object) && !holdsClaim(begun.object):
+		return ctrl.Result{}, r.forgetNode(ctx, begun.object)
 	}
 	p := &nodeReconciliation{reconciliation: begun, reconciler: r, node: node}
-	return p.run(ctx, p.replaceBrokenPods, p.assign, p.watchPresence, p.moveClaims, p.describeRemoval, p.readTroubles, p.labelNode, p.certify, p.summarize)
+	return p.run(ctx, p.replaceBrokenPods, p.assign, p.assignRole, p.watchPresence, p.moveClaims, p.describeRemoval, p.readTroubles,
+		p.updateNode, p.certify, p.summarize)
 }
 
 // assign keeps a node in its repository while that selects it. A node that is no longer selected stays until the
@@ -138,6 +154,9 @@ func (p *nodeReconciliation) assign(ctx context.Context) error {
 		conflict = faulty.because("SelectedByMany", "ImageRepositories %s all select the node, which belongs to %s",
 			strings.Join(selecting, ", "), status.Repository)
 	}
+	if label := providedLabel(p.node); label != "" && p.repository != nil && label != status.Repository {
+		conflict = faulty.because("WrongLabel", "The Node was given the label %s=%s, and belongs to ImageRepository %s", kube.RepositoryLabel, label, status.Repository)
+	}
 	p.setFault(v1alpha1.ConditionConflict, conflict)
 	return nil
 }
@@ -153,7 +172,7 @@ func (p *nodeReconciliation) selectedBy(repository *v1alpha1.ImageRepository) bo
 
 // needsPeers reports whether the node is a volume's home, or may become one at any moment.
 func (p *nodeReconciliation) needsPeers() bool {
-	return slices.ContainsFunc(p.object.Status.Volumes, func(v v1alpha1.NodeVolume) bool { return v.Home == "" || v.Published || v.Moving != "" })
+	return slices.ContainsFunc(p.object.Status.Volumes, mayBeHome)
 }
 
 func layoutOf(configMap client.Object) [2]string {
@@ -176,32 +195,6 @@ func (r nodeReconciler) placement(ctx context.Context, repository string) (*know
 		r.placements[repository] = known
 	}
 	return known, nil
-}
-
-// labelNode lets pods be scheduled to the node once its agent can serve them. A label keeps pod templates the same
-// as nodes come and go, and costs the scheduler nothing.
-//
-// A kubelet that restarts fails the pods whose affinity its node no longer meets, so an agent's fault does not take
-// the label from under them. Leaving does, or new pods would keep the node from ever going.
-func (p *nodeReconciliation) labelNode(ctx context.Context) error {
-	inUse := len(p.object.Status.Volumes) > 0 && p.node != nil && p.node.Labels[kube.RepositoryLabel] == p.object.Status.Repository
-	if p.leaving || inOtherPool(p.object, p.repository) || !working(p.object) && !inUse {
-		return p.reconciler.label(ctx, p.node, "")
-	}
-	return p.reconciler.label(ctx, p.node, p.object.Status.Repository)
-}
-
-func (r nodeReconciler) label(ctx context.Context, node *metav1.PartialObjectMetadata, repository string) error {
-	if node == nil || node.Labels[kube.RepositoryLabel] == repository {
-		return nil
-	}
-	patch := client.MergeFrom(node.DeepCopy())
-	if repository == "" {
-		delete(node.Labels, kube.RepositoryLabel)
-	} else {
-		metav1.SetMetaDataLabel(&node.ObjectMeta, kube.RepositoryLabel, repository)
-	}
-	return client.IgnoreNotFound(r.client.Patch(ctx, node, patch))
 }
 
 // certify signs the agent's request, for the name of its StorageNode whatever the request says.
@@ -243,7 +236,7 @@ func (p *nodeReconciliation) readTroubles(context.Context) error {
 func (p *nodeReconciliation) summarize(context.Context) error {
 	status := &p.object.Status
 	switch {
-	case p.repository == nil || p.placement.epoch == 0:
+	case p.repository == nil || p.placement.epoch == 0 || isCompute(p.object):
 		p.unset(v1alpha1.ConditionEpochReached)
 	case status.EpochReached >= p.placement.epoch && status.Error == "":
 		p.set(v1alpha1.ConditionEpochReached, true, fine.because("AllCopiesPlaced", "The node holds every copy placed on it"))
@@ -252,8 +245,8 @@ func (p *nodeReconciliation) summarize(context.Context) error {
 	}
 
 	switch {
-	case p.repository == nil && p.node == nil:
-		return faulty.because("NodeNotFound", "There is no Node of this name. If it is gone for good, delete this StorageNode")
+	case p.node == nil && (p.repository == nil || isCompute(p.object)):
+		return faulty.because(nodeNotFound, "There is no Node of this name. If it is gone for good, delete this StorageNode")
 	case p.repository == nil:
 		return waiting.because("NotSelected", "No ImageRepository selects the node")
 	case status.AwaySince != nil:
@@ -264,7 +257,9 @@ func (p *nodeReconciliation) summarize(context.Context) error {
 		return faulty.because("AgentFailed", "%s", status.Error)
 	case !working(p.object):
 		return waiting.because("Joining", "The agent has not taken up the placement of ImageRepository %s yet", status.Repository)
-	case !p.object.Spec.Drain:
+	case !p.object.Spec.Drain && isCompute(p.object):
+		return fine.because("Serving", "The node runs instances of ImageRepository %s, and stores nothing", status.Repository)
+	case !p.object.Spec.Drain && !p.storesNothing:
 		return fine.because("Serving", "The node serves ImageRepository %s", status.Repository)
 	case p.neededBy(p.repository, p.placement):
 		return fine.because("Draining", "The node is needed until other nodes hold its data. The last node in a placement stays there")

@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -73,7 +74,7 @@ func moveTargets(members []v1alpha1.StorageNode, from, volume string) []v1alpha1
 		return n.Name == from || n.Spec.Drain || !working(&n) || !holds(&n, v1alpha1.ConditionReady)
 	})
 	slices.SortFunc(targets, func(a, b v1alpha1.StorageNode) int {
-		return strings.Compare(hash(volume, a.Name), hash(volume, b.Name))
+		return cmp.Or(storingFirst(&a, &b), strings.Compare(hash(volume, a.Name), hash(volume, b.Name)))
 	})
 	return targets[:min(len(targets), maxTargets)]
 }

@@ -41,11 +41,22 @@ func (p *nodeReconciliation) watchPresence(ctx context.Context) error {
 	if status.BarringTaint != "" {
 		status.Lost = true // an operator of an earlier version may have taken that back
 	}
-	if status.Lost || p.repository == nil || !p.reached(status.AwaySince.Add(lostAfter(p.repository))) {
+	if status.Lost || p.repository == nil {
+		return nil
+	}
+	if p.node == nil && inBucket(p.repository) && !holdsClaim(p.object) { // it will not return, and has nothing worth waiting for
+		status.Lost = true
+		return nil
+	}
+	if !p.reached(status.AwaySince.Add(p.patience())) {
+		return nil
+	}
+	if isCompute(p.object) {
+		status.Lost = true
 		return nil
 	}
 
-	// When most nodes are away together, the cause is seldom their disks, and the rest could not take their data.
+	// When most storing nodes are away together, the cause is seldom their disks, and the rest could not take their data.
 	var members v1alpha1.StorageNodeList
 	if err := p.client.List(ctx, &members, client.MatchingFields{byRepository: p.repository.Name}, shared); err != nil {
 		return err
@@ -53,7 +64,7 @@ func (p *nodeReconciliation) watchPresence(ctx context.Context) error {
 	present, away := 0, 1
 	for i := range members.Items {
 		switch other := &members.Items[i]; {
-		case other.Name == p.object.Name || other.Status.Lost:
+		case other.Name == p.object.Name || other.Status.Lost || isCompute(other):
 		case other.Status.AwaySince == nil:
 			present++
 		default:
@@ -66,11 +77,16 @@ func (p *nodeReconciliation) watchPresence(ctx context.Context) error {
 	return nil
 }
 
-func lostAfter(repository *v1alpha1.ImageRepository) time.Duration {
-	if d := repository.Spec.Rebalance.LostAfter; d != nil {
-		return d.Duration
+// patience is how long a member may be away before it is lost.
+func (p *nodeReconciliation) patience() time.Duration {
+	patience := defaultLostAfter
+	if d := p.repository.Spec.Rebalance.LostAfter; d != nil {
+		patience = d.Duration
 	}
-	return defaultLostAfter
+	if isCompute(p.object) && !holdsClaim(p.object) {
+		return min(patience, computeLostAfter)
+	}
+	return patience
 }
 
 // absence is the outcome on a member whose agent is away.
@@ -78,12 +94,16 @@ func (p *nodeReconciliation) absence() *outcome {
 	switch {
 	case p.object.Status.BarringTaint != "":
 		return faulty.because("Lost", "The node was lost, and does not join again while it has the taint %s", kube.Line(p.object.Status.BarringTaint, maxMessage/2))
+	case isCompute(p.object) && p.object.Status.Lost:
+		return waiting.because("Lost", "The agent has been away for too long. The node has no copies, and joins again if it returns")
+	case isCompute(p.object):
+		return waiting.because("Away", "The agent's pod is not Ready. The node has no copies, so nothing moves")
 	case p.object.Status.Lost:
 		return faulty.because("Lost", "The agent has been away for too long, so the other nodes rebuild its copies. It joins again if it returns")
 	case p.outage:
 		return faulty.because("Outage", "The agent is away, and so are most others, so nothing is rebuilt. Delete the StorageNodes that will not return")
 	default:
-		return waiting.because("Away", "The agent's pod is not Ready. Nothing moves unless that lasts for %s", lostAfter(p.repository))
+		return waiting.because("Away", "The agent's pod is not Ready. Nothing moves unless that lasts for %s", p.patience())
 	}
 }
 
@@ -118,7 +138,7 @@ func (p *nodeReconciliation) neededBy(repository *v1alpha1.ImageRepository, plac
 	switch {
 	case placement.placed[p.object.Name] > 0:
 		return true
-	case inOtherPool(p.object, repository):
+	case inOtherPool(p.object, repository), isCompute(p.object) && bytesOf(status.Used) == 0:
 		return false
 	case status.Lost:
 		return placement.epoch == 0 || settledEpoch(repository) != placement.epoch

@@ -16,6 +16,7 @@ var stayTolerations = []corev1.Toleration{
 
 // BarringTaint returns a taint that keeps a node from joining a pool, or nil: one that would have kept the agent's pod off
 // the node but for stayTolerations. A pod that lacks any of those has had its tolerations replaced, and all of them count.
+// StartupTaint never does, since it stays until the node has joined.
 func BarringTaint(node *corev1.Node, agent *corev1.Pod) *corev1.Taint {
 	tolerations := slices.Clone(agent.Spec.Tolerations)
 	for _, stay := range stayTolerations {
@@ -28,7 +29,7 @@ func BarringTaint(node *corev1.Node, agent *corev1.Pod) *corev1.Taint {
 	}
 	for _, taint := range node.Spec.Taints {
 		tolerates := func(t corev1.Toleration) bool { return t.ToleratesTaint(logr.Discard(), &taint, true) }
-		if taint.Effect != corev1.TaintEffectPreferNoSchedule && !slices.ContainsFunc(tolerations, tolerates) {
+		if taint.Effect != corev1.TaintEffectPreferNoSchedule && taint.Key != StartupTaint && !slices.ContainsFunc(tolerations, tolerates) {
 			return &taint
 		}
 	}

@@ -36,8 +36,8 @@ type Removed struct {
 	Repositories int `json:"repositories"`
 }
 
-// Prepare deletes the images and the repositories, and takes Paceline's finalizers and labels off what stays. It changes
-// nothing while a workload has a volume, whose pod could not end without its node's agent.
+// Prepare deletes the images and the repositories, and takes Paceline's finalizers, labels and marks off what stays. It
+// changes nothing while a workload has a volume, whose pod could not end without its node's agent.
 func Prepare(ctx context.Context, api client.Client, options Options) (Removed, error) {
 	var images v1alpha1.DiskImageList
 	var repositories v1alpha1.ImageRepositoryList
@@ -73,7 +73,11 @@ func Prepare(ctx context.Context, api client.Client, options Options) (Removed, 
 		patch := client.MergeFrom(object.DeepCopyObject().(client.Object))
 		_, labelled := object.GetLabels()[kube.RepositoryLabel]
 		delete(object.GetLabels(), kube.RepositoryLabel)
-		if controllerutil.RemoveFinalizer(object, kube.ImageFinalizer) || controllerutil.RemoveFinalizer(object, kube.ClaimFinalizer) || labelled {
+		_, marked := object.GetAnnotations()[kube.MarksAnnotation]
+		if node, isNode := object.(*corev1.Node); isNode {
+			kube.MarkNode(node, false)
+		}
+		if controllerutil.RemoveFinalizer(object, kube.ImageFinalizer) || controllerutil.RemoveFinalizer(object, kube.ClaimFinalizer) || labelled || marked {
 			return api.Patch(ctx, object, patch)
 		}
 		return nil

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"k8s.io/apimachinery/pkg/api/meta"
+
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/placement"
@@ -21,12 +23,14 @@ type departures struct {
 	due <-chan time.Time
 }
 
-// forget removes from addresses the nodes that have been gone for too long.
+// forget removes from addresses the nodes that have been gone for too long. One without a StorageNode is not waited for at
+// all if the bucket has everything.
 func (d *departures) forget(addresses map[string]string, v *view, repository *v1alpha1.ImageRepository, layout pool.Layout) {
 	patience := returnPatience
 	if lostAfter := repository.Spec.Rebalance.LostAfter; lostAfter != nil {
 		patience = min(patience, lostAfter.Duration)
 	}
+	inBucket := meta.IsStatusConditionTrue(repository.Status.Conditions, v1alpha1.ConditionInObjectStore)
 	before, now := d.since, time.Now()
 	d.since, d.due = map[string]time.Time{}, nil
 	if layout.Previous == nil {
@@ -46,7 +50,7 @@ func (d *departures) forget(addresses map[string]string, v *view, repository *v1
 			since = now
 		}
 		d.since[name] = since
-		if wait := patience - now.Sub(since); wait > 0 {
+		if wait := patience - now.Sub(since); wait > 0 && (node != nil || !inBucket) {
 			waits = append(waits, wait)
 		} else {
 			delete(addresses, name)

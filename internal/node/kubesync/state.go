@@ -14,6 +14,8 @@ import (
 const (
 	// applyPause follows each state, so that a burst of changes becomes few. The first change of a burst does not wait.
 	applyPause = 50 * time.Millisecond
+	// applyPausePerNode lengthens that in a large pool, where nodes come and go all the time and each state is written to disk.
+	applyPausePerNode = time.Millisecond
 	// applyRetry is how soon a refused state is offered again if nothing changes.
 	applyRetry = 2 * time.Second
 )
@@ -47,7 +49,7 @@ func (l *Link) followState(ctx context.Context) {
 		if before := l.applyResult.Swap(&now); err != nil && now.refusal != before.refusal {
 			l.log.Error("Cannot take up the repository's state", "error", err)
 		}
-		if !wake.Sleep(ctx, applyPause) {
+		if !wake.Sleep(ctx, max(applyPause, time.Duration(len(l.config.Engine.State().Addresses))*applyPausePerNode)) {
 			return
 		}
 		select {
@@ -91,7 +93,7 @@ func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement,
 	if configMap == nil {
 		return kube.Placement{}, nil
 	}
-	placement, err := kube.ReadPlacement(configMap)
+	placement, err := v.placementIn(configMap)
 	if err != nil {
 		return kube.Placement{}, err
 	}
@@ -104,13 +106,14 @@ func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement,
 	addresses := v.addressesOf(name, placement.Layout, l.config.Engine.State())
 	v.departures.forget(addresses, v, repository, placement.Layout)
 	return placement, l.config.Engine.Apply(ctx, pool.State{
-		Layout:     placement.Layout,
-		Settings:   kube.Settings(repository),
-		Addresses:  addresses,
-		Limits:     v.limitOf(l.config.Node),
-		Images:     v.imagesOf(name, placement.Layout.PoolID),
-		Tombstones: tombstones,
-		Roots:      roots,
+		Layout:       placement.Layout,
+		Settings:     kube.Settings(repository),
+		Addresses:    addresses,
+		ComputeNodes: v.computeNodesOf(addresses, placement.Layout),
+		Limits:       v.limitOf(l.config.Node),
+		Images:       v.imagesOf(name, placement.Layout.PoolID),
+		Tombstones:   tombstones,
+		Roots:        roots,
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/fields"
 	"k8s.io/client-go/tools/cache"
@@ -29,6 +30,9 @@ type view struct {
 	configMaps   informerCache[corev1.ConfigMap]
 	changed      wake.Signal
 	departures   departures
+	// placement is decodedFrom, decoded.
+	placement   kube.Placement
+	decodedFrom *corev1.ConfigMap
 }
 
 func (l *Link) startView(ctx context.Context) *view {
@@ -39,6 +43,9 @@ func (l *Link) startView(ctx context.Context) *view {
 	v.nodes = startInformerCache(ctx, every(storageNodes), func(kept, whole *v1alpha1.StorageNode) {
 		kept.Status.Repository, kept.Status.Address = whole.Status.Repository, whole.Status.Address
 		kept.Status.Lost = whole.Status.Lost
+		if storesNothing(whole) {
+			kept.Status.Role, kept.Status.Used = whole.Status.Role, whole.Status.Used
+		}
 		if whole.Name == l.config.Node {
 			kept.Spec.Capacity, kept.Status.Certificate = whole.Spec.Capacity, whole.Status.Certificate
 		}
@@ -46,6 +53,9 @@ func (l *Link) startView(ctx context.Context) *view {
 
 	v.repositories = startInformerCache(ctx, every("imagerepositories"), func(kept, whole *v1alpha1.ImageRepository) {
 		kept.Spec, kept.Status.LayoutWantedFrom = whole.Spec, whole.Status.LayoutWantedFrom
+		if meta.IsStatusConditionTrue(whole.Status.Conditions, v1alpha1.ConditionInObjectStore) {
+			kept.Status.Conditions = []metav1.Condition{{Type: v1alpha1.ConditionInObjectStore, Status: metav1.ConditionTrue}}
+		}
 	}, sending[v1alpha1.ImageRepository](v.changed))
 
 	v.images = startInformerCache(ctx, every("diskimages"), func(kept, whole *v1alpha1.DiskImage) {
@@ -80,6 +90,18 @@ func (v *view) awaitSync(ctx context.Context) bool {
 		}
 	}
 	return true
+}
+
+// placementIn decodes a ConfigMap of the view's only once, and not again for each node that comes or goes.
+func (v *view) placementIn(configMap *corev1.ConfigMap) (kube.Placement, error) {
+	if configMap != v.decodedFrom {
+		decoded, err := kube.ReadPlacement(configMap)
+		if err != nil {
+			return kube.Placement{}, err
+		}
+		v.placement, v.decodedFrom = decoded, configMap
+	}
+	return v.placement, nil
 }
 
 // limitOf returns the entry of pool.State.Limits for the agent's own node.

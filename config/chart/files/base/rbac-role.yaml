@@ -140,8 +140,15 @@ rules:
   - paceline.io
   resources:
   - multideployments
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - paceline.io
+  resources:
   - storagenodes
   verbs:
+  - delete
   - list
   - watch
 - apiGroups:
