@@ -4,6 +4,8 @@
 package fleet_test
 
 import (
+	"bytes"
+	"cmp"
 	"encoding/json"
 	"flag"
 	"fmt"
@@ -26,11 +28,15 @@ var (
 	paperFlag      = flag.Bool("paper", false, "prefetch as the paper does: most accessed first, and no read-ahead")
 	writeCacheFlag = flag.Uint("write-cache", 0, "give each node a write cache of this many `MiB` in place of the default")
 	timelineFlag   = flag.Bool("timeline", false, "report when each chunk was read")
+	bucketFlag     = flag.Bool("bucket", false, "run one learned boot on empty nodes, with the image and its profile in a bucket")
+	storingFlag    = flag.Uint("storing", 0, "with -bucket, let only this many `nodes` store")
+	vanishFlag     = flag.Uint("vanish", 0, "with -storing, let this `percentage` of the other nodes vanish during the boot")
 )
 
 var (
 	scenarios []scenario
-	results   []result
+	// results holds lines of JSON.
+	results bytes.Buffer
 )
 
 func TestMain(m *testing.M) {
@@ -48,8 +54,8 @@ func TestMain(m *testing.M) {
 		os.Stdout = os.Stderr
 	}
 	code := m.Run()
-	for _, r := range results {
-		if code == 0 && json.NewEncoder(stdout).Encode(r) != nil {
+	if code == 0 {
+		if _, err := results.WriteTo(stdout); err != nil {
 			code = 1
 		}
 	}
@@ -83,6 +89,9 @@ func plan() error {
 			s.writeCacheBytes = int64(*writeCacheFlag) << 20
 			if *traceFlag == "random" {
 				s.traces = randomReads(3*nodes, s.seed)
+			}
+			if *bucketFlag {
+				s.cold = &coldStart{storing: cmp.Or(int(*storingFlag), nodes), vanishPercent: min(int(*vanishFlag), 100)}
 			}
 			scenarios = append(scenarios, s)
 		}
@@ -127,8 +136,19 @@ func randomReads(count int, seed uint64) []trace.Schedule {
 // TestFleet runs the benchmark if one was asked for. Otherwise it checks that a small fleet's figures hang together.
 func TestFleet(t *testing.T) {
 	for _, s := range scenarios {
+		if s.cold != nil {
+			r := simulateCold(t, s)
+			if err := json.NewEncoder(&results).Encode(r); err != nil {
+				t.Fatal(err)
+			}
+			fmt.Fprintf(os.Stderr, "simulated, %4d nodes, %d storing, %d vanished, seed %d: floor %.2f s, learned %.2f s, at most %d requests for a chunk\n",
+				r.Nodes, r.Storing, r.Vanished, r.Seed, r.FloorSeconds, r.LearnedSeconds, r.Refill.MostReads)
+			continue
+		}
 		r := simulate(t, s)
-		results = append(results, r)
+		if err := json.NewEncoder(&results).Encode(r); err != nil {
+			t.Fatal(err)
+		}
 		fmt.Fprintf(os.Stderr, "simulated, %4d nodes, seed %d: floor %.2f s", r.Nodes, r.Seed, r.FloorSeconds)
 		for _, run := range r.Runs {
 			fmt.Fprintf(os.Stderr, ", %s %.2f s", run.Name, run.Seconds)

@@ -1,6 +1,7 @@
 package fleet_test
 
 import (
+	"cmp"
 	"context"
 	"sync/atomic"
 	"time"
@@ -42,17 +43,37 @@ type fabric struct {
 }
 
 // host is a node's link and cores.
-type host struct{ sending, receiving, processor *queue }
+type host struct {
+	sending, receiving, processor *queue
+	vanished                      atomic.Bool
+}
 
-func newHost() *host { return &host{newQueue(1), newQueue(1), newQueue(cores)} }
+func newHost() *host {
+	return &host{sending: newQueue(1), receiving: newQueue(1), processor: newQueue(cores)}
+}
+
+// reach waits for the end of ctx if the host has vanished. Nothing tells a caller so, not even a reset.
+func (h *host) reach(ctx context.Context) error {
+	if !h.vanished.Load() {
+		return nil
+	}
+	<-ctx.Done()
+	return ctx.Err()
+}
+
+func transferTime(bytes int) time.Duration {
+	return time.Duration(float64(messageBytes+bytes) / linkBytesPerSecond * float64(time.Second))
+}
 
 // carry returns when a message has arrived. One that is abandoned has used its links all the same.
 func carry(ctx context.Context, from, to *host, bytes int) error {
-	length := time.Duration(float64(messageBytes+bytes) / linkBytesPerSecond * float64(time.Second))
+	if err := from.reach(ctx); err != nil {
+		return err
+	}
 	// The first bit reaches the receiver's link one latency after it left the sender's.
-	time.Sleep(from.sending.book(length) + linkLatency)
-	to.receiving.run(length)
-	return ctx.Err()
+	time.Sleep(from.sending.book(transferTime(bytes)) + linkLatency)
+	to.receiving.run(transferTime(bytes))
+	return cmp.Or(to.reach(ctx), ctx.Err())
 }
 
 // port is a node's end of the fabric.

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/paceline-io/paceline/agent"
+	"github.com/paceline-io/paceline/internal/base/bucket"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/disk"
 )
@@ -26,21 +27,39 @@ type virtualPool struct {
 
 func nodeName(node int) string { return fmt.Sprint("node-", node) }
 
-// startPool returns a pool that holds two copies of the image. Its write caches have the default size if
-// writeCacheBytes is 0. It must be closed, after an error too.
-func startPool(nodes int, img *standIn, writeCacheBytes int64) (p *virtualPool, err error) {
+// poolShape says what a pool is made of.
+type poolShape struct {
+	// The first storing of the nodes are in the placement.
+	nodes, storing int
+	// planted gives them their copies of the image.
+	planted bool
+	// writeCacheBytes replaces the default, unless it is 0.
+	writeCacheBytes int64
+	// store may be nil.
+	store *objectStore
+}
+
+// startPool returns a pool with two copies, whose agents have no state yet. It must be closed, after an error too.
+func startPool(shape poolShape, img *standIn) (p *virtualPool, err error) {
 	p = &virtualPool{image: img, fabric: &fabric{hosts: map[string]*host{}}, state: pool.State{
-		Settings: pool.DefaultSettings(), Addresses: map[string]string{},
+		Settings: pool.DefaultSettings(), Addresses: map[string]string{}, ComputeNodes: map[string]bool{},
 		Images: []pool.Image{{ID: "image", Digest: img.root}},
 	}}
+	if shape.store != nil {
+		p.state.Settings.ObjectStore.URL = "s3://images"
+	}
 	// All of a node's cache is in memory, which stands for the kernel's page cache. In a file, each node would have its
 	// own copy of each chunk.
 	p.state.Settings.MemoryCacheBytes, p.state.Settings.CacheBytes = p.state.Settings.CacheBytes, 0
-	p.state.Settings.WriteCache.Bytes = cmp.Or(writeCacheBytes, p.state.Settings.WriteCache.Bytes)
+	p.state.Settings.WriteCache.Bytes = cmp.Or(shape.writeCacheBytes, p.state.Settings.WriteCache.Bytes)
 	capacities, disks := map[string]int64{}, map[string]*disk.Disk{}
-	for node := range nodes {
+	for node := range shape.nodes {
 		name, data := nodeName(node), disk.New(roomy{disk.NewMemory()}, nil)
-		capacities[name], p.state.Addresses[name], p.disks = 1, name, append(p.disks, data)
+		if p.state.Addresses[name], p.disks = name, append(p.disks, data); node < shape.storing {
+			capacities[name] = 1
+		} else {
+			p.state.ComputeNodes[name] = true
+		}
 		disks[name], p.fabric.hosts[name] = data, newHost()
 	}
 	if p.state.Layout, _, err = pool.NewLayout("pool").Next(capacities, 2); err != nil {
@@ -48,6 +67,9 @@ func startPool(nodes int, img *standIn, writeCacheBytes int64) (p *virtualPool, 
 	}
 	for digest, stored := range img.stored {
 		for _, owner := range p.state.Layout.Owners(digest.Key()) {
+			if !shape.planted {
+				break
+			}
 			if err := plant(disks[owner], digest.Hex(), stored); err != nil {
 				return p, err
 			}
@@ -59,6 +81,9 @@ func startPool(nodes int, img *standIn, writeCacheBytes int64) (p *virtualPool, 
 		a, err := agent.Open(agent.Config{
 			Node: name, Data: data, WriteCache: disk.NewMemory(), Network: port{p.fabric, p.fabric.hosts[name]},
 			Decode: p.fabric.hosts[name].decoder(img), Busy: p.fabric.hosts[name].processor.full,
+			OpenBucket: func(bucket.Location) (bucket.Bucket, error) {
+				return bucketLink{shape.store, p.fabric.hosts[name]}, nil
+			},
 			Log: slog.New(slog.DiscardHandler),
 		})
 		if err != nil {
@@ -90,36 +115,35 @@ func plant(data *disk.Disk, digest string, stored []byte) error {
 	return errors.Join(err, file.Sync(), file.Close())
 }
 
-// cool leaves nothing of the image in any node's memory or cache, and the pool at rest.
-func (p *virtualPool) cool(ctx context.Context) error {
+func (p *virtualPool) setPaced(paced bool) error {
 	model, err := drive()
-	if err != nil {
-		return err
-	}
 	for _, d := range p.disks {
-		d.SetModel(model, false)
+		d.SetModel(model, paced) // with an empty page cache
 	}
-	p.state.Images = slices.Clone(p.state.Images)
-	p.state.Images[0].Reset.Caches++
+	return err
+}
+
+func (p *virtualPool) apply(ctx context.Context) error {
 	for _, a := range p.agents {
 		if err := a.Apply(ctx, p.state); err != nil {
 			return err
 		}
 	}
-	busy := func(a *agent.Agent) bool {
-		report := a.Report()
-		return report.Images["image"] != p.state.Images[0].Reset || report.EpochReached != report.Epoch
-	}
-	for began := time.Now(); time.Since(began) < 3*time.Second || slices.ContainsFunc(p.agents, busy); time.Sleep(time.Second) {
-		if time.Since(began) > 10*time.Minute {
-			return errors.New("the pool does not come to rest")
-		}
-	}
-	for _, d := range p.disks {
-		d.SetModel(model, true) // with an empty page cache
-	}
-	p.fabric.chunks.Store(0)
 	return nil
+}
+
+// cool leaves nothing of the image in any node's memory or cache, and the pool at rest.
+func (p *virtualPool) cool(ctx context.Context) error {
+	p.state.Images = slices.Clone(p.state.Images)
+	p.state.Images[0].Reset.Caches++
+	if err := errors.Join(p.setPaced(false), p.apply(ctx)); err != nil {
+		return err
+	}
+	err := p.await("come to rest", func(r pool.Report) bool {
+		return r.Images["image"] == p.state.Images[0].Reset && r.EpochReached == r.Epoch
+	})
+	p.fabric.chunks.Store(0)
+	return errors.Join(err, p.setPaced(true))
 }
 
 func (p *virtualPool) close() error {

@@ -26,6 +26,8 @@ type scenario struct {
 	writeCacheBytes int64
 	// timeline asks for the times at which chunks were read.
 	timeline bool
+	// cold, unless it is nil, asks for a start from the bucket in place of the three runs.
+	cold *coldStart
 }
 
 // result is the benchmark's JSON.
@@ -66,7 +68,7 @@ func simulate(t *testing.T, s scenario) (r result) {
 		t.Fatal(err)
 	}
 	testenv.InVirtualTime(t, func(t *testing.T) {
-		p, err := startPool(s.nodes, img, s.writeCacheBytes)
+		p, err := startPool(poolShape{nodes: s.nodes, storing: s.nodes, planted: true, writeCacheBytes: s.writeCacheBytes}, img)
 		if err == nil {
 			r, err = s.compare(t.Context(), p)
 		}
@@ -79,22 +81,12 @@ func simulate(t *testing.T, s scenario) (r result) {
 
 func (s scenario) compare(ctx context.Context, p *virtualPool) (result, error) {
 	r := result{Nodes: s.nodes, Seed: s.seed, Runs: []run{{Name: "on-demand"}, {Name: "first"}, {Name: "learned"}}}
-	instances := trace.Fleet(s.seed, s.nodes) // the same in every run
-	for i := range instances {
-		thinking := s.traces[i%len(s.traces)].Floor()
-		r.FloorSeconds = max(r.FloorSeconds, instances[i].Delay.Seconds()+thinking.Seconds()*instances[i].Slowness)
-	}
-
-	sums := make([]uint32, len(s.traces))
-	for i, schedule := range s.traces {
-		var err error
-		if sums[i], err = schedule.Replay(ctx, sparing{newInstantDisk(p.image)}, 0); err != nil {
+	for i := range r.Runs {
+		f, err := s.newFleet(ctx, p, &r.Runs[i])
+		if err != nil {
 			return r, err
 		}
-	}
-	for i := range r.Runs {
-		f := fleet{scenario: s, pool: p, instances: instances, sums: sums, firstTrace: i * s.nodes, run: &r.Runs[i]}
-		f.prefetch.Enabled = i > 0
+		f.firstTrace, f.prefetch.Enabled, r.FloorSeconds = i*s.nodes, i > 0, f.floor().Seconds()
 		if err := f.rollOut(ctx); err != nil {
 			return r, fmt.Errorf("the %s run: %w", f.run.Name, err)
 		}
@@ -113,6 +105,33 @@ type fleet struct {
 	sums       []uint32
 	firstTrace int
 	run        *run
+	// vanishAt says after how long some nodes vanish. Their instances count for nothing.
+	vanishAt map[int]time.Duration
+}
+
+// newFleet has the same instances for every run of a scenario.
+func (s scenario) newFleet(ctx context.Context, p *virtualPool, r *run) (_ *fleet, err error) {
+	f := &fleet{scenario: s, pool: p, instances: trace.Fleet(s.seed, s.nodes), sums: make([]uint32, len(s.traces)), run: r}
+	for i, schedule := range s.traces {
+		if f.sums[i], err = schedule.Replay(ctx, sparing{newInstantDisk(p.image)}, 0); err != nil {
+			return nil, err
+		}
+	}
+	return f, nil
+}
+
+// floorOf returns when an instance would be ready if it never waited.
+func (f *fleet) floorOf(node int) time.Duration {
+	return f.instances[node].Delay + time.Duration(float64(f.traces[node%len(f.traces)].Floor())*f.instances[node].Slowness)
+}
+
+func (f *fleet) floor() (floor time.Duration) {
+	for node := range f.nodes {
+		if _, vanishes := f.vanishAt[node]; !vanishes {
+			floor = max(floor, f.floorOf(node))
+		}
+	}
+	return floor
 }
 
 const volumeID = "volume"
@@ -121,32 +140,36 @@ func (f *fleet) rollOut(ctx context.Context) error {
 	if err := f.pool.cool(ctx); err != nil {
 		return err
 	}
+	if err := f.boot(ctx); err != nil {
+		return err
+	}
+	return f.tearDown(ctx)
+}
+
+func (f *fleet) boot(ctx context.Context) error {
 	began, worked := time.Now(), f.pool.work()
 	readyAt := make([]time.Duration, f.nodes)
 	disks := make([]*watchedDisk, f.nodes)
 	var boots errgroup.Group
-	for node, a := range f.pool.agents {
+	for node := range f.pool.agents {
+		if f.timeline {
+			disks[node] = &watchedDisk{began: began, firstRead: map[int64]time.Duration{}}
+		}
 		boots.Go(func() error {
-			time.Sleep(f.instances[node].Delay)
-			if err := a.CreateVolume(ctx, pool.VolumeSpec{ID: volumeID, Image: f.pool.state.Images[0].Digest, Prefetch: f.prefetch}); err != nil {
+			after, vanishes := f.vanishAt[node]
+			if !vanishes {
+				defer func() { readyAt[node] = time.Since(began) }()
+				return f.bootInstance(ctx, node, disks[node])
+			}
+			ctx, cancel := context.WithCancel(ctx)
+			time.AfterFunc(after, func() {
+				f.pool.fabric.hosts[nodeName(node)].vanished.Store(true)
+				cancel()
+			})
+			if err := f.bootInstance(ctx, node, disks[node]); ctx.Err() == nil {
 				return err
 			}
-			volume, err := a.Volume(volumeID)
-			if err != nil {
-				return err
-			}
-			var disk trace.Disk = newChargedDisk(volume, f.pool.fabric.hosts[nodeName(node)].processor, f.run.Name == "learned")
-			if f.timeline {
-				disks[node] = &watchedDisk{Disk: disk, began: began, firstRead: map[int64]time.Duration{}}
-				disk = disks[node]
-			}
-			which := (f.firstTrace + node) % len(f.traces)
-			sum, err := f.traces[which].Replay(ctx, sparing{disk}, f.instances[node].Slowness)
-			if err == nil && sum != f.sums[which] {
-				err = fmt.Errorf("instance %d read wrong bytes", node)
-			}
-			readyAt[node] = time.Since(began)
-			return errors.Join(err, a.VolumeReady(volumeID))
+			return nil
 		})
 	}
 	if err := boots.Wait(); err != nil {
@@ -156,14 +179,40 @@ func (f *fleet) rollOut(ctx context.Context) error {
 	if f.timeline {
 		f.run.Timeline = timelineOf(disks)
 	}
-	return f.tearDown(ctx)
+	return nil
+}
+
+// bootInstance reads through watched, unless that is nil.
+func (f *fleet) bootInstance(ctx context.Context, node int, watched *watchedDisk) error {
+	a := f.pool.agents[node]
+	time.Sleep(f.instances[node].Delay)
+	if err := a.CreateVolume(ctx, pool.VolumeSpec{ID: volumeID, Image: f.pool.state.Images[0].Digest, Prefetch: f.prefetch}); err != nil {
+		return err
+	}
+	volume, err := a.Volume(volumeID)
+	if err != nil {
+		return err
+	}
+	var disk trace.Disk = newChargedDisk(volume, f.pool.fabric.hosts[nodeName(node)].processor, f.run.Name == "learned")
+	if watched != nil {
+		watched.Disk, disk = disk, watched
+	}
+	which := (f.firstTrace + node) % len(f.traces)
+	sum, err := f.traces[which].Replay(ctx, sparing{disk}, f.instances[node].Slowness)
+	if err == nil && sum != f.sums[which] {
+		err = fmt.Errorf("instance %d read wrong bytes", node)
+	}
+	return errors.Join(err, a.VolumeReady(volumeID))
 }
 
 // tearDown adds up what the agents counted, and deletes the volumes.
 func (f *fleet) tearDown(ctx context.Context) error {
 	var boots []pool.Boot
 	var read, prefetched int64
-	for _, a := range f.pool.agents {
+	for node, a := range f.pool.agents {
+		if _, vanished := f.vanishAt[node]; vanished {
+			continue
+		}
 		boot := *a.Report().Volumes[0].Boot
 		if boot.Warm > 0 {
 			return errors.New("a node was not cold")
