@@ -14,6 +14,8 @@ type powered struct {
 	off atomic.Bool
 	// size is that of the disk as Space tells it, unless it is 0.
 	size atomic.Int64
+	// touched counts the uses of files, and the entries of folders that were listed.
+	touched atomic.Int64
 }
 
 var errOff = errors.New("the disk is off")
@@ -27,10 +29,21 @@ func (p *powered) Space() (total, free int64, err error) {
 }
 
 func (p *powered) do(call func() error) error {
-	if p.off.Load() {
+	if p.touched.Add(1); p.off.Load() {
 		return errOff
 	}
 	return call()
+}
+
+func (p *powered) ReadDir(name string) ([]disk.Entry, error) {
+	entries, err := p.FS.ReadDir(name)
+	p.touched.Add(1 + int64(len(entries)))
+	return entries, err
+}
+
+func (p *powered) Remove(name string) error {
+	p.touched.Add(1)
+	return p.FS.Remove(name)
 }
 
 func (p *powered) open(open func(string) (disk.File, error), name string) (f disk.File, err error) {
