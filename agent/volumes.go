@@ -3,7 +3,9 @@ package agent
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"sync/atomic"
 
 	"github.com/paceline-io/paceline/agent/internal/boot"
@@ -106,6 +108,9 @@ func (a *Agent) CreateVolume(ctx context.Context, spec pool.VolumeSpec) error {
 		return err
 	}
 	defer a.creating.begin(spec.Image)()
+	if _, err := volumes.Get(spec.ID); errors.Is(err, fs.ErrNotExist) && a.hasWithdrawn(spec) {
+		return fmt.Errorf("image %s has been deleted", spec.ImageName)
+	}
 	return volumes.Create(ctx, spec)
 }
 

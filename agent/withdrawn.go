@@ -40,3 +40,25 @@ func (c *creations) withdrawn(state *pool.State) (ids []string) {
 	}
 	return ids
 }
+
+// hasWithdrawn reports whether the agent may have told its control plane that it makes no more volumes of the image that a
+// spec names. The caller may have found the image on offer a moment before.
+func (a *Agent) hasWithdrawn(spec pool.VolumeSpec) (withdrawn bool) {
+	named := func(img pool.StoredImage) bool {
+		return img.Digest == spec.Image && img.Namespace+"/"+img.Name == spec.ImageName
+	}
+	for _, img := range a.members.State().Images {
+		if !named(img.Stored()) {
+			continue
+		}
+		if !img.Deleting {
+			return false
+		}
+		withdrawn = true
+	}
+	page := a.imageIndex.Page()
+	for origin := range page.Buried {
+		withdrawn = withdrawn || named(page.Images[origin])
+	}
+	return withdrawn
+}

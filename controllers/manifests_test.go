@@ -22,7 +22,7 @@ import (
 )
 
 // foreign lists the groups of other projects, whose CRDs are not at hand.
-var foreign = []string{"kubevirt.io", "cdi.kubevirt.io", "monitoring.coreos.com", "snapshot.storage.k8s.io", "kustomize.config.k8s.io"}
+var foreign = []string{"kubevirt.io", "cdi.kubevirt.io", "monitoring.coreos.com", "snapshot.storage.k8s.io", "kustomize.config.k8s.io", "karpenter.sh"}
 
 // manifestsIn returns the objects in YAML files, and in the YAML blocks of pages, by where they were found.
 func manifestsIn(t *testing.T, patterns ...string) map[string]*unstructured.Unstructured {
@@ -70,7 +70,7 @@ func accept(t *testing.T, where, namespace string, object *unstructured.Unstruct
 
 func TestManualAndSamplesAreAccepted(t *testing.T) {
 	t.Parallel()
-	needCluster(t)
+	installKubeVirt(t)
 	objects := manifestsIn(t, "../README.md", "../docs/*.md", "../docs/resources/*.md", "../config/samples/*.yaml", "../config/node/*.yaml", "../config/kubevirt/*.yaml", "../config/monitoring/*.yaml")
 	for where, object := range objects {
 		accept(t, where, "default", object)
