@@ -56,6 +56,18 @@ func (g *GRPC) Peer(node, address string) (Peer, error) {
 	return g.clients[node], nil
 }
 
+// Retain closes the connections to the nodes that have no entry among these addresses. Each would dial for ever.
+func (g *GRPC) Retain(addresses map[string]string) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for node, c := range g.clients {
+		if _, member := addresses[node]; !member {
+			delete(g.clients, node)
+			go c.conn.Close()
+		}
+	}
+}
+
 // Close closes every connection.
 func (g *GRPC) Close() error {
 	g.mu.Lock()

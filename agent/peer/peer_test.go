@@ -11,6 +11,7 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
@@ -74,6 +75,24 @@ func overGRPC(t *testing.T, role pki.Role) Peer {
 }
 
 func serve(t *testing.T, role pki.Role, register func(*grpc.Server)) Peer {
+	_, p := connect(t, role, register)
+	return p
+}
+
+func TestConnectionEndsWhenItsNodeHasLeft(t *testing.T) {
+	network, p := connect(t, pki.Agent, func(s *grpc.Server) { Register(s, strict{}) })
+	network.Retain(map[string]string{"b": ""})
+	_, err := p.GetChunk(t.Context(), request)
+	ok(t, err)
+	network.Retain(map[string]string{"c": "elsewhere"})
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	for conn := p.(*client).conn; conn.GetState() != connectivity.Shutdown; time.Sleep(time.Millisecond) {
+		ok(t, ctx.Err())
+	}
+}
+
+func connect(t *testing.T, role pki.Role, register func(*grpc.Server)) (*GRPC, Peer) {
 	authority, err := pki.NewAuthority("pool")
 	ok(t, err)
 	credentials := func(holder pki.Identity) *pki.Credentials {
@@ -94,7 +113,7 @@ func serve(t *testing.T, role pki.Role, register func(*grpc.Server)) Peer {
 	})
 	p, err := network.Peer("b", listener.Addr().String())
 	ok(t, err)
-	return p
+	return network, p
 }
 
 // callAll makes each call once.

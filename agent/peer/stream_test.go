@@ -3,6 +3,7 @@ package peer
 import (
 	"context"
 	"errors"
+	"fmt"
 	"reflect"
 	"slices"
 	"strings"
@@ -47,6 +48,19 @@ func echo(_ context.Context, r ChunkRequest) (ChunkReply, error) {
 		return ChunkReply{}, errors.New("a broken disk \xff")
 	}
 	return ChunkReply{Stored: slices.Repeat(r.Digest[:], 1+int(r.Digest[0])*100), Relay: r.From, Update: update}, nil
+}
+
+func TestFailureOfTheObjectStoreIsNotOneOfThePeer(t *testing.T) {
+	failure := fmt.Errorf("%w: it is away", ErrObjectStore)
+	p := serveChunks(t, streamsOnly, func(_ context.Context, r ChunkRequest) (ChunkReply, error) {
+		if r.Route != OrObjectStore {
+			return ChunkReply{}, ErrNotFound
+		}
+		return ChunkReply{}, failure
+	})
+	if _, err := p.GetChunk(t.Context(), ChunkRequest{Digest: digest, Route: OrObjectStore}); !errors.Is(err, ErrObjectStore) || err.Error() != failure.Error() {
+		t.Errorf("the error is %v", err)
+	}
 }
 
 func TestEachRequestGetsItsOwnAnswer(t *testing.T) {

@@ -64,6 +64,9 @@ func (m *Members) State() *pool.State { return m.state.Load() }
 // SetState replaces it, and forgets the nodes that have left.
 func (m *Members) SetState(state pool.State) {
 	m.state.Store(&state)
+	if connections, ok := m.network.(*peer.GRPC); ok {
+		connections.Retain(state.Addresses)
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	maps.DeleteFunc(m.suspects, func(_ string, s suspect) bool { return time.Now().After(s.until) })
