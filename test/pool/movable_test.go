@@ -141,6 +141,8 @@ func TestReleasedAgentRefusesOnlyMovableClaims(t *testing.T) {
 func TestSnapshotOutlastsTheStaleStatusOfAFormerHome(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 3)
+	c.awaitEpochAfter(func() { c.patch(c.repository, "spec: {copies: 3}") }) // so that no node can stand in for another
+	c.awaitRest(3)
 	former, home, third := c.nodes[0], c.nodes[1], c.nodes[2]
 	movable, data := map[string]string{"movable": "true"}, content(1, 60)
 	volume := c.provision(former.order("data", movable, nil))
