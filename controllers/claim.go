@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
@@ -53,7 +54,9 @@ func (r claimReconciler) register(manager ctrl.Manager) error {
 	return ctrl.NewControllerManagedBy(manager).Named("claim").For(&corev1.PersistentVolumeClaim{}).
 		WithOptions(controller.Options{MaxConcurrentReconciles: claimWorkers}).
 		Watches(&v1alpha1.DiskImage{}, onChange(
-			func(i *v1alpha1.DiskImage) []string { return append([]string{i.Status.Digest}, i.Spec.SharedWith...) },
+			func(i *v1alpha1.DiskImage) []string {
+				return append([]string{i.Status.Digest, strconv.FormatBool(kube.Durable(i))}, i.Spec.SharedWith...)
+			},
 			func(ctx context.Context, i *v1alpha1.DiskImage) []client.ObjectKey {
 				return waiting(ctx, "image/"+i.Name)
 			})).

@@ -209,7 +209,7 @@ func (o *operator) checkCopy(ctx context.Context, order claimOrder, diskImage *v
 	if err := copyFailure(diskImage); err != nil {
 		return err
 	}
-	if diskImage.Status.Digest == "" {
+	if !kube.Durable(diskImage) {
 		return status.Errorf(codes.Unavailable, "the copy of the data source is not complete yet. %s", condition(diskImage, v1alpha1.ConditionReady).Message)
 	}
 	if !order.volume.Filesystem {

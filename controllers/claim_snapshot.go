@@ -105,7 +105,7 @@ func (c csiController) readContent(ctx context.Context, content string) (reporte
 
 func snapshotOf(diskImage *v1alpha1.DiskImage) *spec.Snapshot {
 	snapshot := &spec.Snapshot{
-		SnapshotId: diskImage.Name, SourceVolumeId: kube.VolumeHandle(diskImage), ReadyToUse: diskImage.Status.Digest != "",
+		SnapshotId: diskImage.Name, SourceVolumeId: kube.VolumeHandle(diskImage), ReadyToUse: kube.Durable(diskImage),
 		CreationTime: timestamppb.New(diskImage.CreationTimestamp.Time), SizeBytes: bytesOf(diskImage.Status.VirtualSize),
 	}
 	if cut := diskImage.Status.Cut; cut != nil {

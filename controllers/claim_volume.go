@@ -82,6 +82,8 @@ func (o *operator) planClaim(ctx context.Context, order claimOrder) (claimPlan, 
 		return plan, status.Errorf(codes.FailedPrecondition, "DiskImage %s is being deleted", key)
 	case !imported:
 		return plan, status.Errorf(codes.Unavailable, "DiskImage %s has not been imported yet", key)
+	case !kube.Durable(&diskImage):
+		return plan, status.Errorf(codes.Unavailable, "DiskImage %s is not in the object store yet", key)
 	case !order.volume.Digest.IsZero() && order.volume.Digest != img.Digest:
 		return plan, status.Errorf(codes.FailedPrecondition, "DiskImage %s has digest %s, and the claim is pinned to %s", key, img.Digest, order.volume.Digest)
 	case plan.size != 0 && plan.size < img.VirtualBytes:

@@ -53,7 +53,10 @@ func (r imageReconciler) register(manager ctrl.Manager) error {
 		Watches(&v1alpha1.ImageRepository{}, onChange(
 			func(repository *v1alpha1.ImageRepository) []string {
 				ready := condition(repository, v1alpha1.ConditionReady)
-				return []string{repository.Status.PoolID, fmt.Sprint(repository.Status.Epoch), ready.Reason, ready.Message}
+				return []string{
+					repository.Status.PoolID, fmt.Sprint(repository.Status.Epoch), ready.Reason, ready.Message,
+					fmt.Sprint(repository.Generation, objectStoreFails(repository)),
+				}
 			},
 			func(ctx context.Context, repository *v1alpha1.ImageRepository) []client.ObjectKey {
 				return images(ctx, byRepository, repository.Name)
@@ -74,6 +77,11 @@ func (r imageReconciler) register(manager ctrl.Manager) error {
 			},
 			func(ctx context.Context, n *v1alpha1.StorageNode) []client.ObjectKey {
 				return images(ctx, byIdentity, imagesNamedBy(n)...)
+			})).
+		Watches(&v1alpha1.StorageNode{}, onChange(
+			func(n *v1alpha1.StorageNode) v1alpha1.NodeObjectStore { return n.Status.ObjectStore },
+			func(ctx context.Context, n *v1alpha1.StorageNode) []client.ObjectKey {
+				return images(ctx, byIdentity, imagesInObjectStoreReport(n)...)
 			})).
 		Watches(&v1alpha1.StorageNode{}, onChange(imagesCalledBy, func(_ context.Context, n *v1alpha1.StorageNode) (keys []client.ObjectKey) {
 			for _, key := range imagesCalledBy(n) {
@@ -131,6 +139,7 @@ type imageReconciliation struct {
 	repository v1alpha1.ImageRepository
 	nodes      []v1alpha1.StorageNode // the repository's, but for those that are lost or hold on to another pool
 	damaged    bool                   // every copy of some chunk is gone
+	awaited    *outcome               // nil unless a new image has yet to reach the bucket
 
 	job  *batchv1.Job // nil if there is none
 	pods []corev1.Pod // the Job's, newest first
@@ -152,8 +161,9 @@ func (r imageReconciler) Reconcile(ctx context.Context, request ctrl.Request) (c
 	}
 	p := &imageReconciliation{reconciliation: newReconciliation(r.operator, object)}
 	object.Status.ExporterImage = r.ImporterImage
-	return p.run(ctx, p.collectClone, p.findRepository, p.reclaim, p.readImports, p.readLosses, p.readProfiles, p.readResets,
-		p.findJob, p.readWarnings, p.retireJob, p.checkSourceSecret, p.needNodes, p.commit, p.runImport, p.summarize)
+	return p.run(ctx, p.collectClone, p.findRepository, p.reclaim, p.readImports, p.readUploads, p.readLosses, p.readProfiles, p.readResets,
+		p.findJob, p.readWarnings, p.retireJob, p.checkSourceSecret, p.needNodes, p.awaitSearch, p.commit, p.adopt, p.runImport,
+		p.awaitObjectStore, p.summarize)
 }
 
 func (p *imageReconciliation) findRepository(ctx context.Context) error {

@@ -20,7 +20,7 @@ func (p *imageReconciliation) delete(ctx context.Context) (ctrl.Result, error) {
 	if !controllerutil.ContainsFinalizer(p.object, kube.ImageFinalizer) {
 		return ctrl.Result{}, nil
 	}
-	return p.run(ctx, p.awaitVolumes, p.writeTombstone, func(ctx context.Context) error {
+	return p.run(ctx, p.readUploadsWhileDeleting, p.awaitVolumes, p.writeTombstone, func(ctx context.Context) error {
 		return client.IgnoreNotFound(p.edit(ctx, p.object, func() bool { return controllerutil.RemoveFinalizer(p.object, kube.ImageFinalizer) }))
 	})
 }

@@ -36,6 +36,7 @@ func (r repositoryReconciler) register(manager ctrl.Manager) error {
 		Watches(&v1alpha1.ImageRepository{}, onChange(anything, namesake)).
 		Watches(&corev1.ConfigMap{}, onChange(anything, all)).
 		Watches(&corev1.Secret{}, onChange(anything, all)).
+		Watches(&v1alpha1.DiskImage{}, onChange(seenByRepository, repositoryOfImage)).
 		Watches(&corev1.Node{}, onChange(client.Object.GetLabels, all)).
 		Watches(&v1alpha1.StorageNode{}, onChange(func(object client.Object) membership {
 			n := object.(*v1alpha1.StorageNode)
@@ -45,11 +46,6 @@ func (r repositoryReconciler) register(manager ctrl.Manager) error {
 			return m
 		}, all)).
 		Watches(&v1alpha1.StorageNode{}, onChange(rootsOf, func(ctx context.Context, n *v1alpha1.StorageNode) []client.ObjectKey { return all(ctx, n) })).
-		Watches(&v1alpha1.DiskImage{}, onChange(
-			func(i *v1alpha1.DiskImage) string { return i.Status.Digest },
-			func(_ context.Context, i *v1alpha1.DiskImage) []client.ObjectKey {
-				return []client.ObjectKey{{Name: i.Spec.Repository}}
-			})).
 		Complete(r)
 }
 
@@ -61,6 +57,8 @@ type repositoryReconciliation struct {
 	// members holds the StorageNodes that belong to the repository, those that are leaving included.
 	members map[string]*v1alpha1.StorageNode
 	census  census
+	// takeoverRefusal says why the pool has another ID than spec.objectStore asks for.
+	takeoverRefusal string
 }
 
 func (r repositoryReconciler) Reconcile(ctx context.Context, request ctrl.Request) (ctrl.Result, error) {
@@ -69,8 +67,8 @@ func (r repositoryReconciler) Reconcile(ctx context.Context, request ctrl.Reques
 		return ctrl.Result{}, err
 	}
 	p := &repositoryReconciliation{reconciliation: begun}
-	return p.run(ctx, p.renewRoots, p.loadPlacement, p.findMembers, p.recoverLayout, p.ensureAuthority, p.countNodes, p.place,
-		p.countComputeNodes, p.describeShares, p.describeProgress, p.listUnclaimed, p.summarize)
+	return p.run(ctx, p.renewRoots, p.loadPlacement, p.findMembers, p.recoverLayout, p.takeOverPool, p.ensureAuthority, p.countNodes, p.place,
+		p.countComputeNodes, p.describeShares, p.describeProgress, p.listUnclaimed, p.describeObjectStore, p.summarize)
 }
 
 // loadPlacement reads past the cache, since each layout must derive from the latest. A table cannot be worked out

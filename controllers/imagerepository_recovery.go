@@ -21,7 +21,7 @@ func (p *repositoryReconciliation) recoverLayout(ctx context.Context) error {
 	switch {
 	case err != nil:
 		return err
-	case witness == nil && p.configMap.ResourceVersion == "" && status.Epoch > 0:
+	case witness == nil && p.configMap.ResourceVersion == "" && status.Epoch > 0 && !p.rebuilding():
 		return stalled.because("LayoutLost", "ConfigMap %s, which held epoch %d, is gone, and no agent in reach has its layout. Restore it",
 			client.ObjectKeyFromObject(&p.configMap), status.Epoch)
 	case witness == nil:

@@ -186,7 +186,7 @@ func (p *fleetReconciliation) findImage(ctx context.Context) error {
 		return faulty.because("ImageNotReady", "DiskImage %s is being deleted", key)
 	case imported && ready.Status == metav1.ConditionTrue:
 		return nil
-	case ready.Reason == "" || ready.Reason == "Importing":
+	case ready.Reason == "" || ready.Reason == "Importing" || ready.Reason == kube.ReasonCopyingToObjectStore || ready.Reason == kube.ReasonSearchingObjectStore:
 		return waiting.because("ImageNotReady", "DiskImage %s is being imported", key)
 	default:
 		return faulty.because("ImageNotReady", "DiskImage %s is not Ready: %s: %s", key, ready.Reason, ready.Message)

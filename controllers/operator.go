@@ -5,7 +5,8 @@
 // Changes of nodes and pods are batched before they wake a reconciler that reads all of them (watch.go).
 //
 // What the operator knows of stores, imports and boots it reads from StorageNodes. It calls an agent only for a claim's
-// volume (claim_volume.go), for a commit, and to move a volume off a node that is drained.
+// volume (claim_volume.go), for a commit or an adoption, to move a volume off a node that is drained, and to hand over a
+// bucket's credentials.
 package controllers
 
 import (
@@ -107,11 +108,13 @@ func Run(ctx context.Context, restConfig *rest.Config, options Options) error {
 		o.addIndexes(ctx, manager.GetFieldIndexer()),
 		repositoryReconciler{o}.register(manager),
 		nodeReconciler{o, map[string]*knownPlacement{}}.register(manager),
+		credentialsReconciler{o}.register(manager),
 		imageReconciler{o}.register(manager),
 		claimReconciler{o}.register(manager),
 		fleetReconciler{operator: o}.register(manager),
 		manager.Add(runnable.RunnableFunc(o.ensureDefaultRepository)),
 		manager.Add(runnable.RunnableFunc(o.retireLegacyMounters)),
+		manager.Add(runnable.RunnableFunc(o.publishMetrics)),
 		manager.AddHealthzCheck("ping", healthz.Ping),
 		manager.AddReadyzCheck("ping", healthz.Ping),
 	)

@@ -123,3 +123,23 @@ func TestChartLimitsSecretsToListedNamespaces(t *testing.T) {
 		t.Errorf("listing Secrets gives %v", err)
 	}
 }
+
+func TestChartAnnotatesOnlyTheAgentsAccount(t *testing.T) {
+	const helm, key, role = "../bin/helm", "eks.amazonaws.com/role-arn", "arn:aws:iam::111122223333:role/paceline"
+	if _, err := os.Stat(helm); err != nil {
+		testenv.Missing(t, "bin/helm, which `make test` builds")
+	}
+	rendered := filepath.Join(t.TempDir(), "base.yaml")
+	render := func(values ...string) map[string]*unstructured.Unstructured {
+		args := []string{"template", "paceline", "../config/chart", "--namespace", "storage", "--show-only", "templates/base.yaml"}
+		ok(t, os.WriteFile(rendered, []byte(testenv.Run(t, helm, append(args, values...)...)), 0o600))
+		return manifestsIn(t, rendered)
+	}
+	want := render()
+	for _, object := range want {
+		if object.GetKind() == "ServiceAccount" && object.GetName() == "paceline-agent" {
+			object.SetAnnotations(map[string]string{key: role})
+		}
+	}
+	equal(t, "the objects", render("--set-json", fmt.Sprintf("agent.serviceAccountAnnotations={%q: %q}", key, role)), want)
+}

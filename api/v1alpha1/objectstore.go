@@ -198,6 +198,10 @@ type NodeUpload struct {
 	// +optional
 	Complete bool `json:"complete,omitempty"`
 
+	// lost means that the agent has found some of it missing after its DiskImage said that the bucket has it.
+	// +optional
+	Lost bool `json:"lost,omitempty"`
+
 	// percent of the image's chunks are there.
 	// +optional
 	Percent int32 `json:"percent,omitempty"`

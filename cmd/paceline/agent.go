@@ -104,7 +104,7 @@ func (o agentOptions) serve(ctx context.Context, ip netip.Addr, serving *atomic.
 		return err
 	}
 	mounters := mounter.NewRouter(mounterSocket)
-	config.Engine, config.Orphans = d.Agent, mounters.Orphans
+	config.Engine, config.Orphans, config.SecretVersion = d.Agent, mounters.Orphans, d.Keyring.Version
 	if o.mounterName != "" {
 		config.NeedsLegacyMounter = mounters.NeedsLegacy
 	}

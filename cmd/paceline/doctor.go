@@ -15,21 +15,26 @@ import (
 
 func doctorCommand(g *globals) *cobra.Command {
 	var onHost bool
-	var dataDir string
+	var dataDir, objectStore string
 	host := doctor.Host{Root: os.DirFS("/")}
 	cmd := &cobra.Command{
 		Use:   "doctor [NODE…]",
 		Short: "Check what nodes need, and say how to mend what they lack",
 		Long: "Check the cluster's installation and the named nodes, or all that run Paceline. With --host, or where there is no\n" +
-			"kubeconfig, check this machine as a node. With --local, check that folder. It fails if a check does.",
+			"kubeconfig, check this machine as a node. With --local, check that folder. A pool's bucket is checked with a small\n" +
+			"object, which is deleted again. It fails if a check does.",
 		ValidArgsFunction: completeObjects(g, &v1alpha1.StorageNodeList{}),
 		RunE: func(cmd *cobra.Command, nodes []string) error {
 			var findings doctor.Findings
 			switch cluster, err := g.cluster.Connect(); {
-			case len(nodes) > 0 && (onHost || g.local != ""):
+			case len(nodes) > 0 && (onHost || g.local != "" || objectStore != ""):
 				return errors.New("only the nodes of a cluster can be named")
+			case objectStore != "":
+				if findings.Checks, err = checkBucket(cmd.Context(), cmd.InOrStdin()); err != nil {
+					return err
+				}
 			case g.local != "":
-				findings.Checks = []doctor.Check{doctor.DataDir(g.local, 0)}
+				findings.Checks = append([]doctor.Check{doctor.DataDir(g.local, 0)}, checkLocalBucket(cmd.Context(), g.local)...)
 			case onHost || errors.Is(err, kubectl.ErrNoKubeconfig) && len(nodes) == 0:
 				if findings.Checks = host.Check(); dataDir != "" {
 					findings.Checks = append(findings.Checks, doctor.DataDir(dataDir, pool.DefaultSettings().KeepFreePercent))
@@ -51,6 +56,7 @@ func doctorCommand(g *globals) *cobra.Command {
 	flags.BoolVar(&onHost, "host", false, "check this machine as a node, and no cluster")
 	flags.StringVar(&host.KubeletDir, "kubelet-dir", mounter.DefaultKubeletDir, "with --host, the kubelet's folder")
 	flags.StringVar(&dataDir, "data-dir", defaultDataDir, "with --host, the agent's folder, or nothing to leave that out")
+	flags.StringVar(&objectStore, "object-store", "", "with -, check only the bucket that standard input describes, as doctor has an agent's pod do")
 	g.cluster.Bind(flags)
 	return cmd
 }

@@ -26,6 +26,8 @@ node:
   priorityClassName: system-node-critical
 
 agent:
+  # For the ServiceAccount paceline-agent, as for a pod identity that opens a bucket: {eks.amazonaws.com/role-arn: ...}.
+  serviceAccountAnnotations: {}
   resources:
     requests:
       cpu: 100m

@@ -59,6 +59,17 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: "{{ $labels.node }} lacks copies, and is not catching up."
+        - alert: PacelineObjectStoreFailing
+          expr: paceline_repository_object_store_failing > 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "The bucket of ImageRepository {{ $labels.repository }} fails, so no new image becomes Ready. See its condition Degraded, or run paceline doctor."
+        - alert: PacelineImageNotInObjectStore
+          expr: paceline_repository_object_store_pending_seconds > 3600
+          labels: {severity: warning}
+          annotations:
+            summary: "An image of ImageRepository {{ $labels.repository }} has been on its nodes alone for an hour. See the DiskImages whose condition InObjectStore is false."
         - alert: PacelineDiskCorrupting
           expr: increase(paceline_store_damaged_copies_total[1h]) > 0
           labels: {severity: warning}

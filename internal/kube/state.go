@@ -43,6 +43,7 @@ func Settings(repository *v1alpha1.ImageRepository) pool.Settings {
 	s.DeletionGrace = durationOr(spec.DeletionGrace, s.DeletionGrace)
 	s.ReadTimeout, s.ScrubInterval = durationOr(spec.ReadTimeout, s.ReadTimeout), durationOr(spec.ScrubInterval, s.ScrubInterval)
 	s.KeepFreePercent = int(ptr.Deref(spec.KeepFreePercent, int32(s.KeepFreePercent)))
+	s.ObjectStore = BucketLocation(spec.ObjectStore)
 	for _, namespace := range spec.MountNamespaces {
 		s.MountNamespaces = append(s.MountNamespaces, string(namespace))
 	}

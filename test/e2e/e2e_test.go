@@ -80,6 +80,8 @@ func TestCluster(t *testing.T) {
 		{"a lost node's copies are rebuilt", s.loseNode},
 		{"I/O goes on while another node is stopped, and that one's block claim outlives it", s.restartNode},
 		{"the pods of a killed mounter are replaced", s.killMounters},
+		{"deleting the workloads leaves no mount", s.deleteEveryWorkload},
+		{"with a bucket, an imported and a committed image outlive every data folder, and Debian boots from each", s.outliveDataFolders},
 		{"deleting everything leaves nothing", s.deleteEverything},
 	})
 }

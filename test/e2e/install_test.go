@@ -110,7 +110,7 @@ func (s *story) quiet(t *testing.T) {
 	}
 }
 
-func (s *story) deleteEverything(t *testing.T) {
+func (s *story) deleteEveryWorkload(t *testing.T) {
 	// The same look that must find nothing afterwards finds each kind of thing beforehand.
 	scaleTo(t, "fleet", 1)
 	before := strings.Join(remains(t), "\n")
@@ -120,6 +120,9 @@ func (s *story) deleteEverything(t *testing.T) {
 		}
 	}
 	deleteWorkloads(t)
+}
+
+func (s *story) deleteEverything(t *testing.T) {
 	deleteImages(t)
 	// The operator has gone too early, and an image is left with its finalizer.
 	apply(t, strings.Replace(tenantImage("late", s.server), tenant, "default", 1))

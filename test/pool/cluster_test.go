@@ -39,7 +39,10 @@ const (
 	patience  = 3 * time.Minute
 )
 
-var log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError}))
+var log = slog.New(slog.NewMultiHandler(
+	slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError}),
+	slog.NewTextHandler(&leaks, &slog.HandlerOptions{Level: slog.LevelDebug}),
+))
 
 func TestMain(m *testing.M) {
 	ctrl.SetLogger(logr.FromSlogHandler(log.Handler()))

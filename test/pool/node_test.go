@@ -70,7 +70,7 @@ func (n *node) start() {
 	n.ok(err)
 	l, err := link.Open(link.Config{
 		Node: n.object.Name, Namespace: system, Address: n.daemon.Address(), Data: data,
-		Credentials: credentials, Engine: n.daemon.Agent, API: n.config, Log: log,
+		Credentials: credentials, Engine: n.daemon.Agent, SecretVersion: n.daemon.Keyring.Version, API: n.config, Log: log,
 	})
 	n.ok(err)
 	stopLink := n.background(func(ctx context.Context) error { l.Run(ctx); return nil })

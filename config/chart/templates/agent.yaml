@@ -23,6 +23,9 @@ spec:
         paceline.io/mounter: v2 # the operator leaves a legacy mounter beside any agent without this label
       annotations:
         cluster-autoscaler.kubernetes.io/enable-ds-eviction: "false" # guests need this pod in order to end
+        {{- with .Values.agent.serviceAccountAnnotations }}
+        paceline.io/identity: {{ toJson . | sha256sum | trunc 16 | quote }} # a pod is given its identity only when it is created
+        {{- end }}
     spec:
       serviceAccountName: paceline-agent
       {{- include "paceline.nodeScheduling" . | nindent 6 }}

@@ -3,6 +3,15 @@
 {{- $text := $.Files.Get $path | trimPrefix "---\n" | replace "namespace: paceline-system" (print "namespace: " (quote $.Release.Namespace)) }}
 {{- if and $.Values.operator.secretNamespaces (eq $path "files/base/rbac-role.yaml") }}
 {{- include "paceline.rolesWithListedSecrets" (list $ $text) }}
+{{- else if and $.Values.agent.serviceAccountAnnotations (eq $path "files/base/rbac-agent.yaml") }}
+{{- range splitList "\n---\n" $text }}
+{{- $object := fromYaml . }}
+{{- if eq $object.kind "ServiceAccount" }}
+{{- $_ := set $object.metadata "annotations" $.Values.agent.serviceAccountAnnotations }}
+{{- end }}
+---
+{{ toYaml $object }}
+{{- end }}
 {{- else }}
 ---
 {{ $text }}

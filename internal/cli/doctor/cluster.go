@@ -67,6 +67,12 @@ func Cluster(ctx context.Context, cluster *kubectl.Cluster, nodes []string) ([]C
 		checks = append(checks, s.pod("agent", ""))
 	}
 
+	buckets, err := s.buckets(ctx, nodes)
+	if err != nil {
+		return nil, err
+	}
+	checks = append(checks, buckets...)
+
 	byNode := make([][]Check, len(nodes))
 	var all errgroup.Group
 	all.SetLimit(nodesAtOnce)
@@ -79,7 +85,7 @@ func Cluster(ctx context.Context, cluster *kubectl.Cluster, nodes []string) ([]C
 			return ctx.Err()
 		})
 	}
-	err := all.Wait()
+	err = all.Wait()
 	return append(checks, slices.Concat(byNode...)...), err
 }
 

@@ -35,6 +35,7 @@ func OfCluster(ctx context.Context, cluster *kubectl.Cluster) (Status, error) {
 		s.Repositories[i] = Repository{
 			Name: r.Name, State: state, Epoch: r.Status.Epoch, Copies: int(r.Spec.Copies), Nodes: []Node{}, Images: []Image{},
 			Rebalancing: meta.IsStatusConditionFalse(r.Status.Conditions, v1alpha1.ConditionEpochReached) || r.Status.Rebalance != v1alpha1.RebalanceProgress{},
+			ObjectStore: clusterObjectStore(&repositories.Items[i]),
 		}
 		byName[r.Name] = &s.Repositories[i]
 		for _, share := range r.Status.Nodes {

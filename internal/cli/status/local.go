@@ -22,6 +22,7 @@ func OfLocal(ctx context.Context, p *local.Pool) (Status, error) {
 
 	layout, volumes := state.Layout, map[string]int{}
 	r := Repository{Name: local.Namespace, State: "Stopped", Epoch: int64(layout.Epoch), Copies: min(layout.Copies, len(reports)), Images: []Image{}}
+	r.ObjectStore = localObjectStore(state, reports)
 	usable, total := map[string]float64{}, 0.0
 	for i, placed := range layout.Table.Nodes() {
 		usable[placed.Name] = float64(layout.Table.Usable()[i])

@@ -29,6 +29,8 @@ type Repository struct {
 	Rebalancing bool    `json:"rebalancing"`
 	Nodes       []Node  `json:"nodes"`
 	Images      []Image `json:"images"`
+	// ObjectStore is nil unless the pool has a bucket.
+	ObjectStore *ObjectStore `json:"objectStore,omitempty"`
 }
 
 // Node is one of its nodes.
@@ -91,6 +93,7 @@ func (r Repository) rows() [][]string {
 	rows := [][]string{
 		{fmt.Sprintf("Repository %s: %s, epoch %d, copies %d, %s of %s used", r.Name, r.State, r.Epoch, r.Copies, size(sum.UsedBytes), size(sum.CapacityBytes))},
 	}
+	rows = append(rows, r.ObjectStore.rows()...)
 	if len(r.Nodes) > 0 {
 		rows = append(append(rows, []string{movement}, nil), nodeRows(r.Nodes)...)
 	}

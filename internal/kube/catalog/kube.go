@@ -16,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
+	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/kube/kubectl"
 	"github.com/paceline-io/paceline/pkg/image"
 )
@@ -79,7 +80,9 @@ func (c diskImages) Import(ctx context.Context, name, source string, options Imp
 // importEnded returns the test for the end of an import. On the way it reports progress, and warns once of each
 // obstacle that the operator is waiting out, such as a repository without nodes.
 func importEnded(options ImportOptions) func(*v1alpha1.DiskImage) bool {
-	unremarkable := map[string]bool{pending: true, "WaitingForRepository": true, "Importing": true}
+	unremarkable := map[string]bool{
+		pending: true, "WaitingForRepository": true, "Importing": true, kube.ReasonCopyingToObjectStore: true, kube.ReasonSearchingObjectStore: true,
+	}
 	return func(img *v1alpha1.DiskImage) bool {
 		if done, total, known := progress(img.Status); known && options.Progress != nil {
 			options.Progress(done, total)

@@ -24,9 +24,17 @@ func (c *Cluster) Attach(ctx context.Context, pod *corev1.Pod, container string,
 
 // Exec runs a command, with no shell, in a pod's first container. The error holds what it printed on standard error.
 func (c *Cluster) Exec(ctx context.Context, pod *corev1.Pod, output io.Writer, command ...string) error {
+	return c.ExecWithInput(ctx, pod, nil, output, command...)
+}
+
+// ExecWithInput is Exec with standard input, which no audit log records. input may be nil.
+func (c *Cluster) ExecWithInput(ctx context.Context, pod *corev1.Pod, input io.Reader, output io.Writer, command ...string) error {
 	var complaint bytes.Buffer
 	query := url.Values{"container": {pod.Spec.Containers[0].Name}, "command": command, "stdout": {"true"}, "stderr": {"true"}}
-	err := c.stream(ctx, pod, "exec", query, remotecommand.StreamOptions{Stdout: output, Stderr: &complaint})
+	if input != nil {
+		query.Set("stdin", "true")
+	}
+	err := c.stream(ctx, pod, "exec", query, remotecommand.StreamOptions{Stdin: input, Stdout: output, Stderr: &complaint})
 	if err != nil && ctx.Err() == nil && complaint.Len() > 0 {
 		return fmt.Errorf("%w: %s", err, strings.TrimSpace(complaint.String()))
 	}

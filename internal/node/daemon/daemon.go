@@ -40,13 +40,15 @@ type Config struct {
 	NBDSocket     string
 	Credentials   *pki.Credentials
 	Log           *slog.Logger
-	// OpenBucket is as in agent.Config.
+	// OpenBucket is as in agent.Config. If it is nil, buckets are opened with the daemon's Keyring.
 	OpenBucket func(bucket.Location) (bucket.Bucket, error)
 }
 
 // Daemon is an agent with its sockets.
 type Daemon struct {
 	Agent *agent.Agent
+	// Keyring has the credentials that the operator has sent.
+	Keyring control.Keyring
 
 	config  Config
 	peers   net.Listener
@@ -71,6 +73,9 @@ func (d *Daemon) open() (err error) {
 	runQueue := openRunQueue("/")
 	d.closers = append(d.closers, runQueue.close)
 	config := agent.Config{Node: d.config.Node, Network: network, Log: d.config.Log, Busy: runQueue.busy, OpenBucket: d.config.OpenBucket}
+	if config.OpenBucket == nil {
+		config.OpenBucket = d.Keyring.Open
+	}
 	if config.Data, err = d.lock(d.config.DataDir); err != nil {
 		return err
 	}
@@ -127,7 +132,7 @@ func (d *Daemon) Run(ctx context.Context) error {
 	server := wire.NewServer(d.config.Credentials)
 	peer.Register(server, d.Agent.Peer())
 	upload.Register(server, d.Agent)
-	control.Register(server, d.Agent)
+	control.Register(server, d.Agent, &d.Keyring)
 
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error {

@@ -51,8 +51,10 @@ type Config struct {
 	Orphans func(context.Context) ([]string, error)
 	// NeedsLegacyMounter reports whether the legacy mounter has one of the volumes. It is nil if that gets new mounts.
 	NeedsLegacyMounter func(ctx context.Context, volumes []string) (bool, error)
-	API                *rest.Config
-	Log                *slog.Logger
+	// SecretVersion identifies the credentials that the operator has given the agent for its bucket. It may be nil.
+	SecretVersion func() string
+	API           *rest.Config
+	Log           *slog.Logger
 }
 
 // Link connects one agent to the API server.
@@ -65,6 +67,7 @@ type Link struct {
 	broken        atomic.Pointer[[]types.UID]
 	legacyMounter atomic.Pointer[v1alpha1.MounterUse]
 	checked       chan struct{}
+	uploads       runningUploads // only reportStatus uses it
 }
 
 // Open loads the node's last certificate into config.Credentials. It does not call the API server.

@@ -13,7 +13,7 @@ import (
 type gaps struct {
 	// layout means that the operator asks this agent for its layout.
 	layout bool
-	// images holds the namespace and name of the repository's DiskImages that have no digest.
+	// images holds the namespace and name of the repository's DiskImages that have no digest, and may yet find one.
 	images map[[2]string]bool
 }
 
@@ -25,7 +25,7 @@ func (v *view) gapsFor(node string) gaps {
 	repository := v.repositories.get("", self.Status.Repository)
 	g := gaps{layout: repository != nil && repository.Status.LayoutWantedFrom == node, images: map[[2]string]bool{}}
 	for diskImage := range v.images.all() {
-		if diskImage.Spec.Repository == self.Status.Repository && diskImage.Status.Digest == "" {
+		if diskImage.Spec.Repository == self.Status.Repository && diskImage.Status.Digest == "" && !diskImage.Status.ObjectStore.Searched {
 			g.images[[2]string{diskImage.Namespace, diskImage.Name}] = true
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"time"
 
+	"github.com/paceline-io/paceline/internal/base/bucket"
 	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/kube"
 	"github.com/paceline-io/paceline/internal/pool"
@@ -28,6 +29,7 @@ type applyResult struct {
 	// refusal says why the agent cannot take up its repository's state, and is empty if it can.
 	refusal string
 	gaps    gaps
+	bucket  bucketRecords
 }
 
 // followState keeps the agent's state and certificate up to date.
@@ -41,7 +43,7 @@ func (l *Link) followState(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
-		now := applyResult{poolID: l.config.Engine.State().Layout.PoolID, gaps: v.gapsFor(l.config.Node)}
+		now := applyResult{poolID: l.config.Engine.State().Layout.PoolID, gaps: v.gapsFor(l.config.Node), bucket: v.bucketRecordsFor(l.config.Node)}
 		var retry <-chan time.Time
 		if err != nil {
 			now.refusal, retry = err.Error(), time.After(applyRetry)
@@ -107,7 +109,7 @@ func (l *Link) apply(ctx context.Context, v *view, name string) (kube.Placement,
 	v.departures.forget(addresses, v, repository, placement.Layout)
 	return placement, l.config.Engine.Apply(ctx, pool.State{
 		Layout:       placement.Layout,
-		Settings:     kube.Settings(repository),
+		Settings:     settingsOf(repository, placement.Layout.PoolID),
 		Addresses:    addresses,
 		ComputeNodes: v.computeNodesOf(addresses, placement.Layout),
 		Limits:       v.limitOf(l.config.Node),
@@ -125,7 +127,8 @@ func (l *Link) withdraw(ctx context.Context, v *view) error {
 		return nil
 	}
 	state.Images, state.Settings.MountNamespaces, state.Addresses = nil, nil, maps.Clone(state.Addresses)
-	state.Roots = nil // nobody renews them for it
+	state.Roots = nil                              // nobody renews them for it
+	state.Settings.ObjectStore = bucket.Location{} // to which it would write by a state that goes stale
 	for name := range state.Addresses {
 		if node := v.nodes.get("", name); node != nil && node.Status.Address != "" {
 			state.Addresses[name] = node.Status.Address

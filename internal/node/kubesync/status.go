@@ -1,6 +1,7 @@
 package kubesync
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -93,7 +94,13 @@ func (l *Link) reportStatus(ctx context.Context) {
 }
 
 func (l *Link) status() v1alpha1.AgentStatus {
-	status, applied := kube.AgentStatus(l.config.Engine.Report()), l.applyResult.Load()
+	applied := l.applyResult.Load() // first, so that the report is never of an earlier pool than this names
+	report := l.config.Engine.Report()
+	status := kube.AgentStatus(report)
+	status.ObjectStore = applied.bucket.status(report, applied.poolID, &l.uploads)
+	if status.ObjectStore.ID != "" && l.config.SecretVersion != nil {
+		status.ObjectStore.SecretVersion = l.config.SecretVersion()
+	}
 	status.Address, status.CertificateRequest = l.config.Address, l.identity.request
 	status.PoolID, status.Error, status.BrokenPods = applied.poolID, applied.refusal, *l.broken.Load()
 	status.LegacyMounter = *l.legacyMounter.Load()
@@ -107,6 +114,7 @@ func (w write) outdated(status v1alpha1.AgentStatus, nodes int) bool {
 	if time.Since(w.at) < max(countPause, time.Duration(nodes)*time.Second) {
 		status.Writes = w.sent.Writes
 	}
+	status.ObjectStore = withoutDrift(status.ObjectStore, w.sent.ObjectStore, time.Since(w.at))
 	if time.Since(w.at) < sizePause {
 		status.Capacity, status.Used, status.Rebalance = w.sent.Capacity, w.sent.Used, w.sent.Rebalance
 	}
@@ -142,19 +150,35 @@ func (l *Link) writeStatus(ctx context.Context, status v1alpha1.AgentStatus) (v1
 // statusPatch returns a merge patch that names every field of the agent's and none of the operator's. An empty field
 // is null, which removes it whoever wrote it; server-side apply would leave one that a restored backup had set.
 func statusPatch(status v1alpha1.AgentStatus) ([]byte, error) {
-	values := map[string]json.RawMessage{}
-	for field := range reflect.TypeOf(status).Fields() {
-		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
-		values[name] = nil
-	}
 	present, err := json.Marshal(status)
 	if err != nil {
 		return nil, err
 	}
-	if err := json.Unmarshal(present, &values); err != nil {
+	patch, err := withNulls(present, reflect.TypeOf(status))
+	if err != nil {
 		return nil, err
 	}
-	return json.Marshal(map[string]map[string]json.RawMessage{"status": values})
+	return json.Marshal(map[string]json.RawMessage{"status": patch})
+}
+
+// withNulls adds the fields that a struct's JSON leaves out, and those of the structs in it, which a patch would merge.
+func withNulls(object json.RawMessage, of reflect.Type) (json.RawMessage, error) {
+	var values map[string]json.RawMessage
+	if err := json.Unmarshal(object, &values); err != nil {
+		return nil, err
+	}
+	for field := range of.Fields() {
+		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+		value := values[name]
+		if field.Type.Kind() == reflect.Struct && bytes.HasPrefix(value, []byte("{")) {
+			var err error
+			if value, err = withNulls(value, field.Type); err != nil {
+				return nil, err
+			}
+		}
+		values[name] = value
+	}
+	return json.Marshal(values)
 }
 
 // createStorageNode creates the StorageNode as a dependent of its Node, so that the two go together.

@@ -63,6 +63,7 @@ func (l *Link) startView(ctx context.Context) *view {
 		if kept.DeletionTimestamp = whole.DeletionTimestamp; whole.Status.Digest != "" {
 			kept.Status.Origin, kept.Status.VirtualSize, kept.Status.StoredSize = whole.Status.Origin, whole.Status.VirtualSize, whole.Status.StoredSize
 		}
+		keepBucketRecord(kept, whole)
 		// A URL may hold a tenant's secret. An informer may pass what was kept through here again.
 		if kept.Spec.Source, kept.Annotations = (v1alpha1.ImageSource{}), whole.Annotations; whole.Spec.Source != kept.Spec.Source {
 			kept.Annotations = map[string]string{sourceKey: kube.SourceHash(whole)}

@@ -26,6 +26,16 @@ func metricsOf(r pool.Report) []metric {
 			damaged++
 		}
 	}
+	var pending int
+	for _, upload := range r.ObjectStore.Uploads {
+		if !upload.Complete {
+			pending++
+		}
+	}
+	var failing float64
+	if r.ObjectStore.Error != "" {
+		failing = 1
+	}
 	return []metric{
 		{"write_cache_writes_total", "Writes of volumes.", float64(w.Writes)},
 		{"write_cache_write_hits_total", "Writes that only replaced dirty bytes.", float64(w.WriteHits)},
@@ -55,6 +65,12 @@ func metricsOf(r pool.Report) []metric {
 		{"troubles", "Pieces of background work that keep failing.", float64(len(r.Troubles))},
 		{"damaged_volumes", "Volumes that cannot be opened, or have ranges that cannot be read.", float64(damaged)},
 		{"fetched_bytes_total", "Compressed bytes that volumes drew from peers.", float64(r.FetchedBytes)},
+		{"object_store_requests_total", "Requests to the pool's bucket.", float64(r.ObjectStore.Requests)},
+		{"object_store_failed_requests_total", "Those that failed.", float64(r.ObjectStore.FailedRequests)},
+		{"object_store_read_bytes_total", "Bytes read from the bucket.", float64(r.ObjectStore.ReadBytes)},
+		{"object_store_written_bytes_total", "Bytes written to the bucket.", float64(r.ObjectStore.WrittenBytes)},
+		{"object_store_failing", "1 while the agent's requests to the bucket keep failing.", failing},
+		{"object_store_pending_uploads", "Images that the agent has yet to put in the bucket.", float64(pending)},
 		{"volumes", "Volumes on the node.", float64(len(r.Volumes))},
 	}
 }

@@ -78,7 +78,7 @@ func TestAlertsAndDashboardNameOnlyMetricsThatExist(t *testing.T) {
 		named := 0
 		for _, query := range queries.FindAllStringSubmatch(string(text), -1) {
 			for _, word := range words.FindAllString(selectors.ReplaceAllString(strings.Join(query[1:], ""), ""), -1) {
-				if slices.Contains(promQL, word) {
+				if slices.Contains(promQL, word) || strings.HasPrefix(word, "paceline_repository_") { // the operator's tests check its own
 					continue
 				}
 				if named++; !strings.Contains(scrape.Body.String(), "\n"+word+" ") {

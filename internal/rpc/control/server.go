@@ -1,5 +1,6 @@
 // Package control carries requests for single volumes to an agent: to make, grow, move, commit and delete one. They come
-// from the operator, or from the commands of a local pool. Everything else reaches agents as state, and needs no answer.
+// from the operator, or from the commands of a local pool. The operator also has images adopted, and hands over a bucket's
+// credentials. Everything else reaches agents as state, which needs no answer and holds no secret.
 package control
 
 import (
@@ -33,8 +34,9 @@ type Engine interface {
 }
 
 // Register serves the engine to the operator, which may make and delete only the volumes of claims.
-func Register(registrar grpc.ServiceRegistrar, engine Engine) {
-	wire.RegisterControlServer(registrar, claimServer{server{engine: engine}})
+// The credentials that it sends go to the keyring, from which the engine must open its buckets.
+func Register(registrar grpc.ServiceRegistrar, engine Adopter, keyring *Keyring) {
+	wire.RegisterControlServer(registrar, operatorServer{claimServer{server{engine: engine}}, engine, keyring})
 }
 
 // RegisterForAllVolumes serves the engine to the owner of a local pool.

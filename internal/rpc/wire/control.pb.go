@@ -509,6 +509,269 @@ func (*MoveVolumeResponse) Descriptor() ([]byte, []int) {
 	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{10}
 }
 
+type BucketCredentials struct {
+	state           protoimpl.MessageState `protogen:"open.v1"`
+	AccessKeyId     string                 `protobuf:"bytes,1,opt,name=access_key_id,json=accessKeyId,proto3" json:"access_key_id,omitempty"`
+	SecretAccessKey string                 `protobuf:"bytes,2,opt,name=secret_access_key,json=secretAccessKey,proto3" json:"secret_access_key,omitempty"`
+	SessionToken    string                 `protobuf:"bytes,3,opt,name=session_token,json=sessionToken,proto3" json:"session_token,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *BucketCredentials) Reset() {
+	*x = BucketCredentials{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BucketCredentials) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BucketCredentials) ProtoMessage() {}
+
+func (x *BucketCredentials) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BucketCredentials.ProtoReflect.Descriptor instead.
+func (*BucketCredentials) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *BucketCredentials) GetAccessKeyId() string {
+	if x != nil {
+		return x.AccessKeyId
+	}
+	return ""
+}
+
+func (x *BucketCredentials) GetSecretAccessKey() string {
+	if x != nil {
+		return x.SecretAccessKey
+	}
+	return ""
+}
+
+func (x *BucketCredentials) GetSessionToken() string {
+	if x != nil {
+		return x.SessionToken
+	}
+	return ""
+}
+
+type SetBucketCredentialsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The name of the Secret that they are from, and its revision, which the agent then reports.
+	Secret        string             `protobuf:"bytes,1,opt,name=secret,proto3" json:"secret,omitempty"`
+	Version       string             `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	Credentials   *BucketCredentials `protobuf:"bytes,3,opt,name=credentials,proto3" json:"credentials,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetBucketCredentialsRequest) Reset() {
+	*x = SetBucketCredentialsRequest{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetBucketCredentialsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetBucketCredentialsRequest) ProtoMessage() {}
+
+func (x *SetBucketCredentialsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetBucketCredentialsRequest.ProtoReflect.Descriptor instead.
+func (*SetBucketCredentialsRequest) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *SetBucketCredentialsRequest) GetSecret() string {
+	if x != nil {
+		return x.Secret
+	}
+	return ""
+}
+
+func (x *SetBucketCredentialsRequest) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *SetBucketCredentialsRequest) GetCredentials() *BucketCredentials {
+	if x != nil {
+		return x.Credentials
+	}
+	return nil
+}
+
+type SetBucketCredentialsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetBucketCredentialsResponse) Reset() {
+	*x = SetBucketCredentialsResponse{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetBucketCredentialsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetBucketCredentialsResponse) ProtoMessage() {}
+
+func (x *SetBucketCredentialsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetBucketCredentialsResponse.ProtoReflect.Descriptor instead.
+func (*SetBucketCredentialsResponse) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{13}
+}
+
+type AdoptImageRequest struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	ImageId string                 `protobuf:"bytes,1,opt,name=image_id,json=imageId,proto3" json:"image_id,omitempty"`
+	// A pool.Adoption in JSON.
+	From        []byte             `protobuf:"bytes,2,opt,name=from,proto3" json:"from,omitempty"`
+	Credentials *BucketCredentials `protobuf:"bytes,3,opt,name=credentials,proto3" json:"credentials,omitempty"`
+	// Copy the image even if the pool has it.
+	Repair        bool `protobuf:"varint,4,opt,name=repair,proto3" json:"repair,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdoptImageRequest) Reset() {
+	*x = AdoptImageRequest{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdoptImageRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdoptImageRequest) ProtoMessage() {}
+
+func (x *AdoptImageRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdoptImageRequest.ProtoReflect.Descriptor instead.
+func (*AdoptImageRequest) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *AdoptImageRequest) GetImageId() string {
+	if x != nil {
+		return x.ImageId
+	}
+	return ""
+}
+
+func (x *AdoptImageRequest) GetFrom() []byte {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *AdoptImageRequest) GetCredentials() *BucketCredentials {
+	if x != nil {
+		return x.Credentials
+	}
+	return nil
+}
+
+func (x *AdoptImageRequest) GetRepair() bool {
+	if x != nil {
+		return x.Repair
+	}
+	return false
+}
+
+type AdoptImageResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdoptImageResponse) Reset() {
+	*x = AdoptImageResponse{}
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdoptImageResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdoptImageResponse) ProtoMessage() {}
+
+func (x *AdoptImageResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_control_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdoptImageResponse.ProtoReflect.Descriptor instead.
+func (*AdoptImageResponse) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_control_proto_rawDescGZIP(), []int{15}
+}
+
 var File_internal_rpc_wire_control_proto protoreflect.FileDescriptor
 
 const file_internal_rpc_wire_control_proto_rawDesc = "" +
@@ -536,7 +799,22 @@ const file_internal_rpc_wire_control_proto_rawDesc = "" +
 	"\x14ResizeVolumeResponse\"#\n" +
 	"\x11MoveVolumeRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"\x14\n" +
-	"\x12MoveVolumeResponse2\x93\x05\n" +
+	"\x12MoveVolumeResponse\"\x88\x01\n" +
+	"\x11BucketCredentials\x12\"\n" +
+	"\raccess_key_id\x18\x01 \x01(\tR\vaccessKeyId\x12*\n" +
+	"\x11secret_access_key\x18\x02 \x01(\tR\x0fsecretAccessKey\x12#\n" +
+	"\rsession_token\x18\x03 \x01(\tR\fsessionToken\"\x96\x01\n" +
+	"\x1bSetBucketCredentialsRequest\x12\x16\n" +
+	"\x06secret\x18\x01 \x01(\tR\x06secret\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\tR\aversion\x12E\n" +
+	"\vcredentials\x18\x03 \x01(\v2#.paceline.wire.v1.BucketCredentialsR\vcredentials\"\x1e\n" +
+	"\x1cSetBucketCredentialsResponse\"\xa1\x01\n" +
+	"\x11AdoptImageRequest\x12\x19\n" +
+	"\bimage_id\x18\x01 \x01(\tR\aimageId\x12\x12\n" +
+	"\x04from\x18\x02 \x01(\fR\x04from\x12E\n" +
+	"\vcredentials\x18\x03 \x01(\v2#.paceline.wire.v1.BucketCredentialsR\vcredentials\x12\x16\n" +
+	"\x06repair\x18\x04 \x01(\bR\x06repair\"\x14\n" +
+	"\x12AdoptImageResponse2\xe3\x06\n" +
 	"\aControl\x12]\n" +
 	"\fCreateVolume\x12%.paceline.wire.v1.CreateVolumeRequest\x1a&.paceline.wire.v1.CreateVolumeResponse\x12]\n" +
 	"\fDeleteVolume\x12%.paceline.wire.v1.DeleteVolumeRequest\x1a&.paceline.wire.v1.DeleteVolumeResponse\x12]\n" +
@@ -545,7 +823,10 @@ const file_internal_rpc_wire_control_proto_rawDesc = "" +
 	"\tCommitCut\x12%.paceline.wire.v1.CommitVolumeRequest\x1a&.paceline.wire.v1.CommitVolumeResponse\x12]\n" +
 	"\fResizeVolume\x12%.paceline.wire.v1.ResizeVolumeRequest\x1a&.paceline.wire.v1.ResizeVolumeResponse\x12W\n" +
 	"\n" +
-	"MoveVolume\x12#.paceline.wire.v1.MoveVolumeRequest\x1a$.paceline.wire.v1.MoveVolumeResponseB3Z1github.com/paceline-io/paceline/internal/rpc/wireb\x06proto3"
+	"MoveVolume\x12#.paceline.wire.v1.MoveVolumeRequest\x1a$.paceline.wire.v1.MoveVolumeResponse\x12u\n" +
+	"\x14SetBucketCredentials\x12-.paceline.wire.v1.SetBucketCredentialsRequest\x1a..paceline.wire.v1.SetBucketCredentialsResponse\x12W\n" +
+	"\n" +
+	"AdoptImage\x12#.paceline.wire.v1.AdoptImageRequest\x1a$.paceline.wire.v1.AdoptImageResponseB3Z1github.com/paceline-io/paceline/internal/rpc/wireb\x06proto3"
 
 var (
 	file_internal_rpc_wire_control_proto_rawDescOnce sync.Once
@@ -559,40 +840,51 @@ func file_internal_rpc_wire_control_proto_rawDescGZIP() []byte {
 	return file_internal_rpc_wire_control_proto_rawDescData
 }
 
-var file_internal_rpc_wire_control_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_internal_rpc_wire_control_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_rpc_wire_control_proto_goTypes = []any{
-	(*CreateVolumeRequest)(nil),  // 0: paceline.wire.v1.CreateVolumeRequest
-	(*CreateVolumeResponse)(nil), // 1: paceline.wire.v1.CreateVolumeResponse
-	(*DeleteVolumeRequest)(nil),  // 2: paceline.wire.v1.DeleteVolumeRequest
-	(*DeleteVolumeResponse)(nil), // 3: paceline.wire.v1.DeleteVolumeResponse
-	(*CommitVolumeRequest)(nil),  // 4: paceline.wire.v1.CommitVolumeRequest
-	(*CommitVolumeResponse)(nil), // 5: paceline.wire.v1.CommitVolumeResponse
-	(*CutVolumeResponse)(nil),    // 6: paceline.wire.v1.CutVolumeResponse
-	(*ResizeVolumeRequest)(nil),  // 7: paceline.wire.v1.ResizeVolumeRequest
-	(*ResizeVolumeResponse)(nil), // 8: paceline.wire.v1.ResizeVolumeResponse
-	(*MoveVolumeRequest)(nil),    // 9: paceline.wire.v1.MoveVolumeRequest
-	(*MoveVolumeResponse)(nil),   // 10: paceline.wire.v1.MoveVolumeResponse
+	(*CreateVolumeRequest)(nil),          // 0: paceline.wire.v1.CreateVolumeRequest
+	(*CreateVolumeResponse)(nil),         // 1: paceline.wire.v1.CreateVolumeResponse
+	(*DeleteVolumeRequest)(nil),          // 2: paceline.wire.v1.DeleteVolumeRequest
+	(*DeleteVolumeResponse)(nil),         // 3: paceline.wire.v1.DeleteVolumeResponse
+	(*CommitVolumeRequest)(nil),          // 4: paceline.wire.v1.CommitVolumeRequest
+	(*CommitVolumeResponse)(nil),         // 5: paceline.wire.v1.CommitVolumeResponse
+	(*CutVolumeResponse)(nil),            // 6: paceline.wire.v1.CutVolumeResponse
+	(*ResizeVolumeRequest)(nil),          // 7: paceline.wire.v1.ResizeVolumeRequest
+	(*ResizeVolumeResponse)(nil),         // 8: paceline.wire.v1.ResizeVolumeResponse
+	(*MoveVolumeRequest)(nil),            // 9: paceline.wire.v1.MoveVolumeRequest
+	(*MoveVolumeResponse)(nil),           // 10: paceline.wire.v1.MoveVolumeResponse
+	(*BucketCredentials)(nil),            // 11: paceline.wire.v1.BucketCredentials
+	(*SetBucketCredentialsRequest)(nil),  // 12: paceline.wire.v1.SetBucketCredentialsRequest
+	(*SetBucketCredentialsResponse)(nil), // 13: paceline.wire.v1.SetBucketCredentialsResponse
+	(*AdoptImageRequest)(nil),            // 14: paceline.wire.v1.AdoptImageRequest
+	(*AdoptImageResponse)(nil),           // 15: paceline.wire.v1.AdoptImageResponse
 }
 var file_internal_rpc_wire_control_proto_depIdxs = []int32{
-	0,  // 0: paceline.wire.v1.Control.CreateVolume:input_type -> paceline.wire.v1.CreateVolumeRequest
-	2,  // 1: paceline.wire.v1.Control.DeleteVolume:input_type -> paceline.wire.v1.DeleteVolumeRequest
-	4,  // 2: paceline.wire.v1.Control.CommitVolume:input_type -> paceline.wire.v1.CommitVolumeRequest
-	4,  // 3: paceline.wire.v1.Control.CutVolume:input_type -> paceline.wire.v1.CommitVolumeRequest
-	4,  // 4: paceline.wire.v1.Control.CommitCut:input_type -> paceline.wire.v1.CommitVolumeRequest
-	7,  // 5: paceline.wire.v1.Control.ResizeVolume:input_type -> paceline.wire.v1.ResizeVolumeRequest
-	9,  // 6: paceline.wire.v1.Control.MoveVolume:input_type -> paceline.wire.v1.MoveVolumeRequest
-	1,  // 7: paceline.wire.v1.Control.CreateVolume:output_type -> paceline.wire.v1.CreateVolumeResponse
-	3,  // 8: paceline.wire.v1.Control.DeleteVolume:output_type -> paceline.wire.v1.DeleteVolumeResponse
-	5,  // 9: paceline.wire.v1.Control.CommitVolume:output_type -> paceline.wire.v1.CommitVolumeResponse
-	6,  // 10: paceline.wire.v1.Control.CutVolume:output_type -> paceline.wire.v1.CutVolumeResponse
-	5,  // 11: paceline.wire.v1.Control.CommitCut:output_type -> paceline.wire.v1.CommitVolumeResponse
-	8,  // 12: paceline.wire.v1.Control.ResizeVolume:output_type -> paceline.wire.v1.ResizeVolumeResponse
-	10, // 13: paceline.wire.v1.Control.MoveVolume:output_type -> paceline.wire.v1.MoveVolumeResponse
-	7,  // [7:14] is the sub-list for method output_type
-	0,  // [0:7] is the sub-list for method input_type
-	0,  // [0:0] is the sub-list for extension type_name
-	0,  // [0:0] is the sub-list for extension extendee
-	0,  // [0:0] is the sub-list for field type_name
+	11, // 0: paceline.wire.v1.SetBucketCredentialsRequest.credentials:type_name -> paceline.wire.v1.BucketCredentials
+	11, // 1: paceline.wire.v1.AdoptImageRequest.credentials:type_name -> paceline.wire.v1.BucketCredentials
+	0,  // 2: paceline.wire.v1.Control.CreateVolume:input_type -> paceline.wire.v1.CreateVolumeRequest
+	2,  // 3: paceline.wire.v1.Control.DeleteVolume:input_type -> paceline.wire.v1.DeleteVolumeRequest
+	4,  // 4: paceline.wire.v1.Control.CommitVolume:input_type -> paceline.wire.v1.CommitVolumeRequest
+	4,  // 5: paceline.wire.v1.Control.CutVolume:input_type -> paceline.wire.v1.CommitVolumeRequest
+	4,  // 6: paceline.wire.v1.Control.CommitCut:input_type -> paceline.wire.v1.CommitVolumeRequest
+	7,  // 7: paceline.wire.v1.Control.ResizeVolume:input_type -> paceline.wire.v1.ResizeVolumeRequest
+	9,  // 8: paceline.wire.v1.Control.MoveVolume:input_type -> paceline.wire.v1.MoveVolumeRequest
+	12, // 9: paceline.wire.v1.Control.SetBucketCredentials:input_type -> paceline.wire.v1.SetBucketCredentialsRequest
+	14, // 10: paceline.wire.v1.Control.AdoptImage:input_type -> paceline.wire.v1.AdoptImageRequest
+	1,  // 11: paceline.wire.v1.Control.CreateVolume:output_type -> paceline.wire.v1.CreateVolumeResponse
+	3,  // 12: paceline.wire.v1.Control.DeleteVolume:output_type -> paceline.wire.v1.DeleteVolumeResponse
+	5,  // 13: paceline.wire.v1.Control.CommitVolume:output_type -> paceline.wire.v1.CommitVolumeResponse
+	6,  // 14: paceline.wire.v1.Control.CutVolume:output_type -> paceline.wire.v1.CutVolumeResponse
+	5,  // 15: paceline.wire.v1.Control.CommitCut:output_type -> paceline.wire.v1.CommitVolumeResponse
+	8,  // 16: paceline.wire.v1.Control.ResizeVolume:output_type -> paceline.wire.v1.ResizeVolumeResponse
+	10, // 17: paceline.wire.v1.Control.MoveVolume:output_type -> paceline.wire.v1.MoveVolumeResponse
+	13, // 18: paceline.wire.v1.Control.SetBucketCredentials:output_type -> paceline.wire.v1.SetBucketCredentialsResponse
+	15, // 19: paceline.wire.v1.Control.AdoptImage:output_type -> paceline.wire.v1.AdoptImageResponse
+	11, // [11:20] is the sub-list for method output_type
+	2,  // [2:11] is the sub-list for method input_type
+	2,  // [2:2] is the sub-list for extension type_name
+	2,  // [2:2] is the sub-list for extension extendee
+	0,  // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_internal_rpc_wire_control_proto_init() }
@@ -606,7 +898,7 @@ func file_internal_rpc_wire_control_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_rpc_wire_control_proto_rawDesc), len(file_internal_rpc_wire_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   11,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,20 +19,22 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Control_CreateVolume_FullMethodName = "/paceline.wire.v1.Control/CreateVolume"
-	Control_DeleteVolume_FullMethodName = "/paceline.wire.v1.Control/DeleteVolume"
-	Control_CommitVolume_FullMethodName = "/paceline.wire.v1.Control/CommitVolume"
-	Control_CutVolume_FullMethodName    = "/paceline.wire.v1.Control/CutVolume"
-	Control_CommitCut_FullMethodName    = "/paceline.wire.v1.Control/CommitCut"
-	Control_ResizeVolume_FullMethodName = "/paceline.wire.v1.Control/ResizeVolume"
-	Control_MoveVolume_FullMethodName   = "/paceline.wire.v1.Control/MoveVolume"
+	Control_CreateVolume_FullMethodName         = "/paceline.wire.v1.Control/CreateVolume"
+	Control_DeleteVolume_FullMethodName         = "/paceline.wire.v1.Control/DeleteVolume"
+	Control_CommitVolume_FullMethodName         = "/paceline.wire.v1.Control/CommitVolume"
+	Control_CutVolume_FullMethodName            = "/paceline.wire.v1.Control/CutVolume"
+	Control_CommitCut_FullMethodName            = "/paceline.wire.v1.Control/CommitCut"
+	Control_ResizeVolume_FullMethodName         = "/paceline.wire.v1.Control/ResizeVolume"
+	Control_MoveVolume_FullMethodName           = "/paceline.wire.v1.Control/MoveVolume"
+	Control_SetBucketCredentials_FullMethodName = "/paceline.wire.v1.Control/SetBucketCredentials"
+	Control_AdoptImage_FullMethodName           = "/paceline.wire.v1.Control/AdoptImage"
 )
 
 // ControlClient is the client API for Control service.
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// Control is what the operator, or a command of a local pool, asks of an agent: all that concerns one volume and needs an answer.
+// Control is what the operator, or a command of a local pool, asks of an agent: all that needs an answer, or is secret.
 type ControlClient interface {
 	CreateVolume(ctx context.Context, in *CreateVolumeRequest, opts ...grpc.CallOption) (*CreateVolumeResponse, error)
 	DeleteVolume(ctx context.Context, in *DeleteVolumeRequest, opts ...grpc.CallOption) (*DeleteVolumeResponse, error)
@@ -43,6 +45,9 @@ type ControlClient interface {
 	ResizeVolume(ctx context.Context, in *ResizeVolumeRequest, opts ...grpc.CallOption) (*ResizeVolumeResponse, error)
 	// MoveVolume returns once the agent that is called is the volume's home.
 	MoveVolume(ctx context.Context, in *MoveVolumeRequest, opts ...grpc.CallOption) (*MoveVolumeResponse, error)
+	// Only the operator makes these two calls. The agent keeps credentials in memory alone.
+	SetBucketCredentials(ctx context.Context, in *SetBucketCredentialsRequest, opts ...grpc.CallOption) (*SetBucketCredentialsResponse, error)
+	AdoptImage(ctx context.Context, in *AdoptImageRequest, opts ...grpc.CallOption) (*AdoptImageResponse, error)
 }
 
 type controlClient struct {
@@ -123,11 +128,31 @@ func (c *controlClient) MoveVolume(ctx context.Context, in *MoveVolumeRequest, o
 	return out, nil
 }
 
+func (c *controlClient) SetBucketCredentials(ctx context.Context, in *SetBucketCredentialsRequest, opts ...grpc.CallOption) (*SetBucketCredentialsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(SetBucketCredentialsResponse)
+	err := c.cc.Invoke(ctx, Control_SetBucketCredentials_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) AdoptImage(ctx context.Context, in *AdoptImageRequest, opts ...grpc.CallOption) (*AdoptImageResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AdoptImageResponse)
+	err := c.cc.Invoke(ctx, Control_AdoptImage_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // ControlServer is the server API for Control service.
 // All implementations must embed UnimplementedControlServer
 // for forward compatibility.
 //
-// Control is what the operator, or a command of a local pool, asks of an agent: all that concerns one volume and needs an answer.
+// Control is what the operator, or a command of a local pool, asks of an agent: all that needs an answer, or is secret.
 type ControlServer interface {
 	CreateVolume(context.Context, *CreateVolumeRequest) (*CreateVolumeResponse, error)
 	DeleteVolume(context.Context, *DeleteVolumeRequest) (*DeleteVolumeResponse, error)
@@ -138,6 +163,9 @@ type ControlServer interface {
 	ResizeVolume(context.Context, *ResizeVolumeRequest) (*ResizeVolumeResponse, error)
 	// MoveVolume returns once the agent that is called is the volume's home.
 	MoveVolume(context.Context, *MoveVolumeRequest) (*MoveVolumeResponse, error)
+	// Only the operator makes these two calls. The agent keeps credentials in memory alone.
+	SetBucketCredentials(context.Context, *SetBucketCredentialsRequest) (*SetBucketCredentialsResponse, error)
+	AdoptImage(context.Context, *AdoptImageRequest) (*AdoptImageResponse, error)
 	mustEmbedUnimplementedControlServer()
 }
 
@@ -168,6 +196,12 @@ func (UnimplementedControlServer) ResizeVolume(context.Context, *ResizeVolumeReq
 }
 func (UnimplementedControlServer) MoveVolume(context.Context, *MoveVolumeRequest) (*MoveVolumeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method MoveVolume not implemented")
+}
+func (UnimplementedControlServer) SetBucketCredentials(context.Context, *SetBucketCredentialsRequest) (*SetBucketCredentialsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetBucketCredentials not implemented")
+}
+func (UnimplementedControlServer) AdoptImage(context.Context, *AdoptImageRequest) (*AdoptImageResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method AdoptImage not implemented")
 }
 func (UnimplementedControlServer) mustEmbedUnimplementedControlServer() {}
 func (UnimplementedControlServer) testEmbeddedByValue()                 {}
@@ -316,6 +350,42 @@ func _Control_MoveVolume_Handler(srv interface{}, ctx context.Context, dec func(
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Control_SetBucketCredentials_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SetBucketCredentialsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).SetBucketCredentials(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_SetBucketCredentials_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).SetBucketCredentials(ctx, req.(*SetBucketCredentialsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_AdoptImage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AdoptImageRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).AdoptImage(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_AdoptImage_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).AdoptImage(ctx, req.(*AdoptImageRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Control_ServiceDesc is the grpc.ServiceDesc for Control service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -350,6 +420,14 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "MoveVolume",
 			Handler:    _Control_MoveVolume_Handler,
+		},
+		{
+			MethodName: "SetBucketCredentials",
+			Handler:    _Control_SetBucketCredentials_Handler,
+		},
+		{
+			MethodName: "AdoptImage",
+			Handler:    _Control_AdoptImage_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

@@ -380,6 +380,11 @@ spec:
                         imageUID:
                           description: imageUID is the DiskImage's.
                           type: string
+                        lost:
+                          description: lost means that the agent has found some of
+                            it missing after its DiskImage said that the bucket has
+                            it.
+                          type: boolean
                         percent:
                           description: percent of the image's chunks are there.
                           format: int32

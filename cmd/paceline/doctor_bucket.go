@@ -1,0 +1,33 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+
+	"github.com/paceline-io/paceline/internal/cli/doctor"
+	"github.com/paceline-io/paceline/internal/local"
+)
+
+// checkBucket checks the bucket that a cluster's doctor describes on standard input.
+func checkBucket(ctx context.Context, input io.Reader) ([]doctor.Check, error) {
+	var probe doctor.BucketProbe
+	if json.NewDecoder(io.LimitReader(input, 1<<20)).Decode(&probe) != nil { // whose error may quote a credential
+		return nil, errors.New("standard input does not describe a bucket")
+	}
+	return probe.Check(ctx), nil
+}
+
+// checkLocalBucket checks the bucket of the pool in a folder, if there is a pool and it has one.
+func checkLocalBucket(ctx context.Context, dir string) []doctor.Check {
+	p, err := local.Open(dir)
+	if err != nil {
+		return nil
+	}
+	state, err := p.State()
+	if err != nil || state.Settings.ObjectStore.URL == "" {
+		return nil
+	}
+	return doctor.BucketProbe{Location: state.Settings.ObjectStore}.Check(ctx)
+}
