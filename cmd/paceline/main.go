@@ -59,8 +59,8 @@ func rootCommand() *cobra.Command {
 	}
 	sim := group("sim", "Run the production algorithms on simulated nodes and drives",
 		simCacheCommand(g), simDiskCommand(g), simPlacementCommand(g))
-	add("Commands:", demoCommand(g), doctorCommand(g), imageCommand(g), localCommand(), reportCommand(g), sim, statusCommand(g),
-		uninstallCommand(g), volumeCommand(g))
+	add("Commands:", demoCommand(g), doctorCommand(g), imageCommand(g), localCommand(), objectStoreCommand(g), reportCommand(g), sim,
+		statusCommand(g), uninstallCommand(g), volumeCommand(g))
 	add("The processes of a cluster:",
 		withLog(withPprof(agentCommand())), exporterCommand(), withLog(importerCommand()),
 		withLog(withPprof(mounterCommand())), withLog(withPprof(operatorCommand())), preUpgradeCommand(g))

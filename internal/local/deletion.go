@@ -66,6 +66,7 @@ func (p *Pool) Delete(ctx context.Context, name string) error {
 		c.State.Images = slices.DeleteFunc(c.State.Images, func(other pool.Image) bool { return other.ID == img.ID })
 		delete(c.Sources, img.ID)
 		delete(c.SourceOptions, img.ID)
+		delete(c.Uploaded, img.ID)
 		c.addTombstone(img.ID)
 		return nil
 	})

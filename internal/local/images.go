@@ -145,7 +145,11 @@ func (p *Pool) List(ctx context.Context) ([]catalog.Image, error) {
 	c, err := p.read()
 	var images []catalog.Image
 	for _, img := range c.State.Images {
-		images = append(images, describe(img, reports))
+		described := describe(img, reports)
+		if described.State == catalog.Ready && c.State.Settings.ObjectStore.URL != "" && !c.inBucket(img, reports) {
+			described.State = uploading
+		}
+		images = append(images, described)
 	}
 	slices.SortFunc(images, func(a, b catalog.Image) int { return strings.Compare(a.Name, b.Name) })
 	return images, err

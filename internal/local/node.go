@@ -56,7 +56,7 @@ func (p *Pool) RunNode(ctx context.Context, number int, lifeline io.Reader) erro
 	d, err := daemon.Open(daemon.Config{
 		Node: name, DataDir: p.nodeDir(number), NBDSocket: p.socket(number, nbdSocket),
 		PeerAddress: net.JoinHostPort(cmp.Or(c.IPs[name], "127.0.0.1"), "0"),
-		Credentials: credentials, Log: log,
+		Credentials: credentials, Log: log, OpenBucket: openBucket,
 	})
 	if err != nil {
 		return err

@@ -3,6 +3,7 @@
 //
 //	DIR/pool.json       the pool's state, which commands change and agents follow
 //	DIR/authority.json  the key that signs the pool's certificates
+//	DIR/*.lock          empty files, by which processes take turns
 //	DIR/node-K/         all data of node K, and its sockets
 package local
 
@@ -50,6 +51,10 @@ type contents struct {
 	Sources map[string]string `json:"sources,omitempty"`
 	// SourceOptions holds what else a repair needs, for those images that need any.
 	SourceOptions map[string]sourceOptions `json:"sourceOptions,omitempty"`
+	// Uploaded holds, by image ID, what the agents last said of whether the bucket has an image.
+	Uploaded map[string]bool `json:"uploaded,omitempty"`
+	// Adopting is nil unless the pool has yet to copy images of another.
+	Adopting *adoption `json:"adopting,omitempty"`
 }
 
 // Open opens the pool that `local up` made in a folder.
@@ -81,7 +86,7 @@ func (p *Pool) nodeDir(node int) string { return filepath.Join(p.dir, NodeName(n
 func (p *Pool) read() (contents, error) {
 	c := contents{
 		State: pool.State{Addresses: map[string]string{}, ComputeNodes: map[string]bool{}},
-		IPs:   map[string]string{}, Sources: map[string]string{}, SourceOptions: map[string]sourceOptions{},
+		IPs:   map[string]string{}, Sources: map[string]string{}, SourceOptions: map[string]sourceOptions{}, Uploaded: map[string]bool{},
 	}
 	if err := record.Read(p.files, poolFile, &c); err != nil {
 		return c, fmt.Errorf("the pool in %s: %w", p.dir, err)

@@ -45,6 +45,7 @@ func (p *Pool) repairLosses(ctx context.Context) {
 	for wake.Sleep(ctx, lossInterval) {
 		reports, _ := p.PromptReports(ctx) // those that answer will do
 		c, _ := p.read()                   // the agents complain of that
+		_ = p.noteUploads(reports)         // or else the next round does
 		for _, img := range c.State.Images {
 			location := c.Sources[img.ID]
 			if location == "" || !damaged(img, reports) || time.Since(failed[img.ID]) < repairPause {

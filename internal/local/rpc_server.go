@@ -59,6 +59,19 @@ func (s localServer) VolumeReady(_ context.Context, request *wire.VolumeReadyReq
 	return &wire.VolumeReadyResponse{}, s.node.agent.VolumeReady(request.GetId())
 }
 
+func (s localServer) Adopt(ctx context.Context, request *wire.AdoptRequest) (*wire.AdoptResponse, error) {
+	var from pool.Adoption
+	if err := json.Unmarshal(request.GetAdoption(), &from); err != nil {
+		return nil, err
+	}
+	result, err := s.node.agent.AdoptImage(ctx, request.GetImageId(), from)
+	if err != nil {
+		return nil, control.Failure(err)
+	}
+	text, err := json.Marshal(result)
+	return &wire.AdoptResponse{Import: text}, err
+}
+
 func (localServer) Vitals(context.Context, *wire.VitalsRequest) (*wire.VitalsResponse, error) {
 	runtime.GC()
 	runtime.GC() // a sync.Pool lets go only at the second

@@ -14,13 +14,16 @@ import (
 const importAttempts = 3
 
 // Import implements catalog.Catalog. The source is a file, standard input, a URL or a reference to a registry. A download whose file is replaced
-// starts again, as it would in a cluster.
+// starts again, as it would in a cluster. In a pool with a bucket, it returns once the image is there too.
 func (p *Pool) Import(ctx context.Context, name, location string, options catalog.ImportOptions) (catalog.Image, error) {
 	if options.Secret != "" {
 		return catalog.Image{}, errors.New("a local pool has no Secrets: use --password-file, --token-file or --pull-secret-file")
 	}
 	for attempt := 1; ; attempt++ {
 		img, err := p.importOnce(ctx, name, location, options)
+		if err == nil {
+			return img, p.awaitUpload(ctx, name, options.Warn)
+		}
 		fault, ok := errors.AsType[*source.Error](err)
 		if !ok || fault.Reason != source.SourceChanged || !isURL(location) || attempt == importAttempts {
 			return img, err

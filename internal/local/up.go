@@ -83,7 +83,12 @@ func checkNodes(nodes int) error {
 }
 
 // UpOn is Up with one node on each of the hosts.
-func UpOn(ctx context.Context, dir string, hosts []Host, ready func(*Pool)) (err error) {
+func UpOn(ctx context.Context, dir string, hosts []Host, ready func(*Pool)) error {
+	return UpWith(ctx, dir, hosts, Options{}, ready)
+}
+
+// UpWith is UpOn with options.
+func UpWith(ctx context.Context, dir string, hosts []Host, options Options, ready func(*Pool)) (err error) {
 	nodes := len(hosts)
 	if err := checkNodes(nodes); err != nil {
 		return err
@@ -99,10 +104,21 @@ func UpOn(ctx context.Context, dir string, hosts []Host, ready func(*Pool)) (err
 		return fmt.Errorf("the pool in %s is already running", dir)
 	}
 	defer func() { err = errors.Join(err, lock.Unlock()) }()
+	plan, err := p.planObjectStore(ctx, options)
+	if err != nil {
+		return err
+	}
 	var before int
 	var draining []int
 	err = p.update(func(c *contents) error {
 		before, draining = c.Nodes, c.assignRoles(hosts)
+		if before == 0 {
+			c.start()
+		}
+		plan.apply(c)
+		if options.NoAdoption {
+			c.Adopting = nil
+		}
 		return p.prepare(c, hosts)
 	})
 	if err == nil && len(draining) > 0 {
@@ -116,6 +132,9 @@ func UpOn(ctx context.Context, dir string, hosts []Host, ready func(*Pool)) (err
 		return err
 	}
 	return p.run(ctx, hosts, func(ctx context.Context) error {
+		if err := p.catchUpWithBucket(ctx, plan.added); err != nil {
+			return err
+		}
 		ready(p)
 		p.repairLosses(ctx)
 		return nil
@@ -159,16 +178,18 @@ func (p *Pool) run(ctx context.Context, hosts []Host, work func(context.Context)
 	return group.Wait()
 }
 
-// prepare does the operator's part: the pool's identity, and a layout for its nodes. Those that are to go stay in the
+// start gives a new pool its ID and its settings.
+func (c *contents) start() {
+	c.State.Layout, c.State.Settings = pool.NewLayout(rand.Text()), pool.DefaultSettings()
+	c.State.Settings.DeletionGrace, c.State.Settings.ScrubInterval = deletionGrace, scrubInterval
+	c.State.Settings.KeepFreePercent = 0 // there is no kubelet to upset
+}
+
+// prepare does the operator's part: the pool's authority, and a layout for its nodes. Those that are to go stay in the
 // pool until they are drained.
 func (p *Pool) prepare(c *contents, hosts []Host) (err error) {
 	if err := p.checkRemovable(len(hosts), c.Nodes); err != nil {
 		return err
-	}
-	if c.Nodes == 0 {
-		c.State.Layout, c.State.Settings = pool.NewLayout(rand.Text()), pool.DefaultSettings()
-		c.State.Settings.DeletionGrace, c.State.Settings.ScrubInterval = deletionGrace, scrubInterval
-		c.State.Settings.KeepFreePercent = 0 // there is no kubelet to upset
 	}
 	if _, err := p.files.Stat(authorityFile); errors.Is(err, fs.ErrNotExist) {
 		authority, err := pki.NewAuthority(c.State.Layout.PoolID)

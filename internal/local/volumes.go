@@ -215,7 +215,7 @@ func (p *Pool) MoveVolume(ctx context.Context, name string, node int) (Volume, e
 	return moved, err
 }
 
-// CommitVolume makes a new image of a volume.
+// CommitVolume makes a new image of a volume. In a pool with a bucket, it returns once the image is there too.
 func (p *Pool) CommitVolume(ctx context.Context, name, imageName string) (img catalog.Image, err error) {
 	v, err := p.findHome(ctx, name)
 	if err != nil {
@@ -225,7 +225,10 @@ func (p *Pool) CommitVolume(ctx context.Context, name, imageName string) (img ca
 		img, err = p.commit(ctx, v, imageName)
 		return err
 	})
-	return img, err
+	if err != nil {
+		return img, err
+	}
+	return img, p.awaitUpload(ctx, imageName, nil)
 }
 
 func (p *Pool) commit(ctx context.Context, v Volume, imageName string) (catalog.Image, error) {

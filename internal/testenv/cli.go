@@ -3,8 +3,10 @@ package testenv
 import (
 	"bufio"
 	"bytes"
+	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -50,13 +52,16 @@ type LocalPool struct {
 	Dir string
 	// Stop sends SIGTERM, and fails the test unless the pool stops cleanly. The end of the test calls it too.
 	Stop func()
+	// Log is what the pool has printed on standard error. It may be read after Stop.
+	Log fmt.Stringer
+	pid int
 }
 
-// Up starts a local pool and waits until it is ready.
-func (c CLI) Up(t testing.TB, dir string, nodes int) *LocalPool {
+// Up starts a local pool and waits until it is ready. The flags are further ones of `local up`.
+func (c CLI) Up(t testing.TB, dir string, nodes int, flags ...string) *LocalPool {
 	t.Helper()
 	var log bytes.Buffer
-	cmd := c.command("local", "up", "--dir", dir, "--nodes", strconv.Itoa(nodes))
+	cmd := c.command(append([]string{"local", "up", "--dir", dir, "--nodes", strconv.Itoa(nodes)}, flags...)...)
 	cmd.Stderr = &log
 	stdout, err := cmd.StdoutPipe()
 	if err == nil {
@@ -65,7 +70,7 @@ func (c CLI) Up(t testing.TB, dir string, nodes int) *LocalPool {
 	if err != nil {
 		t.Fatal(err)
 	}
-	pool := &LocalPool{CLI: c, Dir: dir, Stop: sync.OnceFunc(func() {
+	pool := &LocalPool{CLI: c, Dir: dir, Log: &log, pid: cmd.Process.Pid, Stop: sync.OnceFunc(func() {
 		_ = cmd.Process.Signal(syscall.SIGTERM) // if it has ended, Wait says how
 		if err := cmd.Wait(); err != nil || t.Failed() || strings.Contains(log.String(), "DATA RACE") {
 			t.Errorf("local up: %v\n%s", err, &log)
@@ -82,6 +87,31 @@ func (c CLI) Up(t testing.TB, dir string, nodes int) *LocalPool {
 func (p *LocalPool) Do(t testing.TB, args ...string) string {
 	t.Helper()
 	return p.Run(t, append([]string{"--local", p.Dir}, args...)...)
+}
+
+// Freeze stops the process of a node's agent, until thaw is called or the test ends.
+func (p *LocalPool) Freeze(t testing.TB, node int) (thaw func()) {
+	t.Helper()
+	processes, _ := filepath.Glob("/proc/[0-9]*") // the pattern is valid
+	for _, process := range processes {
+		words, _ := os.ReadFile(process + "/cmdline") // it may have ended
+		status, _ := os.ReadFile(process + "/status")
+		if !bytes.Contains(status, fmt.Appendf(nil, "\nPPid:\t%d\n", p.pid)) || !bytes.Contains(words, fmt.Appendf(nil, "\x00--node\x00%d\x00", node)) {
+			continue
+		}
+		pid, err := strconv.Atoi(filepath.Base(process))
+		if err == nil {
+			err = syscall.Kill(pid, syscall.SIGSTOP)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+		thaw = sync.OnceFunc(func() { _ = syscall.Kill(pid, syscall.SIGCONT) })
+		t.Cleanup(thaw)
+		return thaw
+	}
+	t.Fatalf("node %d has no agent", node)
+	return nil
 }
 
 // CreateVolume returns the NBD URI of a new volume.

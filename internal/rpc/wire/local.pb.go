@@ -271,6 +271,104 @@ func (*VolumeReadyResponse) Descriptor() ([]byte, []int) {
 	return file_internal_rpc_wire_local_proto_rawDescGZIP(), []int{5}
 }
 
+type AdoptRequest struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	ImageId string                 `protobuf:"bytes,1,opt,name=image_id,json=imageId,proto3" json:"image_id,omitempty"`
+	// A pool.Adoption in JSON.
+	Adoption      []byte `protobuf:"bytes,2,opt,name=adoption,proto3" json:"adoption,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdoptRequest) Reset() {
+	*x = AdoptRequest{}
+	mi := &file_internal_rpc_wire_local_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdoptRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdoptRequest) ProtoMessage() {}
+
+func (x *AdoptRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_local_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdoptRequest.ProtoReflect.Descriptor instead.
+func (*AdoptRequest) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_local_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *AdoptRequest) GetImageId() string {
+	if x != nil {
+		return x.ImageId
+	}
+	return ""
+}
+
+func (x *AdoptRequest) GetAdoption() []byte {
+	if x != nil {
+		return x.Adoption
+	}
+	return nil
+}
+
+type AdoptResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A pool.Import in JSON.
+	Import        []byte `protobuf:"bytes,1,opt,name=import,proto3" json:"import,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdoptResponse) Reset() {
+	*x = AdoptResponse{}
+	mi := &file_internal_rpc_wire_local_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdoptResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdoptResponse) ProtoMessage() {}
+
+func (x *AdoptResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_rpc_wire_local_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdoptResponse.ProtoReflect.Descriptor instead.
+func (*AdoptResponse) Descriptor() ([]byte, []int) {
+	return file_internal_rpc_wire_local_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *AdoptResponse) GetImport() []byte {
+	if x != nil {
+		return x.Import
+	}
+	return nil
+}
+
 type VitalsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -279,7 +377,7 @@ type VitalsRequest struct {
 
 func (x *VitalsRequest) Reset() {
 	*x = VitalsRequest{}
-	mi := &file_internal_rpc_wire_local_proto_msgTypes[6]
+	mi := &file_internal_rpc_wire_local_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -291,7 +389,7 @@ func (x *VitalsRequest) String() string {
 func (*VitalsRequest) ProtoMessage() {}
 
 func (x *VitalsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_rpc_wire_local_proto_msgTypes[6]
+	mi := &file_internal_rpc_wire_local_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -304,7 +402,7 @@ func (x *VitalsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VitalsRequest.ProtoReflect.Descriptor instead.
 func (*VitalsRequest) Descriptor() ([]byte, []int) {
-	return file_internal_rpc_wire_local_proto_rawDescGZIP(), []int{6}
+	return file_internal_rpc_wire_local_proto_rawDescGZIP(), []int{8}
 }
 
 type VitalsResponse struct {
@@ -318,7 +416,7 @@ type VitalsResponse struct {
 
 func (x *VitalsResponse) Reset() {
 	*x = VitalsResponse{}
-	mi := &file_internal_rpc_wire_local_proto_msgTypes[7]
+	mi := &file_internal_rpc_wire_local_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -330,7 +428,7 @@ func (x *VitalsResponse) String() string {
 func (*VitalsResponse) ProtoMessage() {}
 
 func (x *VitalsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_rpc_wire_local_proto_msgTypes[7]
+	mi := &file_internal_rpc_wire_local_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -343,7 +441,7 @@ func (x *VitalsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VitalsResponse.ProtoReflect.Descriptor instead.
 func (*VitalsResponse) Descriptor() ([]byte, []int) {
-	return file_internal_rpc_wire_local_proto_rawDescGZIP(), []int{7}
+	return file_internal_rpc_wire_local_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *VitalsResponse) GetGoroutines() int64 {
@@ -381,7 +479,12 @@ const file_internal_rpc_wire_local_proto_rawDesc = "" +
 	"\x05plain\x18\x01 \x01(\fR\x05plain\"$\n" +
 	"\x12VolumeReadyRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"\x15\n" +
-	"\x13VolumeReadyResponse\"\x0f\n" +
+	"\x13VolumeReadyResponse\"E\n" +
+	"\fAdoptRequest\x12\x19\n" +
+	"\bimage_id\x18\x01 \x01(\tR\aimageId\x12\x1a\n" +
+	"\badoption\x18\x02 \x01(\fR\badoption\"'\n" +
+	"\rAdoptResponse\x12\x16\n" +
+	"\x06import\x18\x01 \x01(\fR\x06import\"\x0f\n" +
 	"\rVitalsRequest\"q\n" +
 	"\x0eVitalsResponse\x12\x1e\n" +
 	"\n" +
@@ -389,12 +492,13 @@ const file_internal_rpc_wire_local_proto_rawDesc = "" +
 	"goroutines\x12 \n" +
 	"\vdescriptors\x18\x02 \x01(\x03R\vdescriptors\x12\x1d\n" +
 	"\n" +
-	"heap_bytes\x18\x03 \x01(\x04R\theapBytes2\xd3\x02\n" +
+	"heap_bytes\x18\x03 \x01(\x04R\theapBytes2\x9d\x03\n" +
 	"\x05Local\x12K\n" +
 	"\x06Report\x12\x1f.paceline.wire.v1.ReportRequest\x1a .paceline.wire.v1.ReportResponse\x12T\n" +
 	"\tReadChunk\x12\".paceline.wire.v1.ReadChunkRequest\x1a#.paceline.wire.v1.ReadChunkResponse\x12Z\n" +
 	"\vVolumeReady\x12$.paceline.wire.v1.VolumeReadyRequest\x1a%.paceline.wire.v1.VolumeReadyResponse\x12K\n" +
-	"\x06Vitals\x12\x1f.paceline.wire.v1.VitalsRequest\x1a .paceline.wire.v1.VitalsResponseB3Z1github.com/paceline-io/paceline/internal/rpc/wireb\x06proto3"
+	"\x06Vitals\x12\x1f.paceline.wire.v1.VitalsRequest\x1a .paceline.wire.v1.VitalsResponse\x12H\n" +
+	"\x05Adopt\x12\x1e.paceline.wire.v1.AdoptRequest\x1a\x1f.paceline.wire.v1.AdoptResponseB3Z1github.com/paceline-io/paceline/internal/rpc/wireb\x06proto3"
 
 var (
 	file_internal_rpc_wire_local_proto_rawDescOnce sync.Once
@@ -408,7 +512,7 @@ func file_internal_rpc_wire_local_proto_rawDescGZIP() []byte {
 	return file_internal_rpc_wire_local_proto_rawDescData
 }
 
-var file_internal_rpc_wire_local_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_internal_rpc_wire_local_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_internal_rpc_wire_local_proto_goTypes = []any{
 	(*ReportRequest)(nil),       // 0: paceline.wire.v1.ReportRequest
 	(*ReportResponse)(nil),      // 1: paceline.wire.v1.ReportResponse
@@ -416,20 +520,24 @@ var file_internal_rpc_wire_local_proto_goTypes = []any{
 	(*ReadChunkResponse)(nil),   // 3: paceline.wire.v1.ReadChunkResponse
 	(*VolumeReadyRequest)(nil),  // 4: paceline.wire.v1.VolumeReadyRequest
 	(*VolumeReadyResponse)(nil), // 5: paceline.wire.v1.VolumeReadyResponse
-	(*VitalsRequest)(nil),       // 6: paceline.wire.v1.VitalsRequest
-	(*VitalsResponse)(nil),      // 7: paceline.wire.v1.VitalsResponse
+	(*AdoptRequest)(nil),        // 6: paceline.wire.v1.AdoptRequest
+	(*AdoptResponse)(nil),       // 7: paceline.wire.v1.AdoptResponse
+	(*VitalsRequest)(nil),       // 8: paceline.wire.v1.VitalsRequest
+	(*VitalsResponse)(nil),      // 9: paceline.wire.v1.VitalsResponse
 }
 var file_internal_rpc_wire_local_proto_depIdxs = []int32{
 	0, // 0: paceline.wire.v1.Local.Report:input_type -> paceline.wire.v1.ReportRequest
 	2, // 1: paceline.wire.v1.Local.ReadChunk:input_type -> paceline.wire.v1.ReadChunkRequest
 	4, // 2: paceline.wire.v1.Local.VolumeReady:input_type -> paceline.wire.v1.VolumeReadyRequest
-	6, // 3: paceline.wire.v1.Local.Vitals:input_type -> paceline.wire.v1.VitalsRequest
-	1, // 4: paceline.wire.v1.Local.Report:output_type -> paceline.wire.v1.ReportResponse
-	3, // 5: paceline.wire.v1.Local.ReadChunk:output_type -> paceline.wire.v1.ReadChunkResponse
-	5, // 6: paceline.wire.v1.Local.VolumeReady:output_type -> paceline.wire.v1.VolumeReadyResponse
-	7, // 7: paceline.wire.v1.Local.Vitals:output_type -> paceline.wire.v1.VitalsResponse
-	4, // [4:8] is the sub-list for method output_type
-	0, // [0:4] is the sub-list for method input_type
+	8, // 3: paceline.wire.v1.Local.Vitals:input_type -> paceline.wire.v1.VitalsRequest
+	6, // 4: paceline.wire.v1.Local.Adopt:input_type -> paceline.wire.v1.AdoptRequest
+	1, // 5: paceline.wire.v1.Local.Report:output_type -> paceline.wire.v1.ReportResponse
+	3, // 6: paceline.wire.v1.Local.ReadChunk:output_type -> paceline.wire.v1.ReadChunkResponse
+	5, // 7: paceline.wire.v1.Local.VolumeReady:output_type -> paceline.wire.v1.VolumeReadyResponse
+	9, // 8: paceline.wire.v1.Local.Vitals:output_type -> paceline.wire.v1.VitalsResponse
+	7, // 9: paceline.wire.v1.Local.Adopt:output_type -> paceline.wire.v1.AdoptResponse
+	5, // [5:10] is the sub-list for method output_type
+	0, // [0:5] is the sub-list for method input_type
 	0, // [0:0] is the sub-list for extension type_name
 	0, // [0:0] is the sub-list for extension extendee
 	0, // [0:0] is the sub-list for field type_name
@@ -446,7 +554,7 @@ func file_internal_rpc_wire_local_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_rpc_wire_local_proto_rawDesc), len(file_internal_rpc_wire_local_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

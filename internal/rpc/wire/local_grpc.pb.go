@@ -23,6 +23,7 @@ const (
 	Local_ReadChunk_FullMethodName   = "/paceline.wire.v1.Local/ReadChunk"
 	Local_VolumeReady_FullMethodName = "/paceline.wire.v1.Local/VolumeReady"
 	Local_Vitals_FullMethodName      = "/paceline.wire.v1.Local/Vitals"
+	Local_Adopt_FullMethodName       = "/paceline.wire.v1.Local/Adopt"
 )
 
 // LocalClient is the client API for Local service.
@@ -37,6 +38,8 @@ type LocalClient interface {
 	ReadChunk(ctx context.Context, in *ReadChunkRequest, opts ...grpc.CallOption) (*ReadChunkResponse, error)
 	VolumeReady(ctx context.Context, in *VolumeReadyRequest, opts ...grpc.CallOption) (*VolumeReadyResponse, error)
 	Vitals(ctx context.Context, in *VitalsRequest, opts ...grpc.CallOption) (*VitalsResponse, error)
+	// Adopt returns once the pool has a copy of an image that another pool has put in a bucket.
+	Adopt(ctx context.Context, in *AdoptRequest, opts ...grpc.CallOption) (*AdoptResponse, error)
 }
 
 type localClient struct {
@@ -87,6 +90,16 @@ func (c *localClient) Vitals(ctx context.Context, in *VitalsRequest, opts ...grp
 	return out, nil
 }
 
+func (c *localClient) Adopt(ctx context.Context, in *AdoptRequest, opts ...grpc.CallOption) (*AdoptResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AdoptResponse)
+	err := c.cc.Invoke(ctx, Local_Adopt_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // LocalServer is the server API for Local service.
 // All implementations must embed UnimplementedLocalServer
 // for forward compatibility.
@@ -99,6 +112,8 @@ type LocalServer interface {
 	ReadChunk(context.Context, *ReadChunkRequest) (*ReadChunkResponse, error)
 	VolumeReady(context.Context, *VolumeReadyRequest) (*VolumeReadyResponse, error)
 	Vitals(context.Context, *VitalsRequest) (*VitalsResponse, error)
+	// Adopt returns once the pool has a copy of an image that another pool has put in a bucket.
+	Adopt(context.Context, *AdoptRequest) (*AdoptResponse, error)
 	mustEmbedUnimplementedLocalServer()
 }
 
@@ -120,6 +135,9 @@ func (UnimplementedLocalServer) VolumeReady(context.Context, *VolumeReadyRequest
 }
 func (UnimplementedLocalServer) Vitals(context.Context, *VitalsRequest) (*VitalsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Vitals not implemented")
+}
+func (UnimplementedLocalServer) Adopt(context.Context, *AdoptRequest) (*AdoptResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Adopt not implemented")
 }
 func (UnimplementedLocalServer) mustEmbedUnimplementedLocalServer() {}
 func (UnimplementedLocalServer) testEmbeddedByValue()               {}
@@ -214,6 +232,24 @@ func _Local_Vitals_Handler(srv interface{}, ctx context.Context, dec func(interf
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Local_Adopt_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AdoptRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(LocalServer).Adopt(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Local_Adopt_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(LocalServer).Adopt(ctx, req.(*AdoptRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Local_ServiceDesc is the grpc.ServiceDesc for Local service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -236,6 +272,10 @@ var Local_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Vitals",
 			Handler:    _Local_Vitals_Handler,
+		},
+		{
+			MethodName: "Adopt",
+			Handler:    _Local_Adopt_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

@@ -120,7 +120,7 @@ func (s *Server) start(t testing.TB, program, ip string) error {
 		"-filer.port="+ports[6], "-filer.port.grpc="+ports[7], "-filer.localSocket="+filepath.Join(dir, "filer.sock"))
 	var log bytes.Buffer
 	cmd.Dir, cmd.Stdout, cmd.Stderr = dir, &log, &log
-	cmd.Env = []string{"HOME=" + dir, "TMPDIR=" + dir, "WEED_MASTER_VOLUME_GROWTH_COPY_1=1"}
+	cmd.Env = []string{"HOME=" + dir, "TMPDIR=" + dir}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // for a test that panics or times out
 	running, ended := context.WithCancel(context.Background())
 	started := make(chan error)
@@ -139,6 +139,9 @@ func (s *Server) start(t testing.TB, program, ip string) error {
 	stop := func() {
 		_ = cmd.Process.Kill()
 		<-running.Done()
+		for part, port := range map[string]string{"s3": ports[1], "master": ports[3], "volume": ports[5], "filer": ports[7]} {
+			_ = os.Remove("/tmp/seaweedfs-" + part + "-grpc-" + port + ".sock") // no flag moves these
+		}
 	}
 	if err := s.awaitBucket(running); err != nil {
 		stop()
@@ -148,7 +151,8 @@ func (s *Server) start(t testing.TB, program, ip string) error {
 	return nil
 }
 
-// awaitBucket returns once the bucket has taken an object, which needs every part of the server.
+// awaitBucket returns once the bucket has taken an object twice. The first needs every part of the server, and after it
+// this version of SeaweedFS holds all writes until it is 15 s old.
 func (s *Server) awaitBucket(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, startPatience)
 	defer cancel()
@@ -159,10 +163,13 @@ func (s *Server) awaitBucket(ctx context.Context) error {
 		return err
 	}
 	const probe, size = "probe", 64 << 10
-	for wake.Sleep(ctx, 100*time.Millisecond) {
+	for written := 0; wake.Sleep(ctx, 100*time.Millisecond); {
 		made := client.MakeBucket(ctx, s.Bucket, minio.MakeBucketOptions{}) // which fails the second time
 		_, err = client.PutObject(ctx, s.Bucket, probe, io.LimitReader(rand.Reader, size), size, minio.PutObjectOptions{})
 		if err == nil {
+			written++
+		}
+		if written == 2 {
 			return client.RemoveObject(ctx, s.Bucket, probe, minio.RemoveObjectOptions{})
 		}
 		err = errors.Join(made, err)
