@@ -61,8 +61,13 @@ func TestFolderConforms(t *testing.T) {
 }
 
 func TestS3Conforms(t *testing.T) {
+	t.Parallel()
 	server := s3test.Start(t)
 	conform(t, func(t *testing.T) bucket.Bucket { return server.Open(t, t.Name()) })
+	t.Run("changed lists", func(t *testing.T) { neverListWrongly(t, server) })
+	t.Run("changed uploads", func(t *testing.T) { neverStoreAChangedBody(t, server) })
+	t.Run("refusals", func(t *testing.T) { explainRefusals(t, server) })
+	t.Run("faults", func(t *testing.T) { outlastFaults(t, server) })
 }
 
 func conform(t *testing.T, empty func(*testing.T) bucket.Bucket) {
@@ -141,7 +146,10 @@ func conformLists(t *testing.T, b bucket.Bucket) {
 
 // conformPages lists three of S3's pages, whose ends fall within folders.
 func conformPages(t *testing.T, b bucket.Bucket) {
-	var keys []string
+	wantKeys(t, b, "many/", putMany(t, b)...)
+}
+
+func putMany(t *testing.T, b bucket.Bucket) (keys []string) {
 	var group errgroup.Group
 	group.SetLimit(16)
 	for i := range 2100 {
@@ -150,7 +158,7 @@ func conformPages(t *testing.T, b bucket.Bucket) {
 		group.Go(func() error { return b.Put(t.Context(), key, nil) })
 	}
 	must(t, group.Wait())
-	wantKeys(t, b, "many/", keys...)
+	return keys
 }
 
 // conformReplacement reads an object while it is replaced, and while its neighbours and their folder come and go.
