@@ -26,7 +26,8 @@ func TestDebian(t *testing.T) {
 	testenv.NeedPrograms(t, "qemu-system-x86_64", "qemu-img", "qemu-io", "e2fsck")
 	cli := testenv.CLI{Program: filepath.Join(t.TempDir(), "paceline")}
 	testenv.Run(t, "go", "build", "-o", cli.Program, "../../cmd/paceline")
-	pool := cli.Up(t, t.TempDir(), nodes)
+	bucket := t.TempDir()
+	pool := cli.Up(t, t.TempDir(), nodes, "--object-store", "file://"+bucket)
 	t.Log(pool.Do(t, "image", "import", "debian", filepath.Join(debian, "debian.qcow2")))
 
 	// The boots come first, while the node caches are empty.
@@ -74,6 +75,8 @@ func TestDebian(t *testing.T) {
 			}
 		}
 	})
+
+	t.Run("takes few objects, and its deletion frees only its own", func(t *testing.T) { checkBucket(t, pool, bucket) })
 }
 
 // same reports whether qemu-img finds two raw disks identical.

@@ -53,23 +53,34 @@ func (in *injector) last() {
 }
 
 func (in *injector) kill() error {
-	n := in.nodes[witnesses+in.random.IntN(nodes-witnesses)]
-	before := n.starts.Load()
-	if err := syscall.Kill(int(n.pid.Load()), syscall.SIGKILL); err != nil {
-		return err
+	return in.restart(in.nodes[witnesses+in.random.IntN(nodes-witnesses)])
+}
+
+// restart kills agents, and returns once their next processes serve.
+func (in *injector) restart(victims ...*node) error {
+	for _, n := range victims {
+		if err := syscall.Kill(int(n.pid.Load()), syscall.SIGKILL); err != nil {
+			return err
+		}
+		in.kills[n.number]++
 	}
-	in.kills[n.number]++
-	for n.starts.Load() == before && in.Context().Err() == nil {
-		wake.Sleep(in.Context(), 5*time.Millisecond)
-	}
-	err := n.guest.verify(in.Context(), imageSize-sector, sector) // which no lane writes to
-	in.pauses = append(in.pauses, time.Since(*n.started.Load()))
-	for wake.Sleep(in.Context(), 20*time.Millisecond) { // until it has let go of the pool file's lock
-		if _, unready := in.pool.Vitals(in.Context(), n.number); unready == nil {
-			break
+	for _, n := range victims {
+		for n.starts.Load() <= in.kills[n.number] && in.Context().Err() == nil {
+			wake.Sleep(in.Context(), 5*time.Millisecond)
+		}
+		if err := n.guest.verify(in.Context(), imageSize-sector, sector); err != nil { // which no lane writes to
+			return err
+		}
+		if len(victims) == 1 {
+			in.pauses = append(in.pauses, time.Since(*n.started.Load()))
+		}
+		for wake.Sleep(in.Context(), 20*time.Millisecond) { // until it has let go of the pool file's lock
+			if _, unready := in.pool.Vitals(in.Context(), n.number); unready == nil {
+				break
+			}
 		}
 	}
-	return err
+	return nil
 }
 
 func (in *injector) freeze() error {
@@ -101,7 +112,7 @@ func (in *injector) fill() error {
 		in.last()
 	}
 	err = errors.Join(filler.Truncate(0), filler.Sync(), filler.Close())
-	n.guest.fullUntil.Store(new(time.Now().Add(5 * time.Second)))
+	n.guest.fullUntil.Store(new(time.Now().Add(20 * time.Second))) // the agent may be frozen before it sees the room
 	return err
 }
 
@@ -121,7 +132,7 @@ func (in *injector) inject(ctx context.Context, list []fault, count int) (done m
 			return done, fmt.Errorf("fault %d, %s: %w", i, f.name, err)
 		}
 		done[f.name]++
-		wake.Sleep(ctx, time.Until(began.Add(*length*time.Duration(i+1)/time.Duration(count))))
+		wake.Sleep(ctx, time.Until(began.Add(*length/soaks*time.Duration(i+1)/time.Duration(count))))
 	}
 	return done, nil
 }

@@ -21,11 +21,21 @@ func (in *injector) flip() error {
 	if err := in.flipPlaced(); err != nil {
 		return err
 	}
+	// A cache may turn a chunk away, or evict it at once.
+	for range 10 {
+		before := in.cacheFlips.Load()
+		if err := in.flipCaches(); err != nil || in.cacheFlips.Load() > before {
+			return err
+		}
+	}
+	return errors.New("every guest has read ten chunks, and no node cache has had any")
+}
+
+func (in *injector) flipCaches() error {
 	chunk := in.random.IntN(imageSize / chunkSize)
 	for writable(chunk * chunkSize) {
 		chunk = in.random.IntN(imageSize / chunkSize)
 	}
-	before := in.cacheFlips.Load()
 	var group errgroup.Group
 	for _, n := range in.nodes {
 		random := rand.New(rand.NewPCG(in.random.Uint64(), 0))
@@ -36,13 +46,7 @@ func (in *injector) flip() error {
 			return nil
 		})
 	}
-	if err := group.Wait(); err != nil {
-		return err
-	}
-	if in.cacheFlips.Load() == before {
-		return errors.New("every guest has read the chunk, and no node cache has it")
-	}
-	return nil
+	return group.Wait()
 }
 
 func (in *injector) flipPlaced() error {

@@ -22,7 +22,7 @@ import (
 
 var (
 	seed    = flag.Uint64("seed", 1, "chooses the faults and the guests' requests")
-	faults  = flag.Int("faults", 18, "how many faults there are")
+	faults  = flag.Int("faults", 16, "how many faults hit the nodes, over both soaks")
 	length  = flag.Duration("for", 30*time.Second, "over how long they are spread")
 	verbose = flag.Bool("logs", false, "show what the agents and mounters log")
 )

@@ -20,10 +20,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/paceline-io/paceline/internal/base/bucket"
 	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/internal/local"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/testenv"
+	"github.com/paceline-io/paceline/internal/testenv/s3test"
 	"github.com/paceline-io/paceline/pkg/image"
 	"github.com/paceline-io/paceline/test/internal/sandbox"
 )
@@ -34,6 +36,8 @@ const (
 	imageSize = 16 << 20
 
 	memoryCache = 1 << 20
+
+	patience = 3 * time.Minute
 )
 
 // rig is a running pool with one image.
@@ -42,6 +46,12 @@ type rig struct {
 	pool  *local.Pool
 	image []byte
 	nodes []*node
+	// spare is where a compute node can run.
+	spare   local.Host
+	scratch string
+	// These are nil without a bucket. The agents' requests pass through the proxy, and those to bucket do not.
+	proxy  *s3test.Proxy
+	bucket bucket.Bucket
 }
 
 type node struct {
@@ -66,7 +76,7 @@ func (r *rig) ok(err error) {
 
 func (r *rig) eventually(check func() error) {
 	r.Helper()
-	for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(patience); ; time.Sleep(50 * time.Millisecond) {
 		if err := check(); err == nil {
 			return
 		} else if time.Now().After(deadline) {
@@ -75,7 +85,7 @@ func (r *rig) eventually(check func() error) {
 	}
 }
 
-func withRig(t *testing.T, use func(*rig)) {
+func withRig(t *testing.T, withBucket bool, use func(*rig)) {
 	testenv.NeedRoot(t, "/dev/loop-control", "/dev/fuse")
 	testenv.NeedPrograms(t, "ip", "mkfs.ext4", "mount")
 	t.Setenv(logsVariable, strconv.FormatBool(*verbose))
@@ -83,11 +93,12 @@ func withRig(t *testing.T, use func(*rig)) {
 	slog.SetLogLoggerLevel(slog.LevelError)
 	r := &rig{T: t, image: make([]byte, imageSize)}
 	scratch := r.newScratch()
+	r.scratch = scratch
 	program, err := os.Executable()
 	r.ok(err)
-	r.ok(sandbox.WithNetwork(t.Context(), nodes, func(network sandbox.Network) error {
+	r.ok(sandbox.WithNetwork(t.Context(), nodes+1, func(network sandbox.Network) error {
 		var hosts []local.Host
-		for i, host := range network {
+		for i, host := range network[:nodes] {
 			n := &node{number: i, host: host, dir: filepath.Join(scratch, "pool", fmt.Sprint("node-", i))}
 			disk := filepath.Join(scratch, host.Name())
 			r.ok(sandbox.Lines(t.Context(), "mkdir -p "+n.dir, "mkfs.ext4 -q -m 0 -b 4096 "+disk+" 200M", "mount -o loop "+disk+" "+n.dir))
@@ -98,9 +109,14 @@ func withRig(t *testing.T, use func(*rig)) {
 				n.starts.Add(1)
 			}})
 		}
+		r.spare = local.Host{Command: network[nodes].Command(program), IP: network[nodes].IP()}
+		var options local.Options
+		if withBucket {
+			options.ObjectStore = r.startBucket()
+		}
 		ctx, stop := context.WithCancel(t.Context())
 		defer stop()
-		return local.UpOn(ctx, filepath.Join(scratch, "pool"), hosts, func(p *local.Pool) {
+		return local.UpWith(ctx, filepath.Join(scratch, "pool"), hosts, options, func(p *local.Pool) {
 			defer stop()
 			r.pool = p
 			r.prepare(filepath.Join(scratch, "image"))
@@ -142,6 +158,11 @@ func (r *rig) prepare(path string) {
 
 func (n *node) chunkFile(digest image.Digest) string {
 	return filepath.Join(n.dir, "chunks", digest.Hex()[:2], digest.Hex())
+}
+
+func (n *node) chunkFiles() []string {
+	files, _ := filepath.Glob(filepath.Join(n.dir, "chunks", "??", "*")) // the pattern is valid
+	return files
 }
 
 // holders returns the nodes that own a chunk, and an error unless each has a sound copy.

@@ -20,8 +20,18 @@ import (
 // a full disk has put on its heap.
 var slack = local.Vitals{Goroutines: 4, Descriptors: 1, HeapBytes: 2<<20 + memoryCache}
 
-func TestSoak(t *testing.T) {
-	withRig(t, func(r *rig) {
+// An agent with a bucket also keeps the connections by which it lists that every few seconds, and what it has read of indexes.
+var bucketSlack = local.Vitals{Goroutines: slack.Goroutines + 12, Descriptors: slack.Descriptors + 4, HeapBytes: slack.HeapBytes + 2<<20}
+
+// soaks is how many tests share the run's length and its faults.
+const soaks = 2
+
+func TestSoak(t *testing.T) { soak(t, false, faultLists, slack) }
+
+func TestSoakWithABucket(t *testing.T) { soak(t, true, bucketFaultLists, bucketSlack) }
+
+func soak(t *testing.T, withBucket bool, lists [][]fault, slack local.Vitals) {
+	withRig(t, withBucket, func(r *rig) {
 		var before [nodes]local.Vitals
 		var copiesBefore [nodes]int
 		mounterDescriptors := map[*node]int{}
@@ -39,7 +49,7 @@ func TestSoak(t *testing.T) {
 			copiesBefore[i] = r.copiesOn(r.nodes[i])
 		}
 
-		kills := r.underFaults()
+		kills := r.underFaults(lists)
 
 		for i, n := range r.nodes {
 			r.ok(n.guest.verify(r.Context(), 0, imageSize))
@@ -48,6 +58,10 @@ func TestSoak(t *testing.T) {
 			}
 		}
 		r.awaitFullCopies()
+		if withBucket {
+			r.awaitCleanBucket()
+			r.proxy.DropConnections() // or the idle ones would take a while to close
+		}
 		for n, was := range mounterDescriptors {
 			r.awaitHits(n)
 			r.eventually(func() error { // a mounter connects for a moment whenever it asks for its volume's size
@@ -76,7 +90,7 @@ func TestSoak(t *testing.T) {
 }
 
 // underFaults runs the guests while the faults last, and returns how often each node was killed.
-func (r *rig) underFaults() (kills [nodes]int64) {
+func (r *rig) underFaults(lists [][]fault) (kills [nodes]int64) {
 	all, ctx := errgroup.WithContext(r.Context())
 	over := make(chan struct{})
 	for _, n := range r.nodes {
@@ -91,18 +105,21 @@ func (r *rig) underFaults() (kills [nodes]int64) {
 	}
 	var injecting sync.WaitGroup
 	var injectors []*injector
-	for i, list := range faultLists {
+	for i, list := range lists {
 		in := &injector{rig: r, random: rand.New(rand.NewPCG(*seed, uint64(i)))}
 		injectors = append(injectors, in)
 		injecting.Add(1)
 		all.Go(func() error {
 			defer injecting.Done()
-			done, err := in.inject(ctx, list, (*faults+1)/len(faultLists))
+			done, err := in.inject(ctx, list, max(len(list), *faults/soaks/len(faultLists)))
 			r.Log("faults:", done)
 			return err
 		})
 	}
 	injecting.Wait()
+	if r.proxy != nil {
+		r.proxy.Heal()
+	}
 	close(over)
 	r.ok(all.Wait())
 	if pauses := slices.Sorted(slices.Values(injectors[0].pauses)); len(pauses) > 0 {

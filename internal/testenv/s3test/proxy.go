@@ -6,6 +6,7 @@ import (
 	"io"
 	"maps"
 	"math/rand/v2"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"strconv"
@@ -47,6 +48,7 @@ func AllFaults() []Fault {
 // Proxy stands in front of a server. Its own Server leads through it.
 type Proxy struct {
 	*Server
+	front     *httptest.Server
 	target    string
 	transport *http.Transport
 	closing   chan struct{}
@@ -61,18 +63,30 @@ type Proxy struct {
 
 // Proxy starts a proxy on loopback, which injects nothing until it is told to. The seed fixes its series of choices.
 func (s *Server) Proxy(t testing.TB, seed uint64) *Proxy {
+	t.Helper()
+	return s.ProxyOn(t, loopback, seed)
+}
+
+// ProxyOn is Proxy at another IP address of this machine.
+func (s *Server) ProxyOn(t testing.TB, ip string, seed uint64) *Proxy {
+	t.Helper()
+	listener, err := net.Listen("tcp", net.JoinHostPort(ip, "0"))
+	if err != nil {
+		t.Fatal(err)
+	}
 	p := &Proxy{
 		target: strings.TrimPrefix(s.Endpoint, "http://"), transport: &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 32},
 		closing: make(chan struct{}), random: rand.New(rand.NewPCG(seed, 0)), injected: map[Fault]int{},
 	}
-	front := httptest.NewServer(http.HandlerFunc(p.serve))
+	p.front = &httptest.Server{Listener: listener, Config: &http.Server{Handler: http.HandlerFunc(p.serve)}}
+	p.front.Start()
 	t.Cleanup(func() {
 		close(p.closing)
-		front.CloseClientConnections()
-		front.Close()
+		p.DropConnections()
+		p.front.Close()
 		p.transport.CloseIdleConnections()
 	})
-	p.Server = &Server{Endpoint: front.URL, Bucket: s.Bucket, Credentials: s.Credentials}
+	p.Server = &Server{Endpoint: p.front.URL, Bucket: s.Bucket, Credentials: s.Credentials}
 	return p
 }
 
@@ -82,6 +96,9 @@ func (p *Proxy) Inject(share float64, faults ...Fault) {
 	defer p.mu.Unlock()
 	p.share, p.faults, p.next = share, faults, nil
 }
+
+// DropConnections closes the connections that clients have now.
+func (p *Proxy) DropConnections() { p.front.CloseClientConnections() }
 
 // Heal ends all faults.
 func (p *Proxy) Heal() { p.Inject(0) }

@@ -196,6 +196,6 @@ func (s *Server) Open(t testing.TB, prefix string) bucket.Bucket {
 func (s *Server) Env() []string {
 	return []string{
 		"AWS_ENDPOINT_URL=" + s.Endpoint, "AWS_ENDPOINT_URL_S3=", "AWS_CA_BUNDLE=", "AWS_REGION=us-east-1", "AWS_SESSION_TOKEN=",
-		"AWS_ACCESS_KEY_ID=" + s.Credentials.AccessKeyID, "AWS_SECRET_ACCESS_KEY=" + s.Credentials.SecretAccessKey,
+		"AWS_ACCESS_KEY_ID=" + s.Credentials.AccessKeyID, "AWS_SECRET_ACCESS_KEY=" + s.Credentials.SecretAccessKey, "NO_PROXY=*",
 	}
 }

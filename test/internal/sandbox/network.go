@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// bridgeIP is the sandbox's own address.
-	bridgeIP = "10.77.0.254"
+	// BridgeIP is the sandbox's own address.
+	BridgeIP = "10.77.0.254"
 	// packetBytes bounds what a host hands to its link at once. It must fit the smallest burst of a shaper, or that spends
 	// processor time on cutting packets up, which a network card does for free.
 	packetBytes = 16 << 10
@@ -84,7 +84,7 @@ type Network []Host
 // WithNetwork calls use with a network.
 func WithNetwork(ctx context.Context, hosts int, use func(Network) error) error {
 	var n Network
-	up := []string{"ip link add bridge0 up type bridge", "ip address add " + bridgeIP + "/24 dev bridge0"}
+	up := []string{"ip link add bridge0 up type bridge", "ip address add " + BridgeIP + "/24 dev bridge0"}
 	down := []string{"ip link delete bridge0"}
 	for h := range Host(hosts) {
 		n = append(n, h)
