@@ -104,17 +104,17 @@ func (b *s3Bucket) GetRange(ctx context.Context, key string, offset, length int6
 			return err
 		}
 		defer body.Close()
-		var skip int64
-		switch sent := header.Get("Content-Range"); {
-		case sent == "" && a.status == http.StatusOK: // the server ignores Range, and sends the whole object
-			skip = offset
-		case !strings.HasPrefix(sent, fmt.Sprintf("bytes %d-", offset)):
-			return errors.New("the server sent another range than was asked for")
+		// A server that ignores Range sends the whole object.
+		first, last := int64(0), info.Size-1
+		if sent := header.Get("Content-Range"); sent != "" || a.status != http.StatusOK {
+			if _, err := fmt.Sscanf(sent, "bytes %d-%d/", &first, &last); err != nil || first != offset {
+				return errors.New("the server sent another range than was asked for")
+			}
 		}
-		if info.Size >= 0 && info.Size < skip+length {
+		if info.Size >= 0 && last < offset+length-1 {
 			return permanent{io.ErrUnexpectedEOF}
 		}
-		if _, err := io.CopyN(io.Discard, body, skip); err != nil {
+		if _, err := io.CopyN(io.Discard, body, offset-first); err != nil {
 			return err
 		}
 		data, err = readExactly(body, length)
