@@ -80,6 +80,7 @@ func TestDeletionDoesNotWaitForAFrozenNode(t *testing.T) {
 	thaw := p.Freeze(t, 3)
 	expectError(t, `in use by volume "v"`, "--local", p.Dir, "image", "delete", "used")
 	p.Do(t, "image", "delete", "doomed")
+	wantImage(t, p, "used", used)
 	awaitGone := func(but string) {
 		for _, digest := range chunksOf(doomed) {
 			eventually(t, "the chunks are gone", func() bool {

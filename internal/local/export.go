@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -24,11 +25,12 @@ func (p *Pool) Export(ctx context.Context, name, path string, progress func(done
 }
 
 func (p *Pool) writeImage(ctx context.Context, root image.Digest, file *os.File, progress func(done, total int64)) error {
-	c, err := p.read()
+	reports, err := p.reportsWithin(ctx, 0)
 	if err != nil {
 		return err
 	}
-	clients := make([]*nodeClient, c.Nodes)
+	first := slices.IndexFunc(reports, answered) // which is not frozen
+	clients := make([]*nodeClient, len(reports))
 	for node := range clients {
 		clients[node], err = p.dial(node)
 		if err != nil {
@@ -38,8 +40,9 @@ func (p *Pool) writeImage(ctx context.Context, root image.Digest, file *os.File,
 	}
 	// Any node can read any chunk.
 	get := func(ctx context.Context, digest image.Digest) (plain []byte, err error) {
-		for node, client := range clients {
-			response, failure := client.ReadChunk(ctx, &wire.ReadChunkRequest{Digest: digest[:]})
+		for i := range clients {
+			node := (first + i) % len(clients)
+			response, failure := clients[node].ReadChunk(ctx, &wire.ReadChunkRequest{Digest: digest[:]})
 			plain, err = response.GetPlain(), p.explain(ctx, node, failure)
 			if !errors.Is(err, errNoAnswer) {
 				break
