@@ -84,7 +84,7 @@ bench: build debian-image ## Benchmark real processes beside QEMU and nbdkit; ne
 	@bin/bench -paceline bin/paceline -debian '$(PACELINE_DEBIAN)' -parts '$(BENCH)' -runs '$(RUNS)' -copy-runs '$(COPY_RUNS)' $(BENCHFLAGS)
 
 .PHONY: soak bench-scale
-soak: ## Run eight agents through 360 faults in 30 minutes; needs root
+soak: ## Run eight agents through faults for 30 minutes, half of them with a bucket; needs root
 	go test -count 1 -v -timeout 0 ./test/faults -for 30m -faults 360 -seed '$(SEED)'
 
 bench-scale: build ## Measure the operator with 1,000 nodes and 1,000 pods on a real API server

@@ -72,8 +72,8 @@ func soak(t *testing.T, withBucket bool, lists [][]fault, slack local.Vitals) {
 			})
 		}
 		for i, was := range before {
-			// The store keeps the copies that it has served in memory, and a change of capacity may have given it more.
-			heapLimit := was.HeapBytes + slack.HeapBytes + uint64(max(0, r.copiesOn(r.nodes[i])-copiesBefore[i]))*chunkSize
+			// The store keeps the copies that it has served in memory. It is chance which of them it had served at the start.
+			heapLimit := was.HeapBytes + slack.HeapBytes + uint64(max(r.copiesOn(r.nodes[i]), copiesBefore[i]))*chunkSize
 			var now local.Vitals
 			r.eventually(func() (err error) {
 				if now, err = r.pool.Vitals(r.Context(), i); now.Goroutines > was.Goroutines+slack.Goroutines ||
