@@ -77,7 +77,7 @@ func TestDeletionDoesNotWaitForAFrozenNode(t *testing.T) {
 	p.Do(t, "image", "import", "used", writeFile(t, "used.raw", used))
 	uri := p.CreateVolume(t, "v", "used", 3)
 
-	thaw := p.Freeze(t, 3)
+	thaw := p.Freeze(t, 3) // not node 0, which has received the imports: what it has just sent stays pinned while it is away
 	expectError(t, `in use by volume "v"`, "--local", p.Dir, "image", "delete", "used")
 	p.Do(t, "image", "delete", "doomed")
 	wantImage(t, p, "used", used)

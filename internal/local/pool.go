@@ -130,10 +130,10 @@ func (p *Pool) credentials(holder pki.Identity) (*pki.Credentials, error) {
 	return &credentials, credentials.Set(bundle)
 }
 
-// receivers returns the addresses of the agents that take imports. A compute node may leave in the middle of one.
+// receivers returns the addresses of the agents that take imports, from node 0 on. A compute node may leave in the middle of one.
 func (c contents) receivers() (addresses []string) {
-	for name, address := range c.State.Addresses {
-		if address != "" && !c.State.ComputeNodes[name] {
+	for node := range c.Nodes {
+		if address := c.State.Addresses[NodeName(node)]; address != "" && !c.State.ComputeNodes[NodeName(node)] {
 			addresses = append(addresses, address)
 		}
 	}
