@@ -75,10 +75,16 @@ func (l Layout) Owners(key uint64) []string {
 	return l.Table.Locate(nil, key)
 }
 
-// Places reports whether a node is to keep copies.
-func (l Layout) Places(node string) bool {
-	return l.Table != nil && slices.ContainsFunc(l.Table.Nodes(), func(n placement.Node) bool { return n.Name == node })
+// Position returns how many nodes come before one in the table, or -1 if it is to keep no copies.
+func (l Layout) Position(node string) int {
+	if l.Table == nil {
+		return -1
+	}
+	return slices.IndexFunc(l.Table.Nodes(), func(n placement.Node) bool { return n.Name == node })
 }
+
+// Places reports whether a node is to keep copies.
+func (l Layout) Places(node string) bool { return l.Position(node) >= 0 }
 
 // PreviousOwners returns the nodes that kept them in the epoch before.
 func (l Layout) PreviousOwners(key uint64) []string {

@@ -5,13 +5,19 @@ import (
 	"errors"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paceline-io/paceline/agent/internal/fetch"
+	"github.com/paceline-io/paceline/internal/base/wake"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/pkg/image"
 )
+
+// stagger is the time between the starts of two nodes' backfills. All nodes hear of an image or an epoch at once, and would
+// otherwise queue for the same manifest pages in front of the guests that need them.
+const stagger = 5 * time.Millisecond
 
 // Missing is why a node still lacks copies of an image.
 type Missing struct {
@@ -23,6 +29,9 @@ type Missing struct {
 // Backfill fetches every chunk and page of the images that the layout places on the node and that the store lacks.
 // What cannot be had does not keep the rest from being fetched. It returns the images that are still short.
 func (m *Mover) Backfill(ctx context.Context, layout pool.Layout, roots []image.Digest) map[image.Digest]Missing {
+	if len(roots) > 0 {
+		wake.Sleep(ctx, time.Duration(layout.Position(m.members.Self()))*stagger)
+	}
 	// Counting first gives the progress an end.
 	lacking, total := map[image.Digest]int64{}, int64(0)
 	for _, root := range roots {
