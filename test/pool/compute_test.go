@@ -8,12 +8,14 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/cli/uninstall"
 	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/testenv/s3test"
 )
 
 func (n *node) kubeNode() *corev1.Node {
@@ -108,4 +110,34 @@ func TestComputeNodeRunsAnInstanceAndVanishes(t *testing.T) {
 	if left := get(c, storing[0].kubeNode()).Annotations; !maps.Equal(left, map[string]string{kube.ScaleDownDisabled: "true"}) {
 		t.Errorf("the Node has the annotations %v", left)
 	}
+}
+
+func TestStoringNodesAreAllReplacedFromTheBucket(t *testing.T) {
+	t.Parallel()
+	server := s3test.Start(t)
+	c := newCluster(t, 2)
+	t.Cleanup(c.dumpAfterFailure)
+	c.create(bucketSecret(server.Credentials))
+	// Nothing here can wait for a node to be lost in the usual way.
+	c.patch(c.repository, "spec: {rebalance: {lostAfter: 1h}, objectStore: {"+bucketFields(server)+"}}")
+	c.awaitRepository(v1alpha1.ConditionInObjectStore, "AllImagesStored")
+	img := c.importImage("disk", content(1, 100))
+	c.eventually(func() error {
+		repository := get(c, c.repository)
+		if contents := repository.Status.ObjectStore.Contents; contents == nil || contents.Images != 1 ||
+			!meta.IsStatusConditionTrue(repository.Status.Conditions, v1alpha1.ConditionInObjectStore) {
+			return fmt.Errorf("the bucket lacks the image: %+v", repository.Status)
+		}
+		return nil
+	})
+
+	collected, ownerless := c.nodes[0], c.nodes[1]
+	collected.vanish()
+	ownerless.vanish()
+	c.ok(c.api.Delete(t.Context(), collected.object)) // as the garbage collector would
+	fresh := []*node{c.addNode(), c.addNode()}
+	fresh[0].expectImage(img)
+	c.awaitBalance(2, img.data, fresh...)
+	ownerless.await(v1alpha1.ConditionReady, "NodeNotFound")
+	img.await(v1alpha1.ConditionReady, "Imported")
 }

@@ -67,11 +67,11 @@ func Cluster(ctx context.Context, cluster *kubectl.Cluster, nodes []string) ([]C
 		checks = append(checks, s.pod("agent", ""))
 	}
 
-	buckets, err := s.buckets(ctx, nodes)
+	repositories, err := s.repositories(ctx, nodes)
 	if err != nil {
 		return nil, err
 	}
-	checks = append(checks, buckets...)
+	checks = append(checks, repositories...)
 
 	byNode := make([][]Check, len(nodes))
 	var all errgroup.Group

@@ -8,15 +8,16 @@ import (
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/kube"
 )
 
-// buckets checks each repository's own bucket and those that it adopts from. The checks run in the pod of one of its agents
-// on the given nodes, so they meet the agents' network and identity.
-func (s *survey) buckets(ctx context.Context, nodes []string) ([]Check, error) {
+// repositories checks each repository's clean-up, its own bucket and those that it adopts from. The checks of buckets run in
+// the pod of one of its agents on the given nodes, so they meet the agents' network and identity.
+func (s *survey) repositories(ctx context.Context, nodes []string) ([]Check, error) {
 	var repositories v1alpha1.ImageRepositoryList
 	if err := s.cluster.List(ctx, &repositories); err != nil {
 		return nil, err
@@ -31,6 +32,7 @@ func (s *survey) buckets(ctx context.Context, nodes []string) ([]Check, error) {
 				checks = append(checks, c)
 			}
 		}
+		add("Repository "+r.Name, cleanUp(r)...)
 		if store := r.Spec.ObjectStore; store != nil {
 			add("Repository "+r.Name, s.probe(ctx, agent, store, false)...)
 			add("Repository "+r.Name, bucketStatus(r))
@@ -40,6 +42,15 @@ func (s *survey) buckets(ctx context.Context, nodes []string) ([]Check, error) {
 		}
 	}
 	return checks, nil
+}
+
+// cleanUp warns of a repository whose agents free no chunks.
+func cleanUp(r *v1alpha1.ImageRepository) []Check {
+	blocked := meta.FindStatusCondition(r.Status.Conditions, v1alpha1.ConditionCleanUpBlocked)
+	if blocked == nil {
+		return nil
+	}
+	return []Check{{Name: "clean-up", Result: Warning, Found: "Nothing is swept. " + blocked.Message, Mend: "See `kubectl describe imagerepository " + r.Name + "`"}}
 }
 
 // agentIn returns the Ready pod of one of a repository's agents, if possible of one that stores chunks, or nil.

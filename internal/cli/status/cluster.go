@@ -37,6 +37,9 @@ func OfCluster(ctx context.Context, cluster *kubectl.Cluster) (Status, error) {
 			Rebalancing: meta.IsStatusConditionFalse(r.Status.Conditions, v1alpha1.ConditionEpochReached) || r.Status.Rebalance != v1alpha1.RebalanceProgress{},
 			ObjectStore: clusterObjectStore(&repositories.Items[i]),
 		}
+		if blocked := meta.FindStatusCondition(r.Status.Conditions, v1alpha1.ConditionCleanUpBlocked); blocked != nil {
+			s.Repositories[i].CleanUpBlocked = blocked.Message
+		}
 		byName[r.Name] = &s.Repositories[i]
 		for _, share := range r.Status.Nodes {
 			shares[[2]string{r.Name, share.Name}] = share
@@ -66,7 +69,7 @@ func OfCluster(ctx context.Context, cluster *kubectl.Cluster) (Status, error) {
 
 func clusterNode(n *v1alpha1.StorageNode, share v1alpha1.NodeShare) Node {
 	node := reportedNode(n.Name, n.Status.AgentStatus)
-	node.Troubles = Troubles(n)
+	node.Troubles, node.Compute = Troubles(n), n.Status.Role == v1alpha1.RoleCompute
 	if ready := meta.FindStatusCondition(n.Status.Conditions, v1alpha1.ConditionReady); ready != nil {
 		node.State = ready.Reason
 	}
@@ -84,6 +87,9 @@ func clusterNode(n *v1alpha1.StorageNode, share v1alpha1.NodeShare) Node {
 func Troubles(n *v1alpha1.StorageNode) (troubles []string) {
 	if ready := meta.FindStatusCondition(n.Status.Conditions, v1alpha1.ConditionReady); ready != nil && ready.Status != metav1.ConditionTrue {
 		troubles = append(troubles, ready.Message)
+	}
+	if protected := meta.FindStatusCondition(n.Status.Conditions, v1alpha1.ConditionProtected); protected != nil && protected.Status != metav1.ConditionTrue {
+		troubles = append(troubles, protected.Message)
 	}
 	return append(troubles, reportedTroubles(n.Status.AgentStatus)...)
 }

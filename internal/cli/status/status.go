@@ -29,6 +29,8 @@ type Repository struct {
 	Rebalancing bool    `json:"rebalancing"`
 	Nodes       []Node  `json:"nodes"`
 	Images      []Image `json:"images"`
+	// CleanUpBlocked says why no deleted image's chunks are being freed.
+	CleanUpBlocked string `json:"cleanUpBlocked,omitempty"`
 	// ObjectStore is nil unless the pool has a bucket.
 	ObjectStore *ObjectStore `json:"objectStore,omitempty"`
 }
@@ -43,6 +45,8 @@ type Node struct {
 	Volumes       int     `json:"volumes"`
 	MissingCopies int64   `json:"missingCopies"`
 	SurplusCopies int64   `json:"surplusCopies"`
+	// Compute says that the node stores nothing, so its capacity is not the pool's.
+	Compute bool `json:"compute,omitempty"`
 	// Troubles lists what needs somebody's attention.
 	Troubles []string `json:"troubles,omitempty"`
 	// Moves lists the volumes that are on their way to or from the node. Volumes counts only those whose home it is.
@@ -83,6 +87,9 @@ func (s Status) Rows() (rows [][]string) {
 func (r Repository) rows() [][]string {
 	var sum Node
 	for _, n := range r.Nodes {
+		if n.Compute {
+			continue
+		}
 		sum.UsedBytes, sum.CapacityBytes = sum.UsedBytes+n.UsedBytes, sum.CapacityBytes+n.CapacityBytes
 		sum.MissingCopies, sum.SurplusCopies = sum.MissingCopies+n.MissingCopies, sum.SurplusCopies+n.SurplusCopies
 	}
@@ -94,6 +101,9 @@ func (r Repository) rows() [][]string {
 		{fmt.Sprintf("Repository %s: %s, epoch %d, copies %d, %s of %s used", r.Name, r.State, r.Epoch, r.Copies, size(sum.UsedBytes), size(sum.CapacityBytes))},
 	}
 	rows = append(rows, r.ObjectStore.rows()...)
+	if r.CleanUpBlocked != "" {
+		rows = append(rows, []string{"! Nothing is swept: " + kube.Line(r.CleanUpBlocked, 500)})
+	}
 	if len(r.Nodes) > 0 {
 		rows = append(append(rows, []string{movement}, nil), nodeRows(r.Nodes)...)
 	}
@@ -109,8 +119,12 @@ func (r Repository) rows() [][]string {
 func nodeRows(nodes []Node) [][]string {
 	rows, notes := [][]string{{"NODE", "STATE", "CAPACITY", "SHARE", "USED", "VOLUMES", "TO FETCH", "TO DROP"}}, [][]string{}
 	for _, n := range nodes {
+		share := fmt.Sprintf("%.1f%%", n.SharePercent)
+		if n.Compute {
+			share = "compute"
+		}
 		rows = append(rows, []string{
-			n.Name, cmp.Or(n.State, "Pending"), size(n.CapacityBytes), fmt.Sprintf("%.1f%%", n.SharePercent), size(n.UsedBytes),
+			n.Name, cmp.Or(n.State, "Pending"), size(n.CapacityBytes), share, size(n.UsedBytes),
 			fmt.Sprint(n.Volumes), fmt.Sprint(n.MissingCopies), fmt.Sprint(n.SurplusCopies),
 		})
 		for _, trouble := range n.Troubles {
