@@ -88,6 +88,9 @@ func TestBucketIsAddedToAPoolAndBringsItBack(t *testing.T) {
 	if pools := storedPools(t, cli, "file://"+dir); len(pools) != 1 || len(pools[0].Images) != 2 {
 		t.Fatalf("the bucket has %+v", pools)
 	}
+	if shown := p.Do(t, "status"); !strings.Contains(shown, "file://"+dir) {
+		t.Errorf("status does not show the bucket:\n%s", shown)
+	}
 
 	wipeNodes(t, p)
 	p = cli.Up(t, p.Dir, 3)

@@ -59,10 +59,12 @@ func firstUse(ctx context.Context, location bucket.Location) (bucket.Bucket, []a
 
 // uploadOf sums up what the agents say of an image's way into a bucket, and reports whether any has taken it on.
 func uploadOf(img pool.Image, location bucket.Location, reports []pool.Report) (sum pool.Upload, taken bool) {
+	var trouble string // which may keep every agent from even starting
 	for _, r := range reports {
 		if r.ObjectStore.URL != location.URL || r.ObjectStore.Endpoint != location.Endpoint {
 			continue
 		}
+		trouble = cmp.Or(trouble, r.ObjectStore.Error)
 		for _, u := range r.ObjectStore.Uploads {
 			if u.Origin == img.Stored().Origin {
 				sum.Complete, sum.Percent = sum.Complete || u.Complete, max(sum.Percent, u.Percent)
@@ -70,12 +72,15 @@ func uploadOf(img pool.Image, location bucket.Location, reports []pool.Report) (
 			}
 		}
 	}
+	if !taken {
+		sum.Error = trouble
+	}
 	return sum, taken
 }
 
 // inBucket reports whether an image is known to be in the pool's bucket.
 func (c *contents) inBucket(img pool.Image, reports []pool.Report) bool {
-	if upload, taken := uploadOf(img, c.State.Settings.ObjectStore, reports); taken && (upload.Complete || upload.Percent > 0) {
+	if upload, taken := uploadOf(img, c.State.Settings.ObjectStore, reports); taken {
 		return upload.Complete
 	}
 	return c.Uploaded[img.ID] // an agent that has just started has yet to look
@@ -109,7 +114,8 @@ func (p *Pool) followUpload(ctx context.Context, name string, location bucket.Lo
 		}
 		upload, taken := uploadOf(img, location, reports)
 		if upload.Complete {
-			return p.noteUploads(reports)
+			_ = p.noteUploads(reports) // or else `local up` does
+			return nil
 		}
 		if upload.Error != "" && cause == "" && warn != nil {
 			warn("waiting for the object store: " + upload.Error)
