@@ -2,6 +2,8 @@ package main
 
 import (
 	"bytes"
+	"context"
+	"errors"
 	"io/fs"
 	"math/rand/v2"
 	"os"
@@ -80,6 +82,7 @@ func hasProfile(t *testing.T, p *testenv.LocalPool) bool {
 }
 
 func TestBucketIsAddedToAPoolAndBringsItBack(t *testing.T) {
+	t.Parallel() // it mostly waits
 	dir := filepath.Join(t.TempDir(), "not", "yet")
 	p := cli.Up(t, t.TempDir(), 3)
 	base, next := importAndCommit(t, p)
@@ -108,11 +111,21 @@ func TestBucketIsAddedToAPoolAndBringsItBack(t *testing.T) {
 	wantImage(t, p, "next", next)
 	_, _ = rand.NewChaCha8([32]byte{1}).Read(base[:1<<20])
 	source, imported := writeFile(t, "late.raw", base), make(chan error, 1)
+	ctx, giveUp := context.WithCancel(t.Context())
+	defer giveUp()
+	options := catalog.ImportOptions{Warn: func(message string) {
+		if strings.Contains(message, "waiting for the object store") && strings.Contains(message, dir) {
+			giveUp()
+		}
+	}}
+	if _, err := openLocal(t, p).Import(ctx, "later", source, options); !errors.Is(err, context.Canceled) || !strings.Contains(err.Error(), "can be used, but is not in") {
+		t.Errorf("an import that is interrupted at its warning gives %v", err)
+	}
 	go func() {
 		_, _, err := cli.Try("--local", p.Dir, "image", "import", "late", source)
 		imported <- err
 	}()
-	eventually(t, "the image is listed", func() bool { return len(listImages(t, p)) == 3 })
+	eventually(t, "the image is listed", func() bool { return len(listImages(t, p)) == 4 })
 	if late := listImages(t, p)[1]; late.State != "Uploading" || len(imported) > 0 {
 		t.Errorf("without its bucket the import has ended, or its image is %+v", late)
 	}
