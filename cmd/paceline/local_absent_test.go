@@ -116,6 +116,9 @@ func TestComputeNodesStoreNothing(t *testing.T) {
 	p := cli.Up(t, t.TempDir(), 3, "--compute-nodes", "1")
 	p.Do(t, "image", "import", "disk", raw)
 	compare(t, p.CreateVolume(t, "v", "disk", 3), raw)
+	if shown := p.Do(t, "status"); strings.Count(shown, "compute") != 1 {
+		t.Errorf("status does not show one compute node:\n%s", shown)
+	}
 	placed := placedChunks(t, p)
 	before, err := openLocal(t, p).State()
 	ok(t, err)

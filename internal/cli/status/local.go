@@ -18,10 +18,11 @@ func OfLocal(ctx context.Context, p *local.Pool) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	reports, _ := p.Reports(ctx) // an agent that does not answer is shown as away
+	reports, _ := p.PromptReports(ctx) // an agent that does not answer is shown as away
 
 	layout, volumes := state.Layout, map[string]int{}
-	r := Repository{Name: local.Namespace, State: "Stopped", Epoch: int64(layout.Epoch), Copies: min(layout.Copies, len(reports)), Images: []Image{}}
+	storing := len(reports) - len(state.ComputeNodes)
+	r := Repository{Name: local.Namespace, State: "Stopped", Epoch: int64(layout.Epoch), Copies: min(layout.Copies, storing), Images: []Image{}}
 	r.ObjectStore = localObjectStore(state, reports)
 	usable, total := map[string]float64{}, 0.0
 	for i, placed := range layout.Table.Nodes() {
@@ -32,6 +33,7 @@ func OfLocal(ctx context.Context, p *local.Pool) (Status, error) {
 		n := reportedNode(local.NodeName(i), kube.AgentStatus(report))
 		n.State, n.SharePercent = "Away", 100*usable[n.Name]/total
 		n.CapacityBytes, n.UsedBytes = report.DiskBytes/int64(len(reports)), report.UsedBytes
+		n.Compute = state.ComputeNodes[n.Name]
 		if report.StoreID != "" {
 			n.State, r.State = "Serving", catalog.Ready
 			r.Rebalancing = r.Rebalancing || report.EpochReached < layout.Epoch || n.MissingCopies+n.SurplusCopies > 0
