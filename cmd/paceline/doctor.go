@@ -16,6 +16,7 @@ import (
 func doctorCommand(g *globals) *cobra.Command {
 	var onHost bool
 	var dataDir, objectStore string
+	var access bucketFlags
 	host := doctor.Host{Root: os.DirFS("/")}
 	cmd := &cobra.Command{
 		Use:   "doctor [NODE…]",
@@ -30,7 +31,7 @@ func doctorCommand(g *globals) *cobra.Command {
 			case len(nodes) > 0 && (onHost || g.local != "" || objectStore != ""):
 				return errors.New("only the nodes of a cluster can be named")
 			case objectStore != "":
-				if findings.Checks, err = checkBucket(cmd.Context(), cmd.InOrStdin()); err != nil {
+				if findings.Checks, err = checkBucket(cmd.Context(), objectStore, access, cmd.InOrStdin()); err != nil {
 					return err
 				}
 			case g.local != "":
@@ -56,7 +57,8 @@ func doctorCommand(g *globals) *cobra.Command {
 	flags.BoolVar(&onHost, "host", false, "check this machine as a node, and no cluster")
 	flags.StringVar(&host.KubeletDir, "kubelet-dir", mounter.DefaultKubeletDir, "with --host, the kubelet's folder")
 	flags.StringVar(&dataDir, "data-dir", defaultDataDir, "with --host, the agent's folder, or nothing to leave that out")
-	flags.StringVar(&objectStore, "object-store", "", "with -, check only the bucket that standard input describes, as doctor has an agent's pod do")
+	flags.StringVar(&objectStore, "object-store", "", "check only the bucket at this `URL`, from this machine and with the credentials of its environment")
+	access.bind(flags, "object-store-")
 	g.cluster.Bind(flags)
 	return cmd
 }

@@ -10,11 +10,16 @@ import (
 	"github.com/paceline-io/paceline/internal/local"
 )
 
-// checkBucket checks the bucket that a cluster's doctor describes on standard input.
-func checkBucket(ctx context.Context, input io.Reader) ([]doctor.Check, error) {
+// checkBucket checks the bucket at a URL, or for "-" the one that a cluster's doctor describes on standard input.
+func checkBucket(ctx context.Context, url string, flags bucketFlags, input io.Reader) (_ []doctor.Check, err error) {
 	var probe doctor.BucketProbe
-	if json.NewDecoder(io.LimitReader(input, 1<<20)).Decode(&probe) != nil { // whose error may quote a credential
-		return nil, errors.New("standard input does not describe a bucket")
+	if url != "-" {
+		probe.Location, err = flags.location(url)
+	} else if json.NewDecoder(io.LimitReader(input, 1<<20)).Decode(&probe) != nil { // whose error may quote a credential
+		err = errors.New("standard input does not describe a bucket")
+	}
+	if err != nil {
+		return nil, err
 	}
 	return probe.Check(ctx), nil
 }

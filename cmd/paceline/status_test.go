@@ -30,6 +30,10 @@ func TestStatusDoctorAndPluginOnALocalPool(t *testing.T) {
 		t.Errorf("they print:\n%s", text)
 	}
 
+	if text := cli.Run(t, "doctor", "--object-store", "file://"+t.TempDir()); !strings.Contains(text, "put, read by range, listed and deleted") {
+		t.Errorf("of a bucket, doctor prints:\n%s", text)
+	}
+
 	program, err := os.Executable()
 	ok(t, err)
 	calledAs := func(name string, args ...string) string {

@@ -31,7 +31,7 @@ func (s *story) outliveDataFolders(t *testing.T) {
 	awaitReady(t, "default", "diskimage/committed")
 	deleteClaims(t)
 	awaitCondition(t, "", "imagerepository/default", v1alpha1.ConditionInObjectStore, metav1.ConditionTrue, "")
-	report, _ := try(nil, "kubectl", "paceline", "doctor", workers[0]) // which a kind node fails for other reasons
+	report, _ := try(nil, "kubectl", "paceline", "doctor", workers[0]) // its other checks are not the subject here
 	if t.Log(report); !strings.Contains(report, "An object was put, read by range, listed and deleted") {
 		t.Error("doctor has not probed the bucket")
 	}
