@@ -74,16 +74,22 @@ func (p *testPool) learn(node int, digest image.Digest, data []byte) {
 	p.ok(p.agents[node].DeleteVolume(p.Context(), "learner"))
 }
 
-// expectPrefetch checks that a volume which reads nothing is prefetched for.
 func (p *testPool) expectPrefetch(node int, digest image.Digest, namespace string) {
+	p.Helper()
+	if p.prefetchedWhenIdle(node, digest, namespace) == 0 {
+		p.Error("nothing was prefetched")
+	}
+}
+
+// prefetchedWhenIdle counts the chunks that are prefetched for a volume which reads nothing.
+func (p *testPool) prefetchedWhenIdle(node int, digest image.Digest, namespace string) int64 {
 	p.Helper()
 	p.create(node, pool.VolumeSpec{ID: "idle", Image: digest, Namespace: namespace, Prefetch: pool.DefaultPrefetch()})
 	time.Sleep(5 * time.Second)
 	p.ok(p.agents[node].VolumeReady("idle"))
-	if boot := p.agents[node].Report().Volumes[0].Boot; boot == nil || boot.Prefetched == 0 {
-		p.Errorf("nothing was prefetched: %+v", boot)
-	}
+	boot := p.agents[node].Report().Volumes[0].Boot
 	p.ok(p.agents[node].DeleteVolume(p.Context(), "idle"))
+	return boot.Prefetched
 }
 
 func (p *testPool) expectNoTrouble() {
@@ -144,6 +150,20 @@ func TestWipedPoolComesBackFromTheBucket(t *testing.T) {
 			p.Errorf("the collector finds %+v", unclaimed)
 		}
 		p.expectImage(4, digest, data)
+	})
+}
+
+func TestResetProfileDoesNotComeBackFromTheBucket(t *testing.T) {
+	inPool(t, 3, func(p *testPool) {
+		p.addBucket()
+		data := content(1, 50)
+		digest := p.importImage(data)
+		p.reset(pool.Reset{Profiles: 1})
+		p.learn(1, digest, data)
+		p.reset(pool.Reset{Profiles: -1, Caches: 1})
+		if n := p.prefetchedWhenIdle(2, digest, "ns"); n > 0 {
+			p.Errorf("%d chunks were prefetched", n)
+		}
 	})
 }
 

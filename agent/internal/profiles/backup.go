@@ -76,8 +76,7 @@ func (k *Keeper) backUp(ctx context.Context, to *archive.Archive, key peer.Profi
 // restore offers the node the bucket's copy of a profile, and returns that copy if it is of use.
 func (k *Keeper) restore(ctx context.Context, from *archive.Archive, key peer.ProfileKey) ([]byte, error) {
 	stored, err := from.Profile(ctx, key.Image, key.Namespace, key.Name)
-	// A pool that was rebuilt counts its resets from 0 again.
-	if err != nil || stored.Encoded == nil || stored.Generation != key.Generation && key.Generation != 0 {
+	if err != nil || stored.Encoded == nil || stored.Generation != key.Generation {
 		return nil, err
 	}
 	if err := k.Take(key, stored.Encoded); err != nil && !errors.Is(err, errOtherGeneration) {
