@@ -55,11 +55,11 @@ func TestAHundredComputeNodesComeAndGoInOneEpoch(t *testing.T) {
 	for i := range 100 {
 		compute = append(compute, w.addComputeNode(strconv.Itoa(i)))
 	}
-	w.awaitComputeNodes(100, 100)
 	for _, node := range compute {
 		awaitLabel(t, node, w.name)
 		setStatus(t, node, func() { node.Status.Volumes = []v1alpha1.NodeVolume{{ID: "inline", Image: w.name + "/debian"}} })
 	}
+	w.awaitComputeNodes(100, 100)
 	equal(t, "progress", w.repository.Status.Progress, "2/2")
 	for _, address := range jobAgents(awaitJob(t, w.addImage("next", "http://images.invalid/next.raw"), nil)) {
 		if address != w.nodes[0].Status.Address && address != w.nodes[1].Status.Address {

@@ -32,6 +32,7 @@ func OfLocal(ctx context.Context, p *local.Pool) (Status, error) {
 	for i, report := range reports {
 		n := reportedNode(local.NodeName(i), kube.AgentStatus(report))
 		n.State, n.SharePercent = "Away", 100*usable[n.Name]/total
+		n.Compute = state.ComputeNodes[n.Name]
 		n.CapacityBytes, n.UsedBytes = report.DiskBytes/int64(len(reports)), report.UsedBytes
 		n.Compute = state.ComputeNodes[n.Name]
 		if report.StoreID != "" {
