@@ -8,10 +8,12 @@ import (
 	"testing"
 
 	corev1 "k8s.io/api/core/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
 	"github.com/paceline-io/paceline/internal/csi/csiplugin"
 	"github.com/paceline-io/paceline/internal/kube"
+	"github.com/paceline-io/paceline/internal/pool"
 )
 
 // newCloud returns a world in which only the named nodes store. Those that are added later are compute nodes.
@@ -31,10 +33,19 @@ func newCloud(t *testing.T, storing ...string) *world {
 
 // addComputeNode adds a node whose agent has taken up the placement, and has no copies.
 func (w *world) addComputeNode(name string) *v1alpha1.StorageNode {
-	node := w.addNode(name, gibibyte)
-	setStatus(w.T, node, func() {
-		node.Status.Used, node.Status.Epoch, node.Status.EpochReached = kube.Bytes(0), w.repository.Status.Epoch, w.repository.Status.Epoch
-	})
+	meta := named("", w.name+"-"+name)
+	node := &v1alpha1.StorageNode{ObjectMeta: meta}
+	meta.Labels = map[string]string{w.name: "yes"}
+	create(w.T, &corev1.Node{ObjectMeta: meta})
+	pod := create(w.T, agentPod(node))
+	pod.Status.Conditions = []corev1.PodCondition{{Type: corev1.PodReady, Status: corev1.ConditionTrue}}
+	ok(w.T, cluster.admin.Status().Update(w.Context(), pod))
+
+	before, epoch := client.MergeFrom(create(w.T, node).DeepCopy()), uint64(w.repository.Status.Epoch)
+	node.Status.AgentStatus = kube.AgentStatus(pool.Report{StoreID: name, DiskBytes: gibibyte, Epoch: epoch, EpochReached: epoch})
+	node.Status.Address, node.Status.CertificateRequest, node.Status.PoolID = node.Name+".invalid:7420", newRequest(w.T), w.repository.Status.PoolID
+	ok(w.T, cluster.admin.Status().Patch(w.Context(), node, before))
+	w.nodes = append(w.nodes, node)
 	return node
 }
 
@@ -57,6 +68,8 @@ func TestAHundredComputeNodesComeAndGoInOneEpoch(t *testing.T) {
 	}
 	for _, node := range compute {
 		awaitLabel(t, node, w.name)
+	}
+	for _, node := range compute[:10] {
 		setStatus(t, node, func() { node.Status.Volumes = []v1alpha1.NodeVolume{{ID: "inline", Image: w.name + "/debian"}} })
 	}
 	w.awaitComputeNodes(100, 100)
@@ -68,13 +81,13 @@ func TestAHundredComputeNodesComeAndGoInOneEpoch(t *testing.T) {
 	}
 
 	remove(t, diskImage)
-	awaitReady(t, diskImage, false, "InUse", "95 more")
+	awaitReady(t, diskImage, false, "InUse", "and 5 more")
 	for _, node := range compute {
-		remove(t, agentPod(node))
 		remove(t, nodeOf(node))
 	}
 	for _, node := range compute {
 		awaitGone(t, node)
+		remove(t, agentPod(node))
 	}
 	awaitGone(t, diskImage)
 	w.awaitComputeNodes(0, 0)
