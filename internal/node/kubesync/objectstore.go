@@ -124,7 +124,7 @@ func (r bucketRecords) status(report pool.Report, poolID string, known *runningU
 			status.Unclaimed.Pending++
 		}
 	}
-	status.Uploads = append(changed, running...)
+	status.Uploads = slices.Concat(changed, running)
 	status.Uploads = status.Uploads[:min(len(status.Uploads), maxBucketEntries)]
 	if store.Contents != nil {
 		status.NotFound = r.notAmong(report.Unclaimed)
