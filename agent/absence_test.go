@@ -157,8 +157,9 @@ func TestAbsentNodeHoldsUpNoSweepOrHandOver(t *testing.T) {
 		doomed, kept := content(1, 50), content(2, 200)
 		p.importImage(doomed)
 		p.importImage(kept)
-		p.settle()
-		rejoin := p.isolate(0) // through which both came
+		rejoin := p.isolate(0) // through which both have just come
+		p.stop(1)
+		p.start(1)
 		p.deleteImage("image-0")
 		p.resize(1, 1, 1, 1, 0)
 		p.outlastGrace()

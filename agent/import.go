@@ -5,6 +5,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/copies"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -27,7 +28,7 @@ type Import struct {
 func (a *Agent) BeginImport(ctx context.Context, imageID string) (_ *Import, err error) {
 	i := &Import{imports: a.imports, imageID: imageID, progress: pool.Import{ImageID: imageID}}
 	i.ctx, i.cancel = context.WithCancelCause(ctx)
-	if i.writer, err = copies.NewWriter(i.ctx, a.members, i.note); err == nil {
+	if i.writer, err = copies.NewWriter(wire.WithImport(i.ctx, imageID), a.members, i.note); err == nil {
 		err = a.imports.start(i)
 	}
 	if err != nil {

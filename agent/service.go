@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"time"
 
+	"github.com/paceline-io/paceline/agent/internal/gc"
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
@@ -107,7 +108,7 @@ func (s service) PutChunk(ctx context.Context, digest image.Digest, stored []byt
 	if err := image.Verify(digest, stored); err != nil {
 		return err
 	}
-	if err := s.agent.sweeps.pin(ctx, wire.Sender(ctx), digest); err != nil {
+	if err := s.agent.sweeps.pin(ctx, gc.Source{Node: wire.Sender(ctx), ImageID: wire.ImportOf(ctx)}, digest); err != nil {
 		return err
 	}
 	err := s.agent.store.Put(digest, stored)

@@ -40,8 +40,8 @@ func openSweeps(a *Agent) (s *sweeps, err error) {
 }
 
 // pin protects a chunk that a node is sending.
-func (s *sweeps) pin(ctx context.Context, node string, digest image.Digest) error {
-	err := s.pins.Add(ctx, node, digest)
+func (s *sweeps) pin(ctx context.Context, from gc.Source, digest image.Digest) error {
+	err := s.pins.Add(ctx, from, digest)
 	if before := s.pinnedAt.Swap(new(time.Now())); time.Since(*before) > releasePause {
 		s.pinned.Send()
 	}

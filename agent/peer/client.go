@@ -120,7 +120,7 @@ func (c *client) HurryChunk(ctx context.Context, digest image.Digest) error {
 }
 
 func (c *client) PutChunk(ctx context.Context, digest image.Digest, stored []byte) error {
-	_, err := c.remote.PutChunk(ctx, &wire.PutChunkRequest{Digest: digest[:], Stored: stored})
+	_, err := c.remote.PutChunk(ctx, &wire.PutChunkRequest{Digest: digest[:], Stored: stored, ImageId: wire.ImportOf(ctx)})
 	return wire.Cause(err)
 }
 

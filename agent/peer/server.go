@@ -61,7 +61,7 @@ func (s server) PutChunk(ctx context.Context, message *wire.PutChunkRequest) (*w
 	if err != nil {
 		return nil, malformed(err)
 	}
-	return &wire.Done{}, wire.Refusal(s.local.PutChunk(ctx, digest, message.GetStored()))
+	return &wire.Done{}, wire.Refusal(s.local.PutChunk(wire.WithImport(ctx, message.GetImageId()), digest, message.GetStored()))
 }
 
 func (s server) Record(ctx context.Context, message *wire.RecordRequest) (*wire.Update, error) {

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -38,9 +39,16 @@ type Pins struct {
 	refreshing *semaphore.Weighted
 
 	mu      sync.Mutex
-	senders map[string]*sender
+	senders map[Source]*sender
 	// anyone means that the file was lost or never written, so that any node may have sent something.
 	anyone bool
+}
+
+// Source is where chunks come from.
+type Source struct {
+	Node string `json:"node"`
+	// ImageID names their import, if that is known. Its pins then end without a word from the node.
+	ImageID string `json:"imageID,omitempty"`
 }
 
 type sender struct {
@@ -55,13 +63,13 @@ type sender struct {
 
 // pinsFile is what is kept on disk.
 type pinsFile struct {
-	Senders []string `json:"senders"`
+	Senders []Source `json:"senders"`
 	Anyone  bool     `json:"anyone,omitempty"`
 }
 
 // OpenPins reads the senders from the named file.
 func OpenPins(n Node, files disk.FS, name string) (*Pins, error) {
-	p := &Pins{node: n, files: files, name: name, saving: semaphore.NewWeighted(1), refreshing: semaphore.NewWeighted(1), senders: map[string]*sender{}}
+	p := &Pins{node: n, files: files, name: name, saving: semaphore.NewWeighted(1), refreshing: semaphore.NewWeighted(1), senders: map[Source]*sender{}}
 	var file pinsFile
 	switch err := record.Read(files, name, &file); {
 	case errors.Is(err, errors.ErrUnsupported):
@@ -73,20 +81,16 @@ func OpenPins(n Node, files disk.FS, name string) (*Pins, error) {
 	default:
 		p.anyone = file.Anyone
 	}
-	for _, node := range file.Senders {
-		p.senders[node] = &sender{keys: map[uint64]bool{}, partial: true, saved: true}
+	for _, source := range file.Senders {
+		p.senders[source] = &sender{keys: map[uint64]bool{}, partial: true, saved: true}
 	}
 	return p, nil
 }
 
 // Add pins a chunk that a node is sending. The chunk must be stored only afterwards.
-func (p *Pins) Add(ctx context.Context, node string, digest image.Digest) error {
+func (p *Pins) Add(ctx context.Context, from Source, digest image.Digest) error {
 	p.mu.Lock()
-	s := p.senders[node]
-	if s == nil {
-		s = &sender{keys: map[uint64]bool{}}
-		p.senders[node] = s
-	}
+	s := p.sender(from)
 	if s.lastAt = time.Now(); len(s.keys) < pinLimit {
 		s.keys[digest.Key()] = true
 	} else {
@@ -94,6 +98,14 @@ func (p *Pins) Add(ctx context.Context, node string, digest image.Digest) error 
 	}
 	p.mu.Unlock()
 	return p.saveUnless(ctx, func() bool { return s.saved })
+}
+
+// sender adds one if need be. The caller holds mu.
+func (p *Pins) sender(from Source) *sender {
+	if p.senders[from] == nil {
+		p.senders[from] = &sender{keys: map[uint64]bool{}}
+	}
+	return p.senders[from]
 }
 
 func (p *Pins) save(ctx context.Context) error {
@@ -120,7 +132,7 @@ func (p *Pins) saveUnless(ctx context.Context, done func() bool) error {
 	p.mu.Lock()
 	senders, anyone := maps.Clone(p.senders), p.anyone
 	p.mu.Unlock()
-	if err := record.Write(p.files, p.name, pinsFile{Senders: slices.Sorted(maps.Keys(senders)), Anyone: anyone}); err != nil {
+	if err := record.Write(p.files, p.name, pinsFile{Senders: slices.Collect(maps.Keys(senders)), Anyone: anyone}); err != nil {
 		return fmt.Errorf("noting who sends chunks: %w", err)
 	}
 	p.mu.Lock()
@@ -148,10 +160,10 @@ func (p *Pins) Keys(ctx context.Context) (map[uint64]bool, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	keys := map[uint64]bool{}
-	for _, node := range slices.Sorted(maps.Keys(p.senders)) {
-		s := p.senders[node]
+	for _, from := range slices.SortedFunc(maps.Keys(p.senders), func(a, b Source) int { return strings.Compare(a.Node, b.Node) }) {
+		s := p.senders[from]
 		if s.partial {
-			return nil, errors.Join(fmt.Errorf("only node %s knows whether it still needs the chunks that it has sent", node), s.failure)
+			return nil, errors.Join(fmt.Errorf("only node %s knows whether it still needs the chunks that it has sent", from.Node), s.failure)
 		}
 		for key := range s.keys {
 			keys[key] = keys[key] || s.failure == nil
@@ -166,23 +178,22 @@ func (p *Pins) refresh(ctx context.Context, all bool) error {
 	}
 	defer p.refreshing.Release(1)
 	asked, before := p.choose(all)
-	_ = p.node.Members.Each(ctx, asked, func(ctx context.Context, node string, sender peer.Peer) error {
+	_ = p.node.Members.Each(ctx, slices.Collect(maps.Keys(asked)), func(ctx context.Context, node string, sender peer.Peer) error {
 		needed, err := p.needs(ctx, sender)
-		p.update(node, needed, err)
+		for _, from := range asked[node] {
+			p.update(from, needed, err)
+		}
 		return nil
 	})
-	p.mu.Lock()
-	unchanged := len(p.senders) >= before
-	p.mu.Unlock()
-	if !unchanged {
-		_ = p.save(ctx) // a sender that stays in the file is only asked once more
-	}
+	// A sender that stays in the file is only asked once more.
+	_ = p.saveUnless(ctx, func() bool { return len(p.senders) >= before })
 	return ctx.Err()
 }
 
-// choose forgets the senders that have left, and returns those to ask and how many there were.
-func (p *Pins) choose(all bool) (asked []string, before int) {
-	state := p.node.Members.State()
+// choose forgets the imports that are images or deleted, and the nodes that have left. It returns by node the sources to ask
+// about, and how many there were.
+func (p *Pins) choose(all bool) (asked map[string][]Source, before int) {
+	state, page := p.node.Members.State(), p.node.Images.Page()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if state.Layout.Table == nil || len(p.senders) == 0 && !p.anyone {
@@ -191,25 +202,25 @@ func (p *Pins) choose(all bool) (asked []string, before int) {
 	members := p.node.Members.All()
 	if p.anyone && all {
 		for _, node := range members {
-			if p.senders[node] == nil {
-				p.senders[node] = &sender{keys: map[uint64]bool{}}
-			}
-			p.senders[node].partial = true
+			p.sender(Source{Node: node}).partial = true
 		}
 		p.anyone = false
 	}
-	before = len(p.senders)
-	for node, s := range p.senders {
-		switch {
+	asked, before = map[string][]Source{}, len(p.senders)
+	for from, s := range p.senders {
+		_, isImage := page.Images[from.ImageID]
+		switch node := from.Node; {
+		case isImage || page.Deleted(from.ImageID):
+			delete(p.senders, from)
 		case slices.Contains(members, node):
 			if all || time.Since(s.lastAt) >= busyFor {
-				s.failure, s.overflowed, asked = fmt.Errorf("node %s has no address", node), false, append(asked, node)
+				s.failure, s.overflowed, asked[node] = fmt.Errorf("node %s has no address", node), false, append(asked[node], from)
 				for key := range s.keys {
 					s.keys[key] = false
 				}
 			}
 		case time.Since(s.lastAt) > departedFor:
-			delete(p.senders, node)
+			delete(p.senders, from)
 		default: // nobody can tell any more what is missing from its keys
 			s.partial, s.failure = false, fmt.Errorf("node %s has left the pool", node)
 		}
@@ -247,10 +258,10 @@ func (p *Pins) needs(ctx context.Context, sender peer.Peer) (map[uint64]bool, er
 }
 
 // update takes a sender's answer. What has come since it was asked stays pinned.
-func (p *Pins) update(node string, needed map[uint64]bool, err error) {
+func (p *Pins) update(from Source, needed map[uint64]bool, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	s := p.senders[node]
+	s := p.senders[from]
 	if s.failure = err; err != nil {
 		return
 	}
@@ -259,6 +270,6 @@ func (p *Pins) update(node string, needed map[uint64]bool, err error) {
 		maps.Copy(s.keys, needed)
 	}
 	if s.partial = s.overflowed; len(s.keys) == 0 && !s.partial {
-		delete(p.senders, node)
+		delete(p.senders, from)
 	}
 }

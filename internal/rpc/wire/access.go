@@ -64,6 +64,19 @@ func Sender(ctx context.Context) string {
 	return Caller(ctx).Name
 }
 
+type importKey struct{}
+
+// WithImport names the import that a chunk is sent for.
+func WithImport(ctx context.Context, imageID string) context.Context {
+	return context.WithValue(ctx, importKey{}, imageID)
+}
+
+// ImportOf returns what WithImport has named, or "".
+func ImportOf(ctx context.Context) string {
+	imageID, _ := ctx.Value(importKey{}).(string)
+	return imageID
+}
+
 func certificateOf(auth credentials.AuthInfo) *x509.Certificate {
 	if info, ok := auth.(credentials.TLSInfo); ok && len(info.State.PeerCertificates) > 0 {
 		return info.State.PeerCertificates[0]

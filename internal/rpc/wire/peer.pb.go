@@ -393,9 +393,11 @@ func (x *HurryChunkRequest) GetDigest() []byte {
 }
 
 type PutChunkRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Digest        []byte                 `protobuf:"bytes,1,opt,name=digest,proto3" json:"digest,omitempty"`
-	Stored        []byte                 `protobuf:"bytes,2,opt,name=stored,proto3" json:"stored,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Digest []byte                 `protobuf:"bytes,1,opt,name=digest,proto3" json:"digest,omitempty"`
+	Stored []byte                 `protobuf:"bytes,2,opt,name=stored,proto3" json:"stored,omitempty"`
+	// The image that the chunk is imported for. It is empty for a hand-over, and from the first release.
+	ImageId       string `protobuf:"bytes,3,opt,name=image_id,json=imageId,proto3" json:"image_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -442,6 +444,13 @@ func (x *PutChunkRequest) GetStored() []byte {
 		return x.Stored
 	}
 	return nil
+}
+
+func (x *PutChunkRequest) GetImageId() string {
+	if x != nil {
+		return x.ImageId
+	}
+	return ""
 }
 
 type RecordRequest struct {
@@ -827,10 +836,11 @@ const file_internal_rpc_wire_peer_proto_rawDesc = "" +
 	"\x04code\x18\a \x01(\rR\x04code\x12\x14\n" +
 	"\x05error\x18\b \x01(\tR\x05error\"+\n" +
 	"\x11HurryChunkRequest\x12\x16\n" +
-	"\x06digest\x18\x01 \x01(\fR\x06digest\"A\n" +
+	"\x06digest\x18\x01 \x01(\fR\x06digest\"\\\n" +
 	"\x0fPutChunkRequest\x12\x16\n" +
 	"\x06digest\x18\x01 \x01(\fR\x06digest\x12\x16\n" +
-	"\x06stored\x18\x02 \x01(\fR\x06stored\"\xc5\x01\n" +
+	"\x06stored\x18\x02 \x01(\fR\x06stored\x12\x19\n" +
+	"\bimage_id\x18\x03 \x01(\tR\aimageId\"\xc5\x01\n" +
 	"\rRecordRequest\x126\n" +
 	"\binterest\x18\x01 \x01(\v2\x1a.paceline.wire.v1.InterestR\binterest\x12\x1d\n" +
 	"\n" +
