@@ -153,6 +153,10 @@ func TestRootsFollowADigestFromHolderToHolder(t *testing.T) {
 	})
 	w.awaitRoots(committed, forgotten, someDigest)
 
+	// What a node has of another pool has no manifest in this one.
+	setStatus(t, a, func() {
+		a.Status.PoolID, a.Status.Volumes = "other", []v1alpha1.NodeVolume{{ID: "v", Digest: image.Sum([]byte("foreign")).String()}}
+	})
 	patch(t, w.tombstones(), `data: {images: "%s\nforgotten\n"}`, tombstone)
 	w.awaitRoots(committed, someDigest)
 
@@ -164,6 +168,20 @@ func TestRootsFollowADigestFromHolderToHolder(t *testing.T) {
 	setStatus(t, b, func() { b.Status.Volumes[0].Image = w.name + "/next" })
 	w.awaitRoots(committed)
 	await(t, w.repository, "clean-up to go on", func() bool { return !holds(w.repository, v1alpha1.ConditionCleanUpBlocked) })
+}
+
+func TestOnlyVolumesAndAwaitedImportsOfAFormerNodeAreRoots(t *testing.T) {
+	awaited, used := image.Sum([]byte("awaited")), image.Sum([]byte("used"))
+	report := v1alpha1.AgentStatus{
+		Imports:         []v1alpha1.NodeImport{{ImageUID: "awaited", Digest: awaited.String()}, {ImageUID: "long deleted", Digest: someDigest.String()}},
+		UnclaimedImages: []v1alpha1.UnclaimedImage{{Origin: "long deleted", Digest: someDigest.String()}},
+		Volumes:         []v1alpha1.NodeVolume{{ID: "v", Digest: used.String()}},
+	}
+	lost, left := v1alpha1.StorageNodeStatus{Repository: "r", Lost: true, AgentStatus: report}, v1alpha1.StorageNodeStatus{AgentStatus: report}
+	roots, err := gatherRoots("r", nil, []v1alpha1.StorageNode{{Status: lost}, {Status: left}}, []v1alpha1.DiskImage{{ObjectMeta: metav1.ObjectMeta{UID: "awaited"}}})
+	if ok(t, err); !slices.Equal(roots.Digests, pool.NewRoots([]image.Digest{awaited, used}).Digests) {
+		t.Errorf("the roots are %v", roots.Digests)
+	}
 }
 
 func TestRootsAreWithheldIfTheyCannotBeComplete(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
@@ -54,7 +55,7 @@ func (p *repositoryReconciliation) saveRoots(ctx context.Context) error {
 	if err := errors.Join(p.client.List(ctx, &nodes, shared), p.client.List(ctx, &images, shared)); err != nil {
 		return err
 	}
-	nodes.Items = slices.DeleteFunc(nodes.Items, func(n v1alpha1.StorageNode) bool { return !worksFor(&n, p.object) })
+	nodes.Items = slices.DeleteFunc(nodes.Items, func(n v1alpha1.StorageNode) bool { return !worksFor(&n, p.object) || inOtherPool(&n, p.object) })
 	roots, doubt := gatherRoots(p.object.Name, tombstones, nodes.Items, images.Items)
 	// The cache is good enough to add a digest, and not to leave one out.
 	if before := kube.ReadRoots(&stored); before == nil && doubt == nil || before != nil && !covers(roots, before) {
@@ -89,6 +90,10 @@ func gatherRoots(repository string, tombstones pool.Tombstones, nodes []v1alpha1
 	for _, id := range tombstones {
 		deleted[id] = true
 	}
+	exists := map[types.UID]bool{}
+	for i := range images {
+		exists[images[i].UID] = true
+	}
 	known := map[string][]string{} // the digests that each namespace/name may stand for
 	for i := range nodes {
 		status := &nodes[i].Status
@@ -96,11 +101,13 @@ func gatherRoots(repository string, tombstones pool.Tombstones, nodes []v1alpha1
 			return nil, faulty.because("TooManyUnclaimed", "Node %s has more unclaimed images than it can list. Claim or delete them until fewer than %d are left",
 				nodes[i].Name, kube.MaxUnclaimed)
 		}
+		// The report of a node that is lost or has left can outlast tombstones, and a root whose manifest is gone stops all sweeps.
+		current := status.Repository == repository && !status.Lost
 		for _, report := range status.Imports {
-			needed[report.Digest] = needed[report.Digest] || !deleted[string(report.ImageUID)]
+			needed[report.Digest] = needed[report.Digest] || (current || exists[report.ImageUID]) && !deleted[string(report.ImageUID)]
 		}
 		for _, img := range status.UnclaimedImages {
-			needed[img.Digest] = needed[img.Digest] || !deleted[img.Origin]
+			needed[img.Digest] = needed[img.Digest] || current && !deleted[img.Origin]
 			known[img.Namespace+"/"+img.Name] = append(known[img.Namespace+"/"+img.Name], img.Digest)
 		}
 	}
