@@ -19,7 +19,7 @@ var errBucketAway = errors.New("the bucket is away")
 // faultyBucket is a bucket in memory that takes 30 ms to answer, and can be away or stall.
 type faultyBucket struct {
 	bucket.Memory
-	away, stalled atomic.Bool
+	away, stalled, refusesEntries atomic.Bool
 
 	mu         sync.Mutex
 	chunkReads map[chunkRead]int
@@ -82,6 +82,9 @@ func (b *faultyBucket) GetRange(ctx context.Context, key string, offset, length 
 func (b *faultyBucket) Put(ctx context.Context, key string, data []byte) error {
 	if err := b.reach(ctx); err != nil {
 		return err
+	}
+	if b.refusesEntries.Load() && strings.HasSuffix(key, ".entries") {
+		return errBucketAway
 	}
 	return b.Memory.Put(ctx, key, data)
 }

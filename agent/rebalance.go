@@ -128,14 +128,19 @@ func (r *rebalance) learnImages(ctx context.Context, layout pool.Layout) {
 	nodes := layout.Previous.Nodes()
 	first := int(image.Sum([]byte(a.config.Node)).Key() % uint64(len(nodes)))
 	for i := range min(mentors, len(nodes)) {
-		_ = a.members.Call(ctx, nodes[(first+i)%len(nodes)].Name, mentorTimeout, func(ctx context.Context, p peer.Peer) error {
-			uses, err := p.Uses(ctx)
-			if err != nil {
-				return err
-			}
-			return a.imageIndex.Learn(ctx, uses.Images)
-		})
+		_ = a.learnFrom(ctx, nodes[(first+i)%len(nodes)].Name)
 	}
+}
+
+// learnFrom enters the images that another node remembers.
+func (a *Agent) learnFrom(ctx context.Context, node string) error {
+	return a.members.Call(ctx, node, mentorTimeout, func(ctx context.Context, p peer.Peer) error {
+		uses, err := p.Uses(ctx)
+		if err != nil {
+			return err
+		}
+		return a.imageIndex.Learn(ctx, uses.Images)
+	})
 }
 
 func (r *rebalance) handOver(ctx context.Context) error {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/members"
 	"github.com/paceline-io/paceline/agent/peer"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -21,6 +22,12 @@ func (s service) Holds(ctx context.Context, epoch uint64, digests []image.Digest
 	layout := a.members.State().Layout
 	if layout.Epoch != epoch {
 		return nil, fmt.Errorf("it works from epoch %d, not %d", layout.Epoch, epoch)
+	}
+	// The node may have a chunk only from a deleted image, and the asker for an image that this one has yet to hear of.
+	if len(a.imageIndex.Page().Buried) > 0 {
+		if err := a.learnFrom(ctx, wire.Sender(ctx)); err != nil {
+			return nil, fmt.Errorf("it has a sweep to come, and cannot learn which images the copies are for: %w", err)
+		}
 	}
 	held, err := a.store.VerifyAndPin(ctx, digests)
 	for i := range held {

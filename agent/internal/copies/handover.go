@@ -13,6 +13,7 @@ import (
 	"github.com/paceline-io/paceline/agent/internal/store"
 	"github.com/paceline-io/paceline/agent/peer"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/rpc/wire"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -148,7 +149,7 @@ func (m *Mover) handOver(ctx context.Context, layout pool.Layout, batch []store.
 // secure returns those of the chunks that an owner has, durably.
 func (m *Mover) secure(ctx context.Context, layout pool.Layout, node string, digests []image.Digest, send bool) ([]image.Digest, error) {
 	var holds []bool
-	err := m.members.Call(ctx, node, verifyTimeout, func(ctx context.Context, p peer.Peer) (err error) {
+	err := m.members.Call(wire.WithSender(ctx, m.members.Self()), node, verifyTimeout, func(ctx context.Context, p peer.Peer) (err error) {
 		holds, err = p.Holds(ctx, layout.Epoch, digests)
 		return err
 	})

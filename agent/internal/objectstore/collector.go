@@ -11,6 +11,7 @@ import (
 
 	"github.com/paceline-io/paceline/agent/internal/imageindex"
 	"github.com/paceline-io/paceline/internal/pool"
+	"github.com/paceline-io/paceline/internal/pool/archive"
 	"github.com/paceline-io/paceline/pkg/image"
 )
 
@@ -36,6 +37,8 @@ type collector struct {
 	again, rest time.Time    // when the next is due at the latest, and at the earliest
 	settled     bool
 	awaitedBy   map[string][]image.Digest
+	overdue     error                      // why the last collection left deleted images, if that has gone on for long
+	repacks     map[string]*archive.Upload // those that have failed, by origin, with the packs that they have written
 }
 
 // Collect does the collector's work if that falls to this node, and returns when it should be called again.
@@ -66,7 +69,7 @@ func (s *Store) Collect(ctx context.Context) (time.Duration, error) {
 		return next, nil
 	}
 	if wait := max(time.Until(k.again), time.Until(k.rest)); wait > 0 {
-		return min(wait, next), nil
+		return min(wait, next), k.overdue
 	}
 
 	began := time.Now()
@@ -82,7 +85,7 @@ func (s *Store) Collect(ctx context.Context) (time.Duration, error) {
 		pause = min(pause, max(firstLook, time.Since(k.changed)/2))
 	}
 	k.again, k.rest = time.Now().Add(pause), time.Now().Add(min(collectorRest*time.Since(began), longestRest))
-	return min(pause, next), nil
+	return min(pause, next), k.overdue
 }
 
 // collect reports whether it has left nothing to wait for.
@@ -111,21 +114,35 @@ func (s *Store) collect(ctx context.Context, c *connection, page *imageindex.Pag
 			s.restore(c, img)
 		}
 	}
-	var errs []error
-	for _, img := range collection.Repack { // one by one, so that each finds the packs of those before it
-		if err := s.newUpload(c, img).Run(ctx); err != nil {
-			errs = append(errs, fmt.Errorf("repacking image %s/%s: %w", img.Namespace, img.Name, err))
-		}
-	}
+	err = s.repack(ctx, c, collection.Repack)
 	if len(collection.Repack) > 0 {
 		c.collector.changed = time.Now()
 	}
+	var errs []error
 	for _, origin := range slices.Sorted(maps.Keys(held)) {
 		if !c.collector.settled && time.Since(c.collector.changed) > longestRest {
 			errs = append(errs, fmt.Errorf("deleted image %s stays in the bucket, since %s", origin, held[origin]))
 		}
 	}
-	return len(held)+missing+len(collection.Repack)+len(collection.Damaged) == 0, errors.Join(errs...)
+	c.collector.overdue = errors.Join(errs...)
+	return len(held)+missing+len(collection.Repack)+len(collection.Damaged) == 0, err
+}
+
+// repack uploads images again one by one, so that each finds the packs of those before it.
+func (s *Store) repack(ctx context.Context, c *connection, images []pool.StoredImage) error {
+	var errs []error
+	failed := map[string]*archive.Upload{}
+	for _, img := range images {
+		job := c.collector.repacks[img.Origin]
+		if job == nil {
+			job = s.newUpload(c, img)
+		}
+		if err := job.Run(ctx); err != nil {
+			failed[img.Origin], errs = job, append(errs, fmt.Errorf("repacking image %s/%s: %w", img.Namespace, img.Name, err))
+		}
+	}
+	c.collector.repacks = failed
+	return errors.Join(errs...)
 }
 
 // holdBack says why some deleted images must stay for now, and counts the images that the bucket lacks. A volume may

@@ -18,7 +18,9 @@ const (
 	// fillLimit bounds the chunks that a node fetches from the bucket at once.
 	fillLimit = 128
 	// fillWait is how long a reader is kept waiting, which is less than it waits for a node. The fill itself goes on.
+	// Once the bucket has been silent for that long, a reader waits only for silentWait, since another node may have the chunk.
 	fillWait    = 4 * time.Second
+	silentWait  = 50 * time.Millisecond
 	fillTimeout = time.Minute
 )
 
@@ -50,7 +52,7 @@ func (s *Store) Fill(ctx context.Context, digest image.Digest) (store.Chunk, err
 
 	select {
 	case <-f.done:
-	case <-time.After(fillWait):
+	case <-time.After(c.patience()):
 		return store.Chunk{}, fmt.Errorf("%w: it is slow to answer", peer.ErrObjectStore)
 	case <-ctx.Done():
 		return store.Chunk{}, ctx.Err()
@@ -62,6 +64,13 @@ func (s *Store) Fill(ctx context.Context, digest image.Digest) (store.Chunk, err
 		return store.Chunk{}, fmt.Errorf("%w: %s", peer.ErrObjectStore, f.err.Error())
 	}
 	return f.chunk, nil
+}
+
+func (c *connection) patience() time.Duration {
+	if since := c.unansweredSince.Load(); since != nil && time.Since(*since) >= fillWait {
+		return silentWait
+	}
+	return fillWait
 }
 
 func (s *Store) runFill(c *connection, digest image.Digest, f *fill) {
@@ -84,7 +93,11 @@ func (s *Store) runFill(c *connection, digest image.Digest, f *fill) {
 	defer s.fills.Release(1) // after the write, so that a slow disk bounds what waits for it
 
 	began := time.Now()
+	c.unansweredSince.CompareAndSwap(nil, &began)
 	f.chunk.Stored, f.err = c.archive.Chunk(ctx, digest)
+	if f.err == nil || errors.Is(f.err, archive.ErrNoChunk) {
+		c.unansweredSince.Store(nil)
+	}
 	if f.chunk.Took, f.chunk.At = time.Since(began), time.Now(); f.err == nil {
 		chunks.Remember(digest, f.chunk)
 	}

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -61,6 +62,9 @@ type connection struct {
 	archive  *archive.Archive
 	life     context.Context
 	end      context.CancelFunc
+
+	// unansweredSince is when the first fill began that has seen no answer from the bucket since, to it or another.
+	unansweredSince atomic.Pointer[time.Time]
 
 	uploads   uploads
 	collector collector

@@ -3,6 +3,8 @@ package archive
 import (
 	"context"
 	"encoding/binary"
+	"errors"
+	"io"
 	"slices"
 
 	"github.com/paceline-io/paceline/pkg/image"
@@ -110,7 +112,9 @@ func (a *Archive) readPages(ctx context.Context, g generation, x *index, first, 
 	length := min(count*entriesPerPage, x.Entries-start)
 	return reread(func() ([]entry, error) {
 		object, err := a.bucket.GetRange(ctx, key, int64(start)*entrySize, int64(length)*entrySize)
-		if err != nil {
+		if errors.Is(err, io.ErrUnexpectedEOF) {
+			return nil, damaged(key)
+		} else if err != nil {
 			return nil, err
 		}
 		entries := make([]entry, 0, length)
