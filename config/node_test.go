@@ -64,6 +64,19 @@ func TestNodePodsStayThroughTaintsAndScaleDowns(t *testing.T) {
 	}
 }
 
+func TestOperatorStartsWhereEveryNodeHasTheStartupTaint(t *testing.T) {
+	text, err := os.ReadFile("operator/deployment.yaml")
+	var operator appsv1.Deployment
+	if err == nil {
+		err = yaml.UnmarshalStrict(text, &operator)
+	}
+	if err != nil || !slices.ContainsFunc(operator.Spec.Template.Spec.Tolerations, func(t corev1.Toleration) bool {
+		return t.ToleratesTaint(logr.Discard(), &corev1.Taint{Key: kube.StartupTaint, Effect: corev1.TaintEffectNoSchedule}, false)
+	}) {
+		t.Errorf("the operator does not tolerate the taint that only it removes (%v)", err)
+	}
+}
+
 func TestOnlyAnAdministratorsTolerationsLetATaintedNodeJoin(t *testing.T) {
 	stock := slices.Clip(podOf(t, "agent").Tolerations)
 	all := corev1.Toleration{Operator: corev1.TolerationOpExists, Effect: corev1.TaintEffectNoSchedule}

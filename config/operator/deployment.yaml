@@ -21,6 +21,9 @@ spec:
       serviceAccountName: paceline-operator
       nodeSelector:
         kubernetes.io/os: linux
+      tolerations:
+        - key: startup-taint.cluster-autoscaler.kubernetes.io/paceline
+          operator: Exists
       priorityClassName: "system-cluster-critical"
       securityContext:
         runAsNonRoot: true

@@ -18,7 +18,10 @@ spec:
         kubectl.kubernetes.io/default-container: operator
     spec:
       serviceAccountName: paceline-operator
-      {{- include "paceline.scheduling" (list . .Values.operator) | nindent 6 }}
+      {{- /* Only the operator removes the startup taint, so it must be able to start where every node has that. */}}
+      {{- $startup := dict "key" "startup-taint.cluster-autoscaler.kubernetes.io/paceline" "operator" "Exists" }}
+      {{- $operator := set (deepCopy .Values.operator) "tolerations" (append (default list .Values.operator.tolerations) $startup) }}
+      {{- include "paceline.scheduling" (list . $operator) | nindent 6 }}
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532
