@@ -71,6 +71,7 @@ func TestMarksGoOnceTheBucketHasHadEverythingForAWhile(t *testing.T) {
 		"no image has come for a time": {metav1.ConditionTrue, unmarkDelay + time.Minute, true, false},
 	} {
 		repository := &v1alpha1.ImageRepository{Spec: v1alpha1.ImageRepositorySpec{ObjectStore: &v1alpha1.ObjectStore{}}}
+		repository.Status.ObjectStore = &v1alpha1.ObjectStoreStatus{ID: objectStoreID(repository)}
 		repository.Status.Conditions = []metav1.Condition{
 			{Type: v1alpha1.ConditionInObjectStore, Status: c.inBucket, LastTransitionTime: metav1.NewTime(time.Now().Add(-c.since))},
 		}
@@ -81,6 +82,11 @@ func TestMarksGoOnceTheBucketHasHadEverythingForAWhile(t *testing.T) {
 		p := &nodeReconciliation{reconciliation: newReconciliation(nil, node), repository: repository, placement: &knownPlacement{}}
 		equal(t, name, p.whyKept() != nil, c.want)
 		equal(t, name+": the node is looked at again", p.wakeAfter > 0, c.want && c.marked)
+
+		repository.Status.ObjectStore.Error = "NoSuchBucket"
+		equal(t, name+", and the bucket fails", p.whyKept() != nil, true)
+		repository.Status.ObjectStore.Error, repository.Spec.ObjectStore.URL = "", "s3://another"
+		equal(t, name+", and the bucket is another", p.whyKept() != nil, true)
 	}
 }
 

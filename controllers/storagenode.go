@@ -47,7 +47,7 @@ func (r nodeReconciler) register(manager ctrl.Manager) error {
 	type progress struct {
 		Generation, SettledEpoch int64
 		InBucketSince            metav1.Time
-		InBucket                 bool
+		InBucket, BucketFails    bool
 	}
 	return ctrl.NewControllerManagedBy(manager).For(&v1alpha1.StorageNode{}).
 		Watches(&corev1.Node{}, onChange(viewOfNode, func(ctx context.Context, node *corev1.Node) []client.ObjectKey { return namesake(ctx, node) })).
@@ -61,7 +61,8 @@ func (r nodeReconciler) register(manager ctrl.Manager) error {
 		Watches(&corev1.Secret{}, onChange(anything, all)).
 		Watches(&v1alpha1.ImageRepository{}, onChange(func(object client.Object) progress {
 			repository := object.(*v1alpha1.ImageRepository)
-			return progress{repository.Generation, settledEpoch(repository), condition(repository, v1alpha1.ConditionInObjectStore).LastTransitionTime, inBucket(repository)}
+			since := condition(repository, v1alpha1.ConditionInObjectStore).LastTransitionTime
+			return progress{repository.Generation, settledEpoch(repository), since, inBucket(repository), objectStoreFails(repository)}
 		}, all)).
 		Complete(r)
 }

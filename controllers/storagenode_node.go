@@ -150,13 +150,17 @@ func (p *nodeReconciliation) whyKept() *outcome {
 		return nil
 	}
 	since := condition(p.repository, v1alpha1.ConditionInObjectStore).LastTransitionTime
+	if objectStoreFails(p.repository) {
+		return fine.because(holdsChunks, "The node has chunks, and the bucket fails")
+	}
 	if inBucket(p.repository) && (p.previous(v1alpha1.ConditionProtected).Reason != holdsChunks || p.reached(since.Add(unmarkDelay))) {
 		return nil
 	}
 	return fine.because(holdsChunks, "The node has chunks that no bucket has, or that one has only just got")
 }
 
-// inBucket reports whether a repository could do without all its nodes' copies.
+// inBucket reports whether a repository could do without all its nodes' copies. Its status may still be about an earlier bucket.
 func inBucket(repository *v1alpha1.ImageRepository) bool {
-	return repository.Spec.ObjectStore != nil && holds(repository, v1alpha1.ConditionInObjectStore)
+	status := repository.Status.ObjectStore
+	return status != nil && status.ID == objectStoreID(repository) && holds(repository, v1alpha1.ConditionInObjectStore)
 }
