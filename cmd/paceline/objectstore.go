@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/paceline-io/paceline/internal/base/bucket"
+	"github.com/paceline-io/paceline/internal/kube/catalog"
 	"github.com/paceline-io/paceline/internal/pool"
 	"github.com/paceline-io/paceline/internal/pool/archive"
 )
@@ -41,14 +42,14 @@ func (f bucketFlags) location(url string) (bucket.Location, error) {
 	l.Endpoint = cmp.Or(f.endpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))
 	l.Region = cmp.Or(f.region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"))
 	if file := cmp.Or(f.caFile, os.Getenv("AWS_CA_BUNDLE")); file != "" {
-		ca, err := os.ReadFile(file)
+		ca, err := catalog.ReadSecret(file)
 		if err != nil {
 			return l, fmt.Errorf("the object store's CA: %w", err)
 		}
-		if len(ca) == 0 {
+		if ca == "" {
 			return l, fmt.Errorf("the object store's CA: %s is empty", file)
 		}
-		l.CA = string(ca)
+		l.CA = ca
 	}
 	return l, l.Validate()
 }

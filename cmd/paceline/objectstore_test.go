@@ -195,6 +195,13 @@ func TestNewPoolStartsFromABucket(t *testing.T) {
 	})
 }
 
+func TestBucketsCAMayHaveAByteOrderMark(t *testing.T) {
+	_, authority := privateServer(t, nil)
+	flags := bucketFlags{endpoint: "https://s3.invalid", caFile: writeFile(t, "ca.pem", append([]byte("\ufeff"), authority...))}
+	_, err := flags.location("s3://images")
+	ok(t, err)
+}
+
 func TestBadObjectStores(t *testing.T) {
 	dir := t.TempDir()
 	for want, flags := range map[string][]string{

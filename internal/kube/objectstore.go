@@ -3,7 +3,10 @@ package kube
 import (
 	"fmt"
 	"strings"
+	"unicode/utf8"
 
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 	corev1 "k8s.io/api/core/v1"
 
 	"github.com/paceline-io/paceline/api/v1alpha1"
@@ -33,11 +36,17 @@ func BucketLocation(store *v1alpha1.ObjectStore) bucket.Location {
 	return bucket.Location{URL: store.URL, Endpoint: store.Endpoint, Region: store.Region, CA: store.CABundle, Secret: store.SecretName}
 }
 
-// BucketCredentials reads a bucket's Secret. The space around a value is dropped, since a file often ends in a newline.
+// BucketCredentials reads a bucket's Secret. A value is often a file, so its byte order mark and the space around it are dropped.
 func BucketCredentials(secret *corev1.Secret) (bucket.Credentials, error) {
-	value := func(key string) string { return strings.TrimSpace(string(secret.Data[key])) }
-	for _, key := range []string{AccessKeyIDKey, SecretAccessKeyKey} {
-		if value(key) == "" {
+	value := func(key string) string {
+		text, _, _ := transform.Bytes(unicode.BOMOverride(transform.Nop), secret.Data[key]) // neither way fails
+		return strings.TrimSpace(string(text))
+	}
+	for _, key := range []string{AccessKeyIDKey, SecretAccessKeyKey, SessionTokenKey} {
+		switch text := value(key); {
+		case !utf8.ValidString(text) || strings.ContainsAny(text, "\x00\r\n"):
+			return bucket.Credentials{}, fmt.Errorf("the key %s of the Secret %s/%s is not one line of text", key, secret.Namespace, secret.Name)
+		case text == "" && key != SessionTokenKey:
 			return bucket.Credentials{}, fmt.Errorf("the Secret %s/%s lacks the key %s", secret.Namespace, secret.Name, key)
 		}
 	}
