@@ -28,7 +28,7 @@ type Options struct {
 // objectStorePlan is what a start changes about the pool's bucket.
 type objectStorePlan struct {
 	location bucket.Location
-	// added means that the pool has not used this URL before.
+	// added means that the pool has not used this URL on this server before.
 	added bool
 	// from is the pool that a new one starts from. With inPlace it takes that pool's identity, and these images.
 	from    archive.Pool
@@ -44,7 +44,7 @@ func (p *Pool) planObjectStore(ctx context.Context, options Options) (plan objec
 	}
 	remembered, isNew := c.State.Settings.ObjectStore, c.Nodes == 0
 	plan.location = chooseObjectStore(remembered, options.ObjectStore)
-	plan.added = plan.location.URL != remembered.URL
+	plan.added = plan.location.URL != remembered.URL || plan.location.Endpoint != remembered.Endpoint
 	switch {
 	case options.PoolID != "" && !isNew && options.PoolID != c.State.Layout.PoolID:
 		return plan, fmt.Errorf("%s has pool %s, and only an empty folder can take the ID of another", p.dir, c.State.Layout.PoolID)

@@ -34,7 +34,6 @@ func OfLocal(ctx context.Context, p *local.Pool) (Status, error) {
 		n.State, n.SharePercent = "Away", 100*usable[n.Name]/total
 		n.Compute = state.ComputeNodes[n.Name]
 		n.CapacityBytes, n.UsedBytes = report.DiskBytes/int64(len(reports)), report.UsedBytes
-		n.Compute = state.ComputeNodes[n.Name]
 		if report.StoreID != "" {
 			n.State, r.State = "Serving", catalog.Ready
 			r.Rebalancing = r.Rebalancing || report.EpochReached < layout.Epoch || n.MissingCopies+n.SurplusCopies > 0
