@@ -145,16 +145,19 @@ func TestRepositoryCountsUnclaimedImages(t *testing.T) {
 
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(repositoryCollector{cluster.admin})
-	families, err := registry.Gather()
-	ok(t, err)
 	values := map[string]float64{}
-	for _, family := range families {
-		for _, series := range family.GetMetric() {
-			if series.GetLabel()[0].GetValue() == w.name {
-				values[strings.TrimPrefix(family.GetName(), "paceline_repository_object_store_")] = series.GetGauge().GetValue()
+	await(t, w.repository, "a scrape that does not time out", func() bool {
+		families, err := registry.Gather()
+		ok(t, err)
+		for _, family := range families {
+			for _, series := range family.GetMetric() {
+				if series.GetLabel()[0].GetValue() == w.name {
+					values[strings.TrimPrefix(family.GetName(), "paceline_repository_object_store_")] = series.GetGauge().GetValue()
+				}
 			}
 		}
-	}
+		return len(values) > 0
+	})
 	delete(values, "pending_seconds")
 	equal(t, "metrics", values, map[string]float64{"images": 40, "objects": 120, "bytes": 40 << 20, "pending_images": 1, "failing": 0})
 }

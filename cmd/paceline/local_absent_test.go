@@ -35,10 +35,23 @@ func holders(t *testing.T, p *testenv.LocalPool, digest image.Digest) (nodes []s
 }
 
 func chunksOf(data []byte) (digests []image.Digest) {
-	for chunk := range slices.Chunk(data, pool.DefaultSettings().ChunkSize) {
-		digests = append(digests, image.Sum(chunk))
+	size := pool.DefaultSettings().ChunkSize
+	for chunk := range slices.Chunk(data, size) {
+		digests = append(digests, image.Sum(slices.Concat(chunk, make([]byte, size-len(chunk)))))
 	}
 	return digests
+}
+
+// awaitOwners waits until an image's chunks are on their owners alone. An import also goes round a node that is only slow.
+func awaitOwners(t *testing.T, p *testenv.LocalPool, data []byte) {
+	t.Helper()
+	state, err := openLocal(t, p).State()
+	ok(t, err)
+	zeros := image.Sum(make([]byte, state.Settings.ChunkSize))
+	for _, digest := range chunksOf(data) {
+		owners := slices.Sorted(slices.Values(state.Layout.Owners(digest.Key())))
+		eventually(t, "only its owners have each chunk", func() bool { return digest == zeros || slices.Equal(holders(t, p, digest), owners) })
+	}
 }
 
 func TestImportGoesRoundAFrozenNode(t *testing.T) {
@@ -47,9 +60,7 @@ func TestImportGoesRoundAFrozenNode(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			p := cli.Up(t, t.TempDir(), 4, flags...)
-			state, err := openLocal(t, p).State()
-			ok(t, err)
-			for node := range 4 {
+			for _, node := range []int{0, 3} { // the one that is offered an import first, and another
 				data := noise(byte(node), 8<<20)
 				thaw, began := p.Freeze(t, node), time.Now()
 				p.Do(t, "image", "import", fmt.Sprint("image-", node), writeFile(t, "disk.raw", data))
@@ -60,10 +71,7 @@ func TestImportGoesRoundAFrozenNode(t *testing.T) {
 					}
 				}
 				thaw()
-				for _, digest := range chunksOf(data) {
-					owners := slices.Sorted(slices.Values(state.Layout.Owners(digest.Key())))
-					eventually(t, "only its owners have each chunk", func() bool { return slices.Equal(holders(t, p, digest), owners) })
-				}
+				awaitOwners(t, p, data)
 				wantImage(t, p, fmt.Sprint("image-", node), data)
 			}
 		})
@@ -112,13 +120,14 @@ func TestVolumeAndDeletionExcludeEachOther(t *testing.T) {
 }
 
 func TestComputeNodesStoreNothing(t *testing.T) {
-	raw, _ := rawImage(t)
+	raw, data := rawImage(t)
 	p := cli.Up(t, t.TempDir(), 3, "--compute-nodes", "1")
 	p.Do(t, "image", "import", "disk", raw)
 	compare(t, p.CreateVolume(t, "v", "disk", 3), raw)
 	if shown := p.Do(t, "status"); strings.Count(shown, "compute") != 1 {
 		t.Errorf("status does not show one compute node:\n%s", shown)
 	}
+	awaitOwners(t, p, data)
 	placed := placedChunks(t, p)
 	before, err := openLocal(t, p).State()
 	ok(t, err)

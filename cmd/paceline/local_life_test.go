@@ -20,6 +20,7 @@ func TestDeletingAnImageFreesItsChunks(t *testing.T) {
 	raw, data := rawImage(t)
 	pool := cli.Up(t, t.TempDir(), 3)
 	pool.Do(t, "image", "import", "kept", raw)
+	awaitOwners(t, pool, data)
 	before := placedChunks(t, pool)
 	_, _ = rand.NewChaCha8([32]byte{9}).Read(data[:2<<20])
 	pool.Do(t, "image", "import", "doomed", writeFile(t, "doomed.raw", data))

@@ -91,8 +91,11 @@ func TestPoolOnAFaultyS3Server(t *testing.T) {
 	state, err := openLocal(t, p).State()
 	ok(t, err)
 	stopWatching := watchBucket(t, direct, state.Layout.PoolID)
-	proxy.Inject(0.2, s3test.AllFaults()...)
+	// A stall costs seconds, and a collector rests for a multiple of what it took. So stalls are counted out, and not left to chance.
+	stalls := []s3test.Fault{s3test.Stall, s3test.StallAnswer}
+	proxy.Inject(0.2, slices.DeleteFunc(s3test.AllFaults(), func(f s3test.Fault) bool { return slices.Contains(stalls, f) })...)
 
+	proxy.InjectNext(stalls...)
 	base, next := importAndCommit(t, p)
 	other := slices.Clone(base)
 	_, _ = rand.NewChaCha8([32]byte{9}).Read(other[:6<<20])
@@ -115,6 +118,7 @@ func TestPoolOnAFaultyS3Server(t *testing.T) {
 	wipeNodes(t, p)
 	log += p.Log.String()
 	p = withEnv().Up(t, p.Dir, 3)
+	proxy.InjectNext(stalls...)
 	wantImage(t, p, "other", other)
 	stopWatching()
 	t.Log("requests by fault:", proxy.Injected())

@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -10,16 +11,22 @@ import (
 )
 
 func TestStatusDoctorAndPluginOnALocalPool(t *testing.T) {
-	raw, _ := rawImage(t)
+	raw, data := rawImage(t)
 	pool := cli.Up(t, t.TempDir(), 4)
 	pool.Do(t, "image", "import", "disk", raw)
 	pool.CreateVolume(t, "v", "disk", 1)
 	read := func() status.Repository {
 		return decode[status.Status](t, pool.Do(t, "status", "-o", "json")).Repositories[0]
 	}
-	r, used := read(), int64(0)
+	awaitOwners(t, pool, data)
+	var r status.Repository
+	eventually(t, "every node answers in time", func() bool {
+		r = read()
+		return !slices.ContainsFunc(r.Nodes, func(n status.Node) bool { return n.State != "Serving" })
+	})
+	var used int64
 	for _, n := range r.Nodes {
-		if used += n.UsedBytes; n.State != "Serving" || n.SharePercent != 25 || (n.Volumes == 1) != (n.Name == "node-1") {
+		if used += n.UsedBytes; n.SharePercent != 25 || (n.Volumes == 1) != (n.Name == "node-1") {
 			t.Errorf("a node is %+v", n)
 		}
 	}

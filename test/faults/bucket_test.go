@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -60,6 +61,8 @@ func (in *injector) cutBucketOff() error {
 
 // wipe kills three nodes at once, which come back without their chunks. So a tenth of the image is only in the bucket.
 func (in *injector) wipe() error {
+	in.unsaved.Lock()
+	defer in.unsaved.Unlock()
 	var victims []*node
 	for _, at := range in.random.Perm(nodes - witnesses)[:3] {
 		victims = append(victims, in.nodes[witnesses+at])
@@ -103,9 +106,15 @@ func (in *injector) passingImage() error {
 	for at := 0; at < size; at += 2 * chunkSize {
 		copy(content[at:], fmt.Sprint(in.random.Uint64()))
 	}
+	in.unsaved.Lock()
+	saved := sync.OnceFunc(in.unsaved.Unlock)
+	defer saved()
 	// An import fails with the agent that receives it, or on a full disk. One that outlasts the bucket's absence leaves its image.
 	for deadline := time.Now().Add(patience); ; wake.Sleep(in.Context(), 200*time.Millisecond) {
 		_, err := in.pool.Import(in.Context(), name, catalog.StandardInput, catalog.ImportOptions{Stdin: bytes.NewReader(content)})
+		if err == nil {
+			saved()
+		}
 		state, _ := in.pool.State() // the import has then failed too
 		if _, exists := state.Image(local.Namespace, name); exists {
 			break

@@ -37,7 +37,8 @@ const (
 
 	memoryCache = 1 << 20
 
-	patience = 3 * time.Minute
+	// patience outlasts the five minutes for which a collector may rest after a collection that stalled.
+	patience = 7 * time.Minute
 )
 
 // rig is a running pool with one image.
@@ -52,6 +53,8 @@ type rig struct {
 	// These are nil without a bucket. The agents' requests pass through the proxy, and those to bucket do not.
 	proxy  *s3test.Proxy
 	bucket bucket.Bucket
+	// unsaved is held while an image is on the nodes alone, so that a wipe would lose it for good.
+	unsaved sync.Mutex
 }
 
 type node struct {

@@ -59,12 +59,7 @@ func TestComputeNodeRunsAnInstanceAndVanishes(t *testing.T) {
 	own, shared := content(1, 50), content(2, 50)
 	doomed, kept := c.importImage("doomed", slices.Concat(own, shared)), c.importImage("kept", shared)
 	c.patch(c.repository, "spec: {storageNodeSelector: {matchLabels: {stores: 'yes'}}}")
-	c.eventually(func() error {
-		if repository := get(c, c.repository); repository.Status.ObservedGeneration != repository.Generation {
-			return fmt.Errorf("the operator has not seen the selector: %+v", repository.Status)
-		}
-		return nil
-	})
+	c.awaitSpecSeen()
 	epoch := c.placement().Layout.Epoch
 
 	spot := c.addNode()

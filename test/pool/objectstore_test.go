@@ -40,6 +40,17 @@ func (c *cluster) awaitRepository(kind, reason string) {
 	c.awaitCondition(func() *v1alpha1.Observation { return get(c, c.repository).Observation() }, kind, reason)
 }
 
+// awaitSpecSeen waits until the operator has the repository's latest spec.
+func (c *cluster) awaitSpecSeen() {
+	c.Helper()
+	c.eventually(func() error {
+		if repository := get(c, c.repository); repository.Status.ObservedGeneration != repository.Generation {
+			return fmt.Errorf("the operator has not seen generation %d: %+v", repository.Generation, repository.Status)
+		}
+		return nil
+	})
+}
+
 // dumpAfterFailure logs what every object says of the bucket.
 func (c *cluster) dumpAfterFailure() {
 	if !c.Failed() {
@@ -188,6 +199,7 @@ func TestPoolWithABucket(t *testing.T) {
 	t.Log("the nodes and the API server are lost, and the pool is rebuilt from the bucket")
 	c.loseEverything(server.Credentials)
 	c.patch(c.repository, "spec: {objectStore: {"+bucketFields(server)+", poolID: "+poolID+"}}")
+	c.awaitSpecSeen() // or the operator may hear of the DiskImage first, and import it
 	old.recreate()
 	old.await(v1alpha1.ConditionReady, "Imported")
 	c.nodes[0].expectImage(old)
