@@ -103,7 +103,9 @@ func (s *story) quiet(t *testing.T) {
 			}
 		}
 		for line := range strings.Lines(kubectl(t, "logs", "-n", system, "--all-containers", pod.Name)) {
-			if strings.Contains(line, "is forbidden: ") || pod.Labels["app.kubernetes.io/component"] != "operator" && strings.Contains(line, "level=ERROR") {
+			// A namespace that is being deleted refuses every new object in the same words, such as an event of its image.
+			denied := strings.Contains(line, "is forbidden: ") && !strings.Contains(line, "because it is being terminated")
+			if denied || pod.Labels["app.kubernetes.io/component"] != "operator" && strings.Contains(line, "level=ERROR") {
 				t.Errorf("%s: %s", pod.Name, line)
 			}
 		}
