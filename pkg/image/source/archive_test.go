@@ -47,6 +47,11 @@ func pack(t testing.TB, command string, files ...packed) []byte {
 		args = append(args, f.name)
 	}
 	testenv.NeedPrograms(t, args[0])
+	for option, compressor := range map[string]string{"-I lz4": "lz4", "cJf ": "xz", "cjf ": "bzip2", "--zstd": "zstd"} {
+		if args[0] == "tar" && strings.Contains(command, option) {
+			testenv.NeedPrograms(t, compressor)
+		}
+	}
 	run := exec.CommandContext(t.Context(), args[0], args[1:]...)
 	run.Dir = dir
 	if output, err := run.CombinedOutput(); err != nil {
